@@ -7,7 +7,7 @@ from datetime import timedelta
 
 from airflow.sdk import DAG, task
 
-from airflow_edgesched.integration import settings
+from airflow_edgesched import settings
 
 __all__ = ["edgesched_refresh"]
 
@@ -17,8 +17,8 @@ _MOST_BATCHES = 64
 @task
 def find_dags() -> list[list[str]]:
     """Batches of DAG ids. A group stays in one batch."""
-    from airflow_edgesched.integration.refresh import batches
-    from airflow_edgesched.integration.sources.rest import RestSource
+    from airflow_edgesched.history.sources.rest import RestSource
+    from airflow_edgesched.refresh.refresh import batches
 
     with RestSource.from_connection(settings.conn_id()) as source:
         return batches(source, _MOST_BATCHES)
@@ -26,8 +26,8 @@ def find_dags() -> list[list[str]]:
 
 @task(max_active_tis_per_dagrun=4)
 def refresh_dags(dag_ids: list[str]) -> None:
-    from airflow_edgesched.integration.refresh import refresh
-    from airflow_edgesched.integration.sources.rest import RestSource
+    from airflow_edgesched.history.sources.rest import RestSource
+    from airflow_edgesched.refresh.refresh import refresh
 
     failed = []
     with RestSource.from_connection(settings.conn_id()) as source:

@@ -3,7 +3,7 @@
 from typing import Any
 
 from airflow_edgesched import __version__
-from airflow_edgesched.integration.settings import OPTIONS, SECTION
+from airflow_edgesched.settings import OPTIONS, SECTION
 
 
 def get_provider_info() -> dict[str, Any]:

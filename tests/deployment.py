@@ -9,8 +9,8 @@ from pathlib import Path
 
 import pytest
 
-from airflow_edgesched.integration.refresh import refresh
-from airflow_edgesched.integration.stored import StoredDag
+from airflow_edgesched.refresh.refresh import refresh
+from airflow_edgesched.refresh.stored import StoredDag
 
 HEADER = """
 from datetime import timedelta
@@ -45,7 +45,7 @@ DAY = 86_400
 
 class Deployment:
     def __init__(self):
-        from airflow_edgesched.integration.sources.database import DatabaseSource
+        from airflow_edgesched.history.sources.database import DatabaseSource
 
         self.source = DatabaseSource()
         self.folder = Path(os.environ["AIRFLOW_HOME"], "dags")
@@ -104,8 +104,8 @@ class Deployment:
         return self.source.facts(dag_id).effective_weights
 
     def case(self, dag_id):
-        from airflow_edgesched.integration.deployment import Deployment
-        from airflow_edgesched.integration.preview import case_of
+        from airflow_edgesched.refresh.deployment import Deployment
+        from airflow_edgesched.refresh.preview import case_of
 
         return case_of(Deployment(self.source, [dag_id]), dag_id)
 

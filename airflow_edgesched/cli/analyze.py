@@ -8,10 +8,10 @@ from rich.progress import track
 from airflow_edgesched.cli.deployment import open_source
 from airflow_edgesched.cli.terminal import Terminal
 from airflow_edgesched.clock import clock
-from airflow_edgesched.integration.deployment import require_dags
-from airflow_edgesched.integration.preview import preview
-from airflow_edgesched.integration.status import Status
-from airflow_edgesched.planning.forecast import Forecast
+from airflow_edgesched.forecast.figures import Forecast
+from airflow_edgesched.refresh.deployment import require_dags
+from airflow_edgesched.refresh.preview import preview
+from airflow_edgesched.refresh.status import Status
 
 
 def run(arguments: Namespace, terminal: Terminal) -> None:

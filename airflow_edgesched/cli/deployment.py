@@ -12,21 +12,21 @@ from airflow_edgesched.cli.terminal import Terminal
 from airflow_edgesched.errors import EdgeschedError
 from airflow_edgesched.files.atomic import write_atomically
 from airflow_edgesched.files.workload_file import workload_document
-from airflow_edgesched.integration.deployment import Deployment, require_dags
-from airflow_edgesched.integration.history.dag_model import CannotPlanError
-from airflow_edgesched.integration.preview import case_of
-from airflow_edgesched.integration.refresh import refresh
-from airflow_edgesched.integration.rollback import rollback
-from airflow_edgesched.integration.sources.base import Source
+from airflow_edgesched.history.dag_model import CannotPlanError
+from airflow_edgesched.history.sources.base import Source
+from airflow_edgesched.refresh.deployment import Deployment, require_dags
+from airflow_edgesched.refresh.preview import case_of
+from airflow_edgesched.refresh.refresh import refresh
+from airflow_edgesched.refresh.rollback import rollback
 
 
 def open_source(url: str | None) -> Source:
     if url is None:
-        from airflow_edgesched.integration.sources.database import DatabaseSource
+        from airflow_edgesched.history.sources.database import DatabaseSource
 
         return DatabaseSource()
-    from airflow_edgesched.integration.sources.rest import RestSource
-    from airflow_edgesched.integration.sources.rest_client import RestClient
+    from airflow_edgesched.history.sources.rest import RestSource
+    from airflow_edgesched.history.sources.rest_client import RestClient
 
     login = (os.environ.get(f"EDGESCHED_{name}") for name in ("USERNAME", "PASSWORD", "TOKEN"))
     return RestSource(RestClient(url, next(login), next(login), next(login)))

@@ -9,13 +9,13 @@ from airflow_edgesched.cli.deployment import open_source
 from airflow_edgesched.cli.terminal import Terminal
 from airflow_edgesched.files.atomic import write_atomically
 from airflow_edgesched.files.workload_file import read_workload
-from airflow_edgesched.integration.deployment import require_dags
-from airflow_edgesched.integration.preview import preview
-from airflow_edgesched.integration.status import Status, live_status
-from airflow_edgesched.planning.explain import Explainer, Subject
+from airflow_edgesched.forecast.explain import Explainer, Subject
 from airflow_edgesched.planning.limits import Limits
 from airflow_edgesched.planning.plan import PlanOptions
 from airflow_edgesched.planning.planner import make_plan
+from airflow_edgesched.refresh.deployment import require_dags
+from airflow_edgesched.refresh.preview import preview
+from airflow_edgesched.refresh.status import Status, live_status
 from airflow_edgesched.report.page import render_page
 
 

@@ -7,15 +7,15 @@ from airflow_edgesched.cli.deployment import open_source
 from airflow_edgesched.cli.terminal import Terminal
 from airflow_edgesched.clock import clock
 from airflow_edgesched.errors import EdgeschedError
-from airflow_edgesched.integration import marks
-from airflow_edgesched.integration.deployment import require_dags
-from airflow_edgesched.integration.status import Status, live_status
+from airflow_edgesched.refresh.deployment import require_dags
+from airflow_edgesched.refresh.status import Status, live_status
+from airflow_edgesched.store import tags
 
 
 def run(arguments: Namespace, terminal: Terminal) -> None:
     with open_source(arguments.url) as source:
         named = arguments.dag_ids
-        dag_ids = require_dags(source, named) if named else list(source.dags(marks.OPTED_IN))
+        dag_ids = require_dags(source, named) if named else list(source.dags(tags.OPTED_IN))
         if not dag_ids:
             terminal.note("No parsed DAG uses @edgesched.")
         for dag_id in dag_ids:

@@ -6,7 +6,7 @@ it is dropped as soon as it trails, and only the rare good one pays for every sc
 
 import numpy as np
 
-from airflow_edgesched.planning.chance import Chance, below, distance, uniform
+from airflow_edgesched.planning.exact.random_state import RandomState, below, distance, uniform
 from airflow_edgesched.planning.moves import (
     Terrain,
     move,
@@ -45,7 +45,7 @@ def climb(
     makespans: Floats,
     hints: Ints,
     evaluations: int,
-    chance: Chance,
+    chance: RandomState,
 ) -> tuple[Ints, Ints, int]:
     """Tries each of the `hints` (a before b), then moves of its own. Updates `makespans`.
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from airflow_edgesched.errors import InputError
 from airflow_edgesched.planning.budget import Budget
-from airflow_edgesched.planning.exact_search import search
+from airflow_edgesched.planning.exact.search import search
 from airflow_edgesched.policy.inference import greedy_schedule, paper_schedule
 from airflow_edgesched.policy.network import Policy, load_policy
 from airflow_edgesched.policy.proposals import Beam, Uniform

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from airflow_edgesched.planning.chance import Chance, below, distance, uniform
+from airflow_edgesched.planning.exact.random_state import RandomState, below, distance, uniform
 from airflow_edgesched.scheduling.compiled import Bools, Floats, Ints, kernel
 from airflow_edgesched.scheduling.dispatch import Problem
 from airflow_edgesched.scheduling.graph import unrelated_to
@@ -39,7 +39,9 @@ def move(terrain: Terrain, ranking: Ints, origin: int, target: int) -> None:
 
 
 @kernel
-def put_ahead(terrain: Terrain, ranking: Ints, before: int, after: int, chance: Chance) -> None:
+def put_ahead(
+    terrain: Terrain, ranking: Ints, before: int, after: int, chance: RandomState
+) -> None:
     """An edge as weights: raise the first task over the second, or lower the second under it."""
     first, second = _place(terrain, ranking, before), _place(terrain, ranking, after)
     if first > second:
@@ -53,7 +55,7 @@ def put_ahead(terrain: Terrain, ranking: Ints, before: int, after: int, chance: 
 
 
 @kernel
-def move_family(terrain: Terrain, ranking: Ints, task: int, chance: Chance) -> None:
+def move_family(terrain: Terrain, ranking: Ints, task: int, chance: RandomState) -> None:
     """Raises a task with its ancestors, or lowers it with its descendants, by the same distance."""
     graph = terrain.problem.graph
     reach = distance(chance, len(ranking))
@@ -72,7 +74,9 @@ def move_family(terrain: Terrain, ranking: Ints, task: int, chance: Chance) -> N
 
 
 @kernel
-def passed_pair(starts: Floats, ready: Floats, ends: Floats, chance: Chance) -> tuple[int, int]:
+def passed_pair(
+    starts: Floats, ready: Floats, ends: Floats, chance: RandomState
+) -> tuple[int, int]:
     """A task that waited for slots, and one that ran meanwhile. Any two, if none are found."""
     waiter = other = 0
     for _ in range(20):
@@ -87,7 +91,7 @@ def passed_pair(starts: Floats, ready: Floats, ends: Floats, chance: Chance) -> 
 
 
 @kernel
-def some_parent(problem: Problem, task: int, chance: Chance) -> int:
+def some_parent(problem: Problem, task: int, chance: RandomState) -> int:
     first, last = problem.graph.first_parent[task], problem.graph.first_parent[task + 1]
     return problem.graph.parents[first + below(chance, last - first)] if last > first else task
 

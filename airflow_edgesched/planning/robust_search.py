@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 
 from airflow_edgesched.planning.budget import WORKERS, Meter
-from airflow_edgesched.planning.chance import Chance, new_chance
 from airflow_edgesched.planning.climb import climb, score
+from airflow_edgesched.planning.exact.random_state import RandomState, new_state
 from airflow_edgesched.planning.limits import Limits
 from airflow_edgesched.planning.moves import Terrain
 from airflow_edgesched.planning.scenarios import Sampler, Trials
@@ -66,7 +66,7 @@ class RobustSearch:
 
     def improve(self, choice: Choice, until: float, with_edges: bool) -> Choice:
         """Runs until the share `until` of the budget is spent."""
-        chances = [new_chance(self._random) for _ in range(WORKERS)]
+        chances = [new_state(self._random) for _ in range(WORKERS)]
         while self._meter.spent < until:
             terrain = self._terrain(with_edges)
             climbers = [_Climber(terrain, choice, chance) for chance in chances]
@@ -119,7 +119,7 @@ class RobustSearch:
 class _Climber:
     terrain: Terrain
     choice: Choice
-    chance: Chance
+    chance: RandomState
     hints: Ints = field(default_factory=lambda: NO_EDGES)
     makespans: Floats | None = None
 

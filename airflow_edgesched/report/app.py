@@ -6,9 +6,9 @@ from fastapi import Depends, FastAPI, HTTPException
 from fastapi.responses import HTMLResponse
 
 from airflow_edgesched.errors import EdgeschedError
-from airflow_edgesched.integration.sources.database import DatabaseSource
-from airflow_edgesched.integration.status import stored_status
-from airflow_edgesched.integration.stored import StoredDag
+from airflow_edgesched.history.sources.database import DatabaseSource
+from airflow_edgesched.refresh.status import stored_status
+from airflow_edgesched.refresh.stored import StoredDag
 from airflow_edgesched.report.page import render_page
 
 # A plugin's routes are open by default. Set on the app, the check covers any route added later.

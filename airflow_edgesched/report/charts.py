@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import NamedTuple
 
-from airflow_edgesched.integration.view import ObservedRun
-from airflow_edgesched.planning.forecast import Bar, Forecast
+from airflow_edgesched.forecast.figures import Bar, Forecast
+from airflow_edgesched.refresh.view import ObservedRun
 
 _TICK_STEPS = (0.01, 0.1, 0.5, 1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 21600)
 _TIMELINE_HEIGHT = 260

@@ -7,7 +7,7 @@ from pathlib import Path
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from airflow_edgesched.clock import clock
-from airflow_edgesched.integration.status import Status
+from airflow_edgesched.refresh.status import Status
 from airflow_edgesched.report import charts
 
 _TEMPLATES = Path(__file__).parent / "templates"

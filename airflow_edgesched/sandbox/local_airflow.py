@@ -20,12 +20,12 @@ import httpx
 
 from airflow_edgesched.errors import EdgeschedError
 from airflow_edgesched.files.atomic import write_atomically
-from airflow_edgesched.integration import marks
-from airflow_edgesched.integration.sources.base import Instance
-from airflow_edgesched.integration.sources.rest import RestSource
-from airflow_edgesched.integration.sources.rest_client import RestClient, RestError
+from airflow_edgesched.history.sources.base import Instance
+from airflow_edgesched.history.sources.rest import RestSource
+from airflow_edgesched.history.sources.rest_client import RestClient, RestError
 from airflow_edgesched.sandbox import processes
 from airflow_edgesched.sandbox.environment import isolated_environment
+from airflow_edgesched.store import tags
 
 _Found = TypeVar("_Found")
 
@@ -140,7 +140,7 @@ class LocalAirflow:
             )
 
     def is_planned(self, dag_id: str) -> bool:
-        return marks.PLANNED in self.source.facts(dag_id).tags
+        return tags.PLANNED in self.source.facts(dag_id).tags
 
     def add_dag_file(self, name: str, source: str) -> None:
         write_atomically(self.dags / f"{name}.py", source)

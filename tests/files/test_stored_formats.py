@@ -5,13 +5,13 @@ from pathlib import Path
 import pytest
 
 from airflow_edgesched.files.workload_file import read_workload
-from airflow_edgesched.integration.record import variable_key
-from airflow_edgesched.integration.status import stored_status
 from airflow_edgesched.policy.network import load_policy
 from airflow_edgesched.policy.observation import observe
 from airflow_edgesched.policy.proposals import Beam
+from airflow_edgesched.refresh.status import stored_status
 from airflow_edgesched.report.page import render_page
 from airflow_edgesched.scheduling.orders import run_rule
+from airflow_edgesched.store.record import variable_key
 from tests.workloads import starved
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"

@@ -3,8 +3,9 @@ import logging
 
 import pytest
 
-from airflow_edgesched.integration import apply, marks
-from airflow_edgesched.integration.record import variable_key
+from airflow_edgesched.parsing import apply
+from airflow_edgesched.store import tags
+from airflow_edgesched.store.record import variable_key
 from tests.deployment import LONG_LAST
 
 AS_WRITTEN = {"a0": 2, "a1": 2, "a2": 2, "b0": 1, "b1": 1, "b2": 1, "long": 1}
@@ -88,7 +89,7 @@ def test_a_bad_record_leaves_the_dag_as_written_with_one_warning(planned, warnin
 )
 def test_a_changed_dag_ignores_its_plan(planned, warnings, change):
     dags = planned.write(f"d = long_task_last('d')\n{change}\nedgesched(d)")
-    assert marks.PLANNED not in dags["d"].tags
+    assert tags.PLANNED not in dags["d"].tags
     assert ["stale" in warning for warning in warnings] == [True]
 
 

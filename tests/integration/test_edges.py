@@ -1,16 +1,17 @@
 import pytest
 
-from airflow_edgesched.integration import apply, marks
-from airflow_edgesched.integration.edge_safety import are_safe
-from airflow_edgesched.integration.facts import facts_of
-from airflow_edgesched.integration.rollback import rollback
+from airflow_edgesched.parsing import apply
+from airflow_edgesched.parsing.edge_safety import are_safe
+from airflow_edgesched.refresh.rollback import rollback
+from airflow_edgesched.store import tags
+from airflow_edgesched.store.dag_structure import structure_of
 from tests.deployment import STARVED
 
 EDGES = "edgesched(starved('d'%s), mode='edges')"
 
 
 def gates(deployment):
-    return [task for task in deployment.dags["d"].tasks if task.task_id.startswith(marks.GATE)]
+    return [task for task in deployment.dags["d"].tasks if task.task_id.startswith(tags.GATE)]
 
 
 @pytest.fixture
@@ -60,7 +61,7 @@ def test_a_fault_while_adding_gates_removes_them_all(ready, monkeypatch):
         assert len(dag.task_dict) < len(STARVED) + 2
 
     monkeypatch.setattr(apply, "_add_empty_task", fail_at_the_second)
-    assert facts_of(ready.parse()["d"]).fingerprint == ready.stored("d").record.fingerprint
+    assert structure_of(ready.parse()["d"]).fingerprint == ready.stored("d").record.fingerprint
 
 
 def test_edges_neither_come_nor_go_under_an_active_run(ready):
@@ -78,7 +79,7 @@ def test_edges_neither_come_nor_go_under_an_active_run(ready):
     assert [gate.task_id for gate in gates(ready)] == before
     ready.sql("update dag_run set state = 'failed' where state = 'queued'")
     ready.refresh()
-    assert marks.PLANNED not in ready.dags["d"].tags
+    assert tags.PLANNED not in ready.dags["d"].tags
 
 
 @pytest.mark.parametrize(
@@ -121,10 +122,10 @@ def test_each_hazard_is_refused_on_the_live_and_the_serialized_dag(deployment, d
     dags = deployment.write(
         f"with DAG('d', {dag_options}): {body}\nwith DAG('plain'): op('a'), op('b')"
     )
-    assert are_safe(facts_of(dags["plain"]), [("a", "b")])
-    assert not are_safe(facts_of(dags["d"]), [("a", "b")])
+    assert are_safe(structure_of(dags["plain"]), [("a", "b")])
+    assert not are_safe(structure_of(dags["d"]), [("a", "b")])
     assert not are_safe(deployment.source.facts("d"), [("a", "b")])
-    assert facts_of(dags["d"]) == deployment.source.facts("d")
+    assert structure_of(dags["d"]) == deployment.source.facts("d")
 
 
 def test_a_starting_task_sees_the_authors_graph(ready, monkeypatch):

@@ -1,6 +1,6 @@
 import pytest
 
-from airflow_edgesched.integration.history.timings import steadied
+from airflow_edgesched.history.timings import steadied
 from tests.deployment import LONG_LAST
 
 ONE = "edgesched(long_task_last('d'))"
@@ -161,7 +161,7 @@ def test_slots_that_other_dags_held_are_taken(deployment):
 
 
 def test_each_weight_rule_is_told_apart(deployment):
-    from airflow_edgesched.integration.facts import _rule_name
+    from airflow_edgesched.store.dag_structure import _rule_name
 
     class DownstreamPriorityWeightStrategy:
         pass

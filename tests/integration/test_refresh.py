@@ -6,10 +6,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from airflow_edgesched.integration import refresh as refreshing
-from airflow_edgesched.integration.record import variable_key
-from airflow_edgesched.integration.rollback import rollback
-from airflow_edgesched.integration.status import stored_status
+from airflow_edgesched.refresh import refresh as refreshing
+from airflow_edgesched.refresh.rollback import rollback
+from airflow_edgesched.refresh.status import stored_status
+from airflow_edgesched.store.record import variable_key
 from tests.deployment import DAY, LONG_LAST
 
 SHORT_LAST = LONG_LAST | {"long": 100, "a2": 300, "b2": 500}

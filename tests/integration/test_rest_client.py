@@ -5,7 +5,7 @@ from urllib.parse import parse_qs, urlsplit
 import pytest
 
 from airflow_edgesched.errors import InputError
-from airflow_edgesched.integration.sources.rest_client import RestClient, RestError
+from airflow_edgesched.history.sources.rest_client import RestClient, RestError
 from tests.servers import serving
 
 

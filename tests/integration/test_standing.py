@@ -1,8 +1,8 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from airflow_edgesched.integration.facts import MAX_WEIGHT
-from airflow_edgesched.integration.standing import keeps_standing, ladder
+from airflow_edgesched.refresh.standing import keeps_standing, ladder
+from airflow_edgesched.store.dag_structure import MAX_WEIGHT
 from tests.deployment import LONG_LAST
 
 CHAINS = {task: seconds for task, seconds in LONG_LAST.items() if task != "long"}
@@ -102,7 +102,7 @@ def test_a_dag_priority_survives_within_a_group(deployment):
 
 
 def test_a_members_page_tells_nothing_of_the_others(deployment):
-    from airflow_edgesched.integration.status import stored_status
+    from airflow_edgesched.refresh.status import stored_status
     from airflow_edgesched.report.page import render_page
 
     run_group(deployment)

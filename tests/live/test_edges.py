@@ -1,7 +1,7 @@
 import pytest
 
-from airflow_edgesched.integration import marks
-from airflow_edgesched.integration.rollback import rollback
+from airflow_edgesched.refresh.rollback import rollback
+from airflow_edgesched.store import tags
 from edgesched_experiments.live.safety import compare_generated, end_states
 from tests.live.conftest import SLEEP
 
@@ -20,14 +20,14 @@ def test_the_comparison_sees_what_a_refused_edge_would_do(airflow):
         "forced",
         SLEEP
         + """
-from airflow_edgesched.integration.apply import apply_plan
-from airflow_edgesched.integration.facts import facts_of
-from airflow_edgesched.integration.record import Edges
+from airflow_edgesched.parsing.apply import apply_plan
+from airflow_edgesched.store.dag_structure import structure_of
+from airflow_edgesched.store.record import Edges
 
 for name in ("unforced", "forced"):
     with DAG(name) as d:
         task.branch(task_id="pick")(lambda: "a")() >> [EmptyOperator(task_id="a"), EmptyOperator(task_id="b")]
-apply_plan(d, facts_of(d), {}, Edges([[0, 1]]))
+apply_plan(d, structure_of(d), {}, Edges([[0, 1]]))
 """,
     )
     runs = airflow.run_together(["unforced", "forced"])
@@ -51,7 +51,7 @@ edgesched(d, mode="edges", estimates=dict(prepare=10, big=50, tail=400, small=30
 
     def gates_after_a_parse():
         airflow.reparse("handover")
-        return [task for task in airflow.source.facts("handover").tasks if marks.is_ours(task)]
+        return [task for task in airflow.source.facts("handover").tasks if tags.is_ours(task)]
 
     def begin():
         hold.touch()

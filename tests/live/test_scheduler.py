@@ -3,9 +3,9 @@ import shutil
 
 import pytest
 
-from airflow_edgesched.integration import marks
-from airflow_edgesched.integration.stored import StoredDag
+from airflow_edgesched.refresh.stored import StoredDag
 from airflow_edgesched.sandbox.demo import example_dags
+from airflow_edgesched.store import tags
 from tests.live.conftest import SLEEP
 
 pytestmark = pytest.mark.live
@@ -109,7 +109,7 @@ def test_the_maintenance_dag_plans_the_example_group_over_rest(airflow):
     assert any(ti.task_id == "refresh_dags" and ti.map_index == 0 for ti in run.instances)
     airflow.reparse("nightly_finance")
     finance, marketing = map(airflow.source.facts, ("nightly_finance", "nightly_marketing"))
-    assert marks.PLANNED in finance.tags
+    assert tags.PLANNED in finance.tags
     # The long task must win one of the two slots at the start; either one is as good.
     ledger = finance.effective_weights["close_ledger"]
     pulls = [w for task, w in marketing.effective_weights.items() if task.startswith("pull_")]

@@ -3,9 +3,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from airflow_edgesched.planning.budget import Budget
-from airflow_edgesched.planning.exact_search import search
-from airflow_edgesched.planning.express import express
-from airflow_edgesched.planning.justify import packing_of, place
+from airflow_edgesched.planning.exact.search import search
+from airflow_edgesched.planning.exact.serial_schedule import packing_of, place
 from airflow_edgesched.scheduling.orders import RULES, run_rule
 from airflow_edgesched.scheduling.simulator import simulate
 from edgesched_experiments.shapes import generate
@@ -39,4 +38,4 @@ def test_any_placement_can_be_expressed_as_an_order_and_edges(seed, rounds):
     workload = generate(np.random.default_rng(seed), 40)
     starts = np.empty(len(workload))
     place(packing_of(workload), workload.graph, workload.graph.topological, starts)
-    assert express(workload, starts, rounds).makespan <= (starts + workload.durations).max()
+    assert as_dispatched(workload, starts, rounds).makespan <= (starts + workload.durations).max()

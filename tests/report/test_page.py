@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from airflow_edgesched.files.workload_file import workload_document
-from airflow_edgesched.integration.status import stored_status
+from airflow_edgesched.refresh.status import stored_status
 from airflow_edgesched.report.page import render_page
 from edgesched_experiments.shapes import generate
 from tests.deployment import LONG_LAST

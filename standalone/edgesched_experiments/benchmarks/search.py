@@ -7,7 +7,7 @@ from statistics import mean
 
 import psplib
 
-from airflow_edgesched.planning.exact_search import search
+from airflow_edgesched.planning.exact.search import search
 from airflow_edgesched.scheduling.bounds import lower_bound
 from airflow_edgesched.scheduling.orders import run_rule
 from airflow_edgesched.scheduling.workload import Task, Workload

@@ -10,17 +10,17 @@ from airflow.models.dagrun import DagRun
 from airflow.models.taskinstance import TaskInstance
 from airflow.utils.session import create_session
 
-from airflow_edgesched.integration.facts import DagFacts
-from airflow_edgesched.integration.sources.database import DatabaseSource
+from airflow_edgesched.history.sources.database import DatabaseSource
 from airflow_edgesched.scheduling.orders import run_rule
 from airflow_edgesched.scheduling.workload import Task, Workload
+from airflow_edgesched.store.dag_structure import DagStructure
 
 Durations = Mapping[str, float | Sequence[float]]
 """By task id; a list for a mapped task, and 0 for a skip. Tasks left out take no time."""
 
 
 def simulated_rows(
-    dag: DagFacts, durations: Durations, pools: Mapping[str, int]
+    dag: DagStructure, durations: Durations, pools: Mapping[str, int]
 ) -> list[dict[str, Any]]:
     """Task instances as Airflow would have dispatched them, with times in seconds."""
     instances = {

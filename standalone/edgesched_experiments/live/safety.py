@@ -8,11 +8,11 @@ from dataclasses import asdict, dataclass, replace
 from itertools import count
 
 from airflow_edgesched.errors import EdgeschedError
-from airflow_edgesched.integration import marks
-from airflow_edgesched.integration.edge_safety import are_safe, safe_ends
-from airflow_edgesched.integration.facts import DagFacts
-from airflow_edgesched.integration.record import Edges, Record, StoredPlan, variable_key
+from airflow_edgesched.parsing.edge_safety import are_safe, safe_ends
 from airflow_edgesched.sandbox.local_airflow import LocalAirflow, MeasuredRun
+from airflow_edgesched.store import tags
+from airflow_edgesched.store.dag_structure import DagStructure
+from airflow_edgesched.store.record import Edges, Record, StoredPlan, variable_key
 from edgesched_experiments.benchmarks.bench import Bench
 from edgesched_experiments.live.postgres import airflow_on_postgres
 from edgesched_experiments.live.safety_specs import DagSpec, generate_spec
@@ -30,7 +30,7 @@ class Comparison:
 
     @property
     def gates(self) -> int:
-        return sum(ti.task_id.startswith(marks.GATE) for ti in self.planned.instances)
+        return sum(ti.task_id.startswith(tags.GATE) for ti in self.planned.instances)
 
     @property
     def differences(self) -> list[str]:
@@ -47,7 +47,7 @@ def end_states(run: MeasuredRun) -> dict[str, str | None]:
     own = {
         f"{ti.task_id}[{ti.map_index}]": ti.state
         for ti in run.instances
-        if not marks.is_ours(ti.task_id)
+        if not tags.is_ours(ti.task_id)
     }
     return own | {"the run": run.state}
 
@@ -90,19 +90,19 @@ def compare_generated(
 
 def _planned_specs() -> Iterator[tuple[DagSpec, Record]]:
     """Random weights and random allowed edges: harsher than a planner, which adds few."""
-    from airflow_edgesched.integration.facts import facts_of
+    from airflow_edgesched.store.dag_structure import structure_of
     from edgesched_experiments.live.safety_dags import build
 
     for seed in count():
         spec, chance = generate_spec(seed), random.Random(seed)
-        facts = facts_of(build(spec, f"{spec.name}_planned"))
+        facts = structure_of(build(spec, f"{spec.name}_planned"))
         if pairs := _random_edges(facts, chance):
             weights = chance.sample(range(1, 100), len(facts.tasks))
             plan = StoredPlan(weights, 0.0, Edges(pairs, "random"), weights)
             yield spec, replace(Record.for_dag(facts, "random edges"), plan=plan)
 
 
-def _random_edges(facts: DagFacts, chance: random.Random) -> list[list[int]]:
+def _random_edges(facts: DagStructure, chance: random.Random) -> list[list[int]]:
     may_precede, may_follow = safe_ends(facts)
     options = [
         (a, b) for a in sorted(may_precede) for b in sorted(may_follow - facts.reachable([a]))

@@ -17,17 +17,17 @@ from sqlalchemy import event
 
 from airflow_edgesched import edgesched
 from airflow_edgesched.files.workload_file import workload_document
-from airflow_edgesched.integration.facts import facts_of
-from airflow_edgesched.integration.record import Record, StoredPlan
-from airflow_edgesched.integration.refresh import refresh
-from airflow_edgesched.integration.sources.database import DatabaseSource
-from airflow_edgesched.integration.sources.rest import RestSource
-from airflow_edgesched.integration.sources.rest_client import RestClient
-from airflow_edgesched.integration.view import pack
-from airflow_edgesched.planning.explain import Explainer, Subject
+from airflow_edgesched.forecast.explain import Explainer, Subject
+from airflow_edgesched.history.sources.database import DatabaseSource
+from airflow_edgesched.history.sources.rest import RestSource
+from airflow_edgesched.history.sources.rest_client import RestClient
 from airflow_edgesched.planning.limits import Limits
 from airflow_edgesched.planning.plan import PlanOptions
 from airflow_edgesched.planning.planner import make_plan
+from airflow_edgesched.refresh.refresh import refresh
+from airflow_edgesched.refresh.view import pack
+from airflow_edgesched.store.dag_structure import structure_of
+from airflow_edgesched.store.record import Record, StoredPlan
 from edgesched_experiments.live.made_up_history import record_runs
 from edgesched_experiments.live.sleeping_dags import plain_sleeping_dag
 from edgesched_experiments.shapes import generate
@@ -78,7 +78,7 @@ def time_decorator() -> None:
     )
     tasks = [task | {"demand": {"pool": 1}} for task in workload_document(workload)["tasks"]]
     stored = StoredPlan(list(range(1000)), 0.0, view=view)
-    record = Record.for_dag(facts_of(plain_sleeping_dag("wide", tasks)), "")
+    record = Record.for_dag(structure_of(plain_sleeping_dag("wide", tasks)), "")
     text, reads = replace(record, plan=stored, previous=stored).dumps(), []
 
     def read(key: str, **_: Any) -> str:

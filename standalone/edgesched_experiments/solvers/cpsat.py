@@ -6,8 +6,8 @@ import numpy as np
 from ortools.sat.python import cp_model
 
 from airflow_edgesched.planning.budget import Budget
-from airflow_edgesched.planning.express import express, start_order
-from airflow_edgesched.planning.justify import packing_of, place
+from airflow_edgesched.planning.exact.serial_schedule import packing_of, place
+from airflow_edgesched.planning.exact.to_dispatch import as_dispatched, start_order
 from airflow_edgesched.scheduling.bounds import lower_bound
 from airflow_edgesched.scheduling.orders import by_priority, run_rule
 from airflow_edgesched.scheduling.simulator import Schedule, simulate
@@ -60,7 +60,7 @@ def cpsat_method(
         replayed = simulate(workload, by_priority(workload, -found))
     else:
         place(packing_of(workload), workload.graph, start_order(workload, found), found)
-        replayed = express(workload, found)
+        replayed = as_dispatched(workload, found)
     # Rounding up can lengthen a schedule by a tick for each task.
     bound = (solver.best_objective_bound - (0 if exact else len(workload) + 1)) * tick
     return replace(min(schedule, replayed, key=lambda s: s.makespan), proven_bound=max(bound, 0.0))

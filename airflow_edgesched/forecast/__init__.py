@@ -1,0 +1,1 @@
+"""What a plan saves, who waits for whom, and what more slots would buy."""

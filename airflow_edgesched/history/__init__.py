@@ -1,0 +1,1 @@
+"""Reads what ran, from the database or REST, and turns it into a model."""

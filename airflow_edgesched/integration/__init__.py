@@ -1,1 +1,0 @@
-"""Everything that touches Airflow: the decorator, history, stored plans and refresh."""

@@ -1,1 +1,0 @@
-"""Turns recorded runs into a workload."""

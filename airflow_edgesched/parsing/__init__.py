@@ -1,0 +1,1 @@
+"""All that runs inside a DAG file. It imports nothing that plans."""

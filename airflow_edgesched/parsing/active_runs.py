@@ -1,0 +1,64 @@
+"""Keeps a DAG's edges from changing under an active run.
+
+A running run adopts each newly parsed graph. Refresh changes edges only between runs, but a run
+can start before the next parse, and a rollback cannot wait. So until refresh sees the change in
+place, the decorator asks whether a run is active, and keeps the old edges if one is.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from airflow_edgesched.store.dag_structure import DagStructure
+from airflow_edgesched.store.record import Edges, Handover
+
+UNFINISHED = [
+    "null",
+    "scheduled",
+    "queued",
+    "running",
+    "restarting",
+    "up_for_retry",
+    "up_for_reschedule",
+    "deferred",
+]
+
+CountInstances = Callable[..., int]
+"""Takes a DAG id, and `task_ids` or `states`."""
+
+
+def runs_without(edges: Edges, dag: DagStructure, count: CountInstances) -> int:
+    """An edge's first task has one instance in every run, and its gate one in runs that have it."""
+    if not edges.pairs:
+        return 0
+    first, gate = edges.named(dag)[0][0], edges.gate_ids(dag)[0]
+    return count(dag.dag_id, task_ids=[first]) - count(dag.dag_id, task_ids=[gate])
+
+
+def edges_to_apply(wanted: Edges, handover: Handover | None, dag: DagStructure) -> Edges:
+    if handover is None or handover.edges == wanted:
+        return wanted
+    try:
+        if _ask_supervisor(dag.dag_id, states=UNFINISHED) <= handover.stranded:
+            return wanted
+        if wanted.pairs:
+            switched = _ask_supervisor(dag.dag_id, task_ids=wanted.gate_ids(dag)[:1]) > 0
+        else:
+            switched = runs_without(handover.edges, dag, _ask_supervisor) > handover.other_runs
+    except Exception:
+        # Outside the DAG processor there is nobody to ask, and older ones do not answer.
+        switched = not handover.was_active
+    return wanted if switched else handover.edges
+
+
+def _ask_supervisor(dag_id: str, **filters: Any) -> int:
+    from airflow.sdk.execution_time.comms import GetTICount, TICount
+    from airflow.sdk.execution_time.task_runner import SUPERVISOR_COMMS
+    from pydantic import TypeAdapter
+
+    # Airflow 3.3's DAG processor answers this request, but its parser cannot decode the reply.
+    comms: Any = SUPERVISOR_COMMS
+    usual, comms.body_decoder = comms.body_decoder, TypeAdapter(TICount)
+    try:
+        return comms.send(GetTICount(dag_id=dag_id, **filters)).count
+    finally:
+        comms.body_decoder = usual

@@ -1,0 +1,1 @@
+"""The `search` method: the shortest schedule for durations that are taken as exact."""

@@ -1,0 +1,1 @@
+"""Refresh, withdrawal, rollback and status."""
