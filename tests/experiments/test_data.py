@@ -8,7 +8,7 @@ import pytest
 
 from airflow_edgesched.errors import InputError
 from edgesched_experiments.tpch import convert, install
-from edgesched_experiments.tpch.catalog import find_catalog
+from edgesched_experiments.tpch.locate import find_catalog
 from tests.servers import serving
 
 

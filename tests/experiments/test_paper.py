@@ -4,7 +4,7 @@ import pytest
 
 from airflow_edgesched.scheduling.orders import run_rule
 from edgesched_experiments.paper.published import PUBLISHED
-from edgesched_experiments.tpch.catalog import find_catalog
+from edgesched_experiments.tpch.locate import find_catalog
 
 WHOLE_SLOTS = {
     (600, 5): (21.29, 18.08, 17.73), (600, 10): (58.34, 45.07, 44.88), (600, 20): (87.62, 70.27, 70.71),

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from airflow_edgesched.planning.budget import Budget
 from airflow_edgesched.planning.exact.search import search
 from airflow_edgesched.planning.exact.serial_schedule import packing_of, place
+from airflow_edgesched.planning.exact.to_dispatch import as_dispatched
 from airflow_edgesched.scheduling.orders import RULES, run_rule
 from airflow_edgesched.scheduling.simulator import simulate
 from edgesched_experiments.shapes import generate

@@ -27,7 +27,7 @@ TRAIN = Command(
 def run(arguments: Namespace, terminal: "Terminal") -> None:
     # Imported here, because every `edgesched` command loads this module for its declaration.
     from airflow_edgesched.files.config_file import read_config
-    from edgesched_experiments.tpch.catalog import load_catalog
+    from edgesched_experiments.tpch.locate import load_catalog
     from edgesched_training.config import SHIPPED_CONFIGS, TrainingConfig
 
     config = read_config(arguments.config, TrainingConfig, SHIPPED_CONFIGS)

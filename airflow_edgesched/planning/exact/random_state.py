@@ -17,12 +17,12 @@ def new_state(random: np.random.Generator) -> RandomState:
 
 @kernel
 def uniform(state: RandomState) -> float:
-    state = state[0]
-    state ^= state >> np.uint64(12)
-    state ^= state << np.uint64(25)
-    state ^= state >> np.uint64(27)
-    state[0] = state
-    return (((state * np.uint64(0x2545F4914F6CDD1D)) >> np.uint64(11)) + 0.5) / 2.0**53
+    bits = state[0]
+    bits ^= bits >> np.uint64(12)
+    bits ^= bits << np.uint64(25)
+    bits ^= bits >> np.uint64(27)
+    state[0] = bits
+    return (((bits * np.uint64(0x2545F4914F6CDD1D)) >> np.uint64(11)) + 0.5) / 2.0**53
 
 
 @kernel

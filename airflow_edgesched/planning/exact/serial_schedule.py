@@ -1,8 +1,8 @@
 """Packs a schedule by pushing every task as late, then as early, as it can go.
 
 Dispatch never leaves a slot idle on purpose, and the best schedule sometimes must. Placing tasks
-one by one into the earliest gap reaches those schedules; `to_dispatch.py` turns one back into an order
-and edges, and only the simulator's replay of that is ever reported.
+one by one into the earliest gap reaches those schedules; `to_dispatch.py` turns one back into an
+order and edges, and only the simulator's replay of that is ever reported.
 """
 
 from typing import NamedTuple

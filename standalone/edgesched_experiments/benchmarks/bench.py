@@ -15,7 +15,8 @@ from airflow_edgesched.planning.scenarios import Sampler, Trials
 from airflow_edgesched.scheduling.orders import present_weights
 from airflow_edgesched.scheduling.workload import Workload
 from edgesched_experiments.paper.published import PUBLISHED_DAGS
-from edgesched_experiments.tpch.catalog import PAPER_POOLS, Catalog, data_folder
+from edgesched_experiments.tpch.catalog import PAPER_POOLS, Catalog
+from edgesched_experiments.tpch.locate import data_folder
 
 NOISE = 0.25
 _SCORING_SEED = 987_654

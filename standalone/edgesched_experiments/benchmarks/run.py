@@ -8,7 +8,7 @@ from airflow_edgesched.cli.terminal import Terminal
 from airflow_edgesched.errors import InputError
 from airflow_edgesched.files.atomic import write_atomically
 from edgesched_experiments.benchmarks.bench import Bench
-from edgesched_experiments.tpch.catalog import load_catalog
+from edgesched_experiments.tpch.locate import load_catalog
 
 _SIMULATED = ("policy", "search", "planner", "ablation", "speed")
 _LIVE = ("replay", "scale", "safety")

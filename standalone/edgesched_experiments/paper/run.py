@@ -20,7 +20,8 @@ from airflow_edgesched.policy.checkpoint import Checkpoint
 from edgesched_experiments.paper import figures, tables
 from edgesched_experiments.paper.config import SHIPPED_CONFIGS, ExperimentConfig
 from edgesched_experiments.paper.measure import LEARNED_RULES, Job, Measured, checkpoint_of, measure
-from edgesched_experiments.tpch.catalog import Catalog, load_catalog
+from edgesched_experiments.tpch.catalog import Catalog
+from edgesched_experiments.tpch.locate import load_catalog
 
 
 def run(arguments: Namespace, terminal: Terminal) -> None:

@@ -1,16 +1,11 @@
-"""Finds the converted TPC-H data, and merges its queries into workloads."""
+"""TPC-H queries, and how they merge into workloads."""
 
-import json
-import logging
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TypedDict
 
 import numpy as np
 
-from airflow_edgesched.errors import InputError
 from airflow_edgesched.scheduling.workload import Task, Workload
 
 SIZES = ("2g", "5g", "10g", "20g", "50g", "80g", "100g")
@@ -19,9 +14,6 @@ PAPER_SIZE = "100g"
 PAPER_POOLS = (600, 900, 1800)
 """The paper's resource distributions 1, 2/3 and 1/3."""
 RECORD_POOL = 6000
-HOW_TO_GET = "Run `edgesched data`, or set EDGESCHED_DATA to a folder that holds tpch/"
-
-log = logging.getLogger(__name__)
 
 
 class Stage(TypedDict):
@@ -61,34 +53,3 @@ def draw_sequence(
 ) -> list[str]:
     names = [query for query in QUERIES if query.split("/")[0] in sizes]
     return [names[number] for number in random.integers(len(names), size=count)]
-
-
-def cache_folder() -> Path:
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "edgesched" / "tpch"
-
-
-def data_folder() -> Path | None:
-    """EDGESCHED_DATA, which also holds the workflow traces that the benchmarks use."""
-    return Path(folder) if (folder := os.environ.get("EDGESCHED_DATA")) else None
-
-
-def find_catalog() -> Catalog | None:
-    shared = data_folder()
-    for folder in [*([shared / "tpch"] if shared else []), cache_folder()]:
-        files = [folder / "queries.json", folder / "test_sets.json"]
-        if all(file.is_file() for file in files):
-            try:
-                return Catalog(*(json.loads(file.read_bytes()) for file in files))
-            except ValueError as error:
-                raise InputError(f"{folder}: damaged data ({error}). {HOW_TO_GET}.") from None
-    return None
-
-
-def load_catalog(synthetic: bool = False) -> Catalog:
-    from edgesched_experiments.tpch.synthetic import synthetic_catalog
-
-    if not synthetic:
-        if catalog := find_catalog():
-            return catalog
-        log.warning("No TPC-H data, so this run uses synthetic DAGs. %s.", HOW_TO_GET)
-    return synthetic_catalog()

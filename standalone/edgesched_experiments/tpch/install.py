@@ -9,8 +9,9 @@ from airflow_edgesched.cli.terminal import Terminal
 from airflow_edgesched.errors import InputError
 from airflow_edgesched.files.atomic import write_atomically
 from edgesched_experiments.tpch import convert
-from edgesched_experiments.tpch.catalog import QUERIES, Stage, cache_folder, data_folder
+from edgesched_experiments.tpch.catalog import QUERIES, Stage
 from edgesched_experiments.tpch.download import download, has_hash
+from edgesched_experiments.tpch.locate import cache_folder, data_folder
 
 COMMIT = "dbb9a1a2613d8e306fa726089e2c294a29f9f133"
 SOURCE = f"https://raw.githubusercontent.com/Thinklab-SJTU/PPO-BiHyb/{COMMIT}"
