@@ -1,4 +1,4 @@
-"""The plugin entry point: a tab on each DAG's page."""
+"""The plugin entry point: the deployment's page in the menu, and a tab on each DAG's page."""
 
 from typing import Any
 from urllib.parse import urlsplit
@@ -31,5 +31,12 @@ class EdgeschedPlugin(AirflowPlugin):
             "href": f"{_base_path()}{_PREFIX}/dags/{{DAG_ID}}",
             "destination": "dag",
             "url_route": "edgesched",
-        }
+        },
+        {
+            "name": "Edgesched",
+            "href": f"{_base_path()}{_PREFIX}/",
+            "destination": "nav",
+            "url_route": "edgesched-deployment",
+            "category": "browse",
+        },
     ]

@@ -1,6 +1,7 @@
 """The `[edgesched]` section of Airflow's configuration."""
 
 import math
+from fnmatch import fnmatchcase
 from typing import NamedTuple
 
 from airflow_edgesched.errors import InputError
@@ -16,9 +17,11 @@ class Option(NamedTuple):
 
 OPTIONS = {
     "enabled": Option("boolean", "True", "False leaves every DAG as its author wrote it."),
-    "history_runs": Option("integer", "30", "How many recent successful runs refresh reads."),
+    "history_runs": Option("integer", "30", "How many days of runs refresh reads, at most."),
     "min_gain": Option("float", "0.02", "The share of run time a new plan must save."),
-    "search_seconds": Option("float", "2", "The longest search for one DAG or group."),
+    "search_seconds": Option("float", "2", "Search time for each DAG, up to ten times that."),
+    "include": Option("string", "", "Patterns of DAG ids that opt in without the decorator."),
+    "exclude": Option("string", "", "Patterns of DAG ids that `include` does not opt in."),
     "conn_id": Option("string", "edgesched", "The maintenance DAG's connection to the REST API."),
     "refresh_schedule": Option("string", "@daily", "When the maintenance DAG runs."),
 }
@@ -41,6 +44,17 @@ def min_gain() -> float:
 
 def search_seconds() -> float:
     return _number("search_seconds", 0, 3600)
+
+
+def included(dag_id: str) -> bool:
+    """Patterns are as in a shell, and are separated by commas or spaces."""
+
+    def matches(name: str) -> bool:
+        return any(
+            fnmatchcase(dag_id, pattern) for pattern in _text(name).replace(",", " ").split()
+        )
+
+    return matches("include") and not matches("exclude")
 
 
 def conn_id() -> str:

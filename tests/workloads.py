@@ -3,7 +3,8 @@
 import numpy as np
 from hypothesis import strategies as st
 
-from airflow_edgesched.scheduling.workload import Task, Workload
+from airflow_edgesched.scheduling.task import Task
+from airflow_edgesched.scheduling.workload import Workload
 
 
 def long_task_last():

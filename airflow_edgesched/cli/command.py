@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import Any, NamedTuple
 
+from airflow_edgesched import values
 from airflow_edgesched.errors import EdgeschedError, InputError
-from airflow_edgesched.files import values
 
 
 class Argument(NamedTuple):

@@ -11,8 +11,9 @@ _URL = argument(
     "EDGESCHED_PASSWORD, or EDGESCHED_TOKEN",
 )
 _DAGS = argument("dag_ids", nargs="*", metavar="DAG_ID", help="default: all")
-_DAG = argument("dag_id", metavar="DAG_ID")
 _MODE = argument("--mode", choices=("weights", "edges"), default="weights")
+_SOME_DAG = argument("dag_id", nargs="?", metavar="DAG_ID", help="default: the whole deployment")
+_NO_POLICY = switch("--no-policy", "start the same planner from its best hand-written order")
 _NOISE = argument(
     "--noise",
     type=float,
@@ -31,18 +32,20 @@ _SEARCH = (
 DEPLOYMENT_COMMANDS = (
     Command(
         "analyze",
-        "Rank DAGs by the time that planning would save. Writes nothing.",
+        "Show what limits the deployment, and what planning would save. Writes nothing.",
         f"{_HERE}.analyze:run",
-        (_DAGS, _URL, JSON),
+        (_DAGS, switch("--all", "list every DAG, not only those that gain most"), _URL, JSON),
     ),
     Command(
         "refresh",
-        "Read history, plan, and store the plans.",
+        "Read history, plan all opted-in DAGs together, and store the plans.",
         f"{_HERE}.deployment:run_refresh",
         (
             _DAGS,
             switch("--dry-run", "store nothing"),
             switch("--resume", "plan again after a rollback or a withdrawal"),
+            argument("--budget", type=seconds, metavar="SECONDS", help="search time in all"),
+            _NO_POLICY,
             _URL,
             JSON,
         ),
@@ -51,30 +54,37 @@ DEPLOYMENT_COMMANDS = (
         "status",
         "Show each DAG's live plan, and its predicted and observed run times.",
         f"{_HERE}.status:run",
-        (_DAGS, _URL, JSON),
+        (_DAGS, switch("--check", "exit with 1 if a plan was withdrawn or does harm"), _URL, JSON),
     ),
     Command(
         "rollback",
         "Restore the previous plan, or none, and hold it.",
         f"{_HERE}.deployment:run_rollback",
-        (_DAG, switch("--none", "go back to the author's order at once"), _URL),
+        (
+            argument("dag_id", nargs="?", metavar="DAG_ID"),
+            switch("--all", "every DAG at once"),
+            switch("--none", "go back to the author's order at once"),
+            _URL,
+        ),
     ),
     Command(
         "export",
-        "Write a DAG and its history as a workload file.",
+        "Write the deployment, or one DAG, as a workload file.",
         f"{_HERE}.deployment:run_export",
         (
-            _DAG,
+            _SOME_DAG,
             argument("-o", "--output", metavar="FILE", help="JSON or YAML; default: print JSON"),
             _URL,
         ),
     ),
     Command(
         "report",
-        "Write the DAG page as one HTML file, for a DAG or a workload file.",
+        "Write the page of the deployment, a DAG or a workload file as one HTML file.",
         f"{_HERE}.report:run",
         (
-            argument("target", metavar="DAG_ID|FILE"),
+            argument(
+                "target", nargs="?", metavar="DAG_ID|FILE", help="default: the whole deployment"
+            ),
             argument("-o", "--output", metavar="FILE", help="default: NAME.html"),
             _MODE,
             _NOISE,
@@ -86,9 +96,13 @@ DEPLOYMENT_COMMANDS = (
 LOCAL_COMMANDS = (
     Command(
         "demo",
-        "Run a DAG before and after planning, on a throwaway Airflow.",
+        "Run a small deployment before and after planning, on a throwaway Airflow.",
         f"{_HERE}.demo:run",
-        (JSON, argument("--report", metavar="FILE", help="also write the DAG page as HTML")),
+        (
+            JSON,
+            argument("--report", metavar="FILE", help="also write the deployment's page as HTML"),
+            switch("--keep", "leave its Airflow running until Ctrl-C, to look at the pages"),
+        ),
     ),
     Command(
         "plan",
@@ -96,6 +110,7 @@ LOCAL_COMMANDS = (
         f"{_HERE}.workloads:run_plan",
         (
             *_SEARCH,
+            _NO_POLICY,
             _MODE,
             _NOISE,
             argument(

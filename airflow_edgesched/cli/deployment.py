@@ -9,21 +9,17 @@ from pathlib import Path
 import yaml
 
 from airflow_edgesched.cli.terminal import Terminal
-from airflow_edgesched.errors import EdgeschedError
+from airflow_edgesched.errors import InputError
 from airflow_edgesched.files.atomic import write_atomically
-from airflow_edgesched.files.workload_file import workload_document
-from airflow_edgesched.history.dag_model import CannotPlanError
-from airflow_edgesched.history.sources.base import Source
-from airflow_edgesched.refresh.deployment import Deployment, require_dags
-from airflow_edgesched.refresh.preview import case_of
-from airflow_edgesched.refresh.refresh import refresh
-from airflow_edgesched.refresh.rollback import rollback
+from airflow_edgesched.history.sources.base import Source, opted_in, require_dags, unknown_schema
 
 
 def open_source(url: str | None) -> Source:
     if url is None:
-        from airflow_edgesched.history.sources.database import DatabaseSource
-
+        try:
+            from airflow_edgesched.history.sources.database import DatabaseSource
+        except (ImportError, AttributeError) as error:
+            raise unknown_schema(str(error)) from None
         return DatabaseSource()
     from airflow_edgesched.history.sources.rest import RestSource
     from airflow_edgesched.history.sources.rest_client import RestClient
@@ -33,37 +29,58 @@ def open_source(url: str | None) -> Source:
 
 
 def run_refresh(arguments: Namespace, terminal: Terminal) -> int:
-    actions = []
+    from airflow_edgesched.refresh.refresh import refresh
+
     with open_source(arguments.url) as source:
-        for outcome in refresh(source, arguments.dag_ids, arguments.dry_run, arguments.resume):
-            actions.append(outcome.action)
-            if arguments.json:
-                terminal.json(asdict(outcome))
-            else:
-                terminal.say(f"{outcome.dag_id}: {outcome.action}: {outcome.reason}")
-    if not actions:
+        outcomes = refresh(
+            source, arguments.dag_ids, arguments.dry_run, arguments.resume,
+            arguments.budget, not arguments.no_policy, terminal.note,
+        )  # fmt: skip
+    for outcome in outcomes:
+        if arguments.json:
+            terminal.json(asdict(outcome))
+        else:
+            terminal.say(f"{outcome.dag_id}: {outcome.action}: {outcome.reason}")
+    if not outcomes:
         terminal.note("No parsed DAG uses @edgesched. `edgesched analyze` shows which would gain.")
     elif arguments.dry_run:
         terminal.note("Dry run: nothing was stored.")
-    return int("failed" in actions)
+    return int(any(outcome.action == "failed" for outcome in outcomes))
 
 
-def run_rollback(arguments: Namespace, terminal: Terminal) -> None:
+def run_rollback(arguments: Namespace, terminal: Terminal) -> int:
+    from airflow_edgesched.refresh.rollback import rollback
+
+    if bool(arguments.dag_id) == arguments.all:
+        raise InputError("name one DAG, or pass --all")
     with open_source(arguments.url) as source:
-        (dag_id,) = require_dags(source, [arguments.dag_id])
-        terminal.say(f"{dag_id}: {rollback(source, dag_id, arguments.none)}, from its next parse.")
-    terminal.say(f"Refresh leaves it alone until `edgesched refresh --resume {dag_id}`.")
+        listings = source.dags()
+        dag_ids = (
+            opted_in(listings) if arguments.all else require_dags(listings, [arguments.dag_id])
+        )
+        results = rollback(source, dag_ids, arguments.none)
+    done = [dag_id for dag_id, result in results.items() if isinstance(result, str)]
+    for dag_id, result in results.items():
+        if dag_id in done:
+            terminal.say(f"{dag_id}: {result}, from its next parse.")
+        else:
+            terminal.note(f"edgesched: {dag_id}: {result}")
+    if done:
+        whom, command = ("them", "") if arguments.all else ("it", f" {arguments.dag_id}")
+        terminal.say(f"Refresh leaves {whom} alone until `edgesched refresh --resume{command}`.")
+    elif not results:
+        terminal.note("No parsed DAG uses @edgesched.")
+    return int(len(done) < len(results))
 
 
 def run_export(arguments: Namespace, terminal: Terminal) -> None:
+    from airflow_edgesched.refresh.export import export
+
     with open_source(arguments.url) as source:
-        (dag_id,) = require_dags(source, [arguments.dag_id])
-        try:
-            document = workload_document(case_of(Deployment(source, [dag_id]), dag_id).workload)
-        except CannotPlanError as reason:
-            raise EdgeschedError(f"{dag_id}: {reason}") from None
+        document = export(source, arguments.dag_id)
+    indent = 1 if arguments.dag_id else None
     if arguments.output is None:
-        terminal.write(json.dumps(document, indent=1))
+        terminal.write(json.dumps(document, indent=indent))
         return
     path = Path(arguments.output)
     if path.suffix.lower() in (".yaml", ".yml"):
@@ -71,6 +88,6 @@ def run_export(arguments: Namespace, terminal: Terminal) -> None:
             document, sort_keys=False, allow_unicode=True, default_flow_style=None
         )
     else:
-        text = json.dumps(document, indent=1) + "\n"
+        text = json.dumps(document, indent=indent) + "\n"
     write_atomically(path, text)
     terminal.note(f"Wrote {path}")

@@ -2,48 +2,66 @@
 
 import re
 from argparse import Namespace
-from dataclasses import replace
 from pathlib import Path
 
 from airflow_edgesched.cli.deployment import open_source
 from airflow_edgesched.cli.terminal import Terminal
 from airflow_edgesched.files.atomic import write_atomically
-from airflow_edgesched.files.workload_file import read_workload
-from airflow_edgesched.forecast.explain import Explainer, Subject
-from airflow_edgesched.planning.limits import Limits
+from airflow_edgesched.files.workload_file import read_file
+from airflow_edgesched.forecast.file_plans import as_deployment, default_seconds
+from airflow_edgesched.history.sources.base import Source, require_dags
+from airflow_edgesched.planning.budget import Budget
 from airflow_edgesched.planning.plan import PlanOptions
-from airflow_edgesched.planning.planner import make_plan
-from airflow_edgesched.refresh.deployment import require_dags
-from airflow_edgesched.refresh.preview import preview
-from airflow_edgesched.refresh.status import Status, live_status
-from airflow_edgesched.report.page import render_page
+from airflow_edgesched.planning.planner import compile_kernels
+from airflow_edgesched.refresh.analysis import analyze, analyze_model
+from airflow_edgesched.refresh.live import live_report, live_status
+from airflow_edgesched.report.page import dag_page, deployment_page
+from airflow_edgesched.scheduling.deployment import Deployment
 
 
 def run(arguments: Namespace, terminal: Terminal) -> None:
-    target = Path(arguments.target)
-    if target.is_file() or target.suffix in (".json", ".yaml", ".yml") or "/" in arguments.target:
-        status, name = _of_file(target, PlanOptions(arguments.mode, arguments.noise)), target.stem
+    name = arguments.target or "deployment"
+    path = Path(name)
+    if arguments.target and (
+        path.is_file() or path.suffix in (".json", ".yaml", ".yml") or "/" in name
+    ):
+        page, name = _of_file(path, arguments, terminal), path.stem
     else:
-        status, name = _of_dag(arguments.target, arguments.url), arguments.target
+        with open_source(arguments.url) as source:
+            page = (
+                _of_dag(source, name, terminal) if arguments.target else _of_all(source, terminal)
+            )
     output = Path(arguments.output or re.sub(r"[^\w.-]", "_", name) + ".html")
-    write_atomically(output, render_page(status))
+    write_atomically(output, page)
     terminal.note(f"Wrote {output}")
 
 
-def _of_file(path: Path, options: PlanOptions) -> Status:
-    workload = read_workload(path)
-    limits = replace(Limits.free(workload), edge_cost=1.0)
-    plan = make_plan(workload, options, limits)
-    forecast = Explainer(workload, plan, limits, options.noise).forecast(
-        Subject(~workload.background)
+def _of_file(path: Path, arguments: Namespace, terminal: Terminal) -> str:
+    found = read_file(path)
+    deployment = as_deployment(found, arguments.mode)
+    options = PlanOptions(arguments.noise, Budget(default_seconds(deployment)))
+    compile_kernels(True, terminal.note)
+    report = analyze_model(deployment, options, with_advice=False).report
+    return (
+        deployment_page(report)
+        if isinstance(found, Deployment)
+        else dag_page(report.dags[found.name])
     )
-    reason = forecast.summary if plan.changed else f"order cannot help: {plan.reason}"
-    return Status(workload.name, "preview", reason, forecast)
 
 
-def _of_dag(dag_id: str, url: str | None) -> Status:
-    with open_source(url) as source:
-        require_dags(source, [dag_id])
-        status = live_status(source, dag_id)
-        unplanned = status.state in ("not opted in", "none") and status.forecast is None
-        return next(preview(source, [dag_id])) if unplanned else status
+def _of_all(source: Source, terminal: Terminal) -> str:
+    """What refresh stored; or, if it has not run, what it would gain."""
+    report = live_report(source)
+    if not report.forecasts:
+        report = analyze(source, (), terminal.note, with_advice=False).report
+    return deployment_page(report)
+
+
+def _of_dag(source: Source, dag_id: str, terminal: Terminal) -> str:
+    require_dags(source.dags(), [dag_id])
+    status, as_of, latest = live_status(source, dag_id)
+    unplanned = status.report.state == "none" and status.report.forecast is None
+    if unplanned or status.report.state == "not opted in":
+        report = analyze(source, [dag_id], terminal.note, with_advice=False).report
+        return dag_page(report.dags[dag_id], report.as_of, latest)
+    return dag_page(status.report, as_of, latest)

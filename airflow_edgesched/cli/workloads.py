@@ -1,27 +1,31 @@
 """`plan` and `schedule`."""
 
 from argparse import Namespace
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 
 from airflow_edgesched.cli.terminal import Terminal
 from airflow_edgesched.clock import clock
-from airflow_edgesched.files.workload_file import read_workload
+from airflow_edgesched.files.workload_file import read_file, read_workload
+from airflow_edgesched.forecast.file_plans import (
+    FilePlan,
+    as_deployment,
+    default_seconds,
+    plan_file,
+)
 from airflow_edgesched.planning.budget import Budget
-from airflow_edgesched.planning.limits import Limits
 from airflow_edgesched.planning.methods import find_method
-from airflow_edgesched.planning.plan import Plan, PlanOptions
-from airflow_edgesched.planning.planner import make_plan
+from airflow_edgesched.planning.plan import PlanOptions
+from airflow_edgesched.planning.planner import compile_kernels
 from airflow_edgesched.policy.network import load_policy
 from airflow_edgesched.scheduling.bounds import lower_bound
-from airflow_edgesched.scheduling.workload import Workload
 
 _SHOWN_WEIGHTS = 20
 
 
-def _budget(arguments: Namespace, default_seconds: float) -> Budget:
+def _budget(arguments: Namespace, seconds: float) -> Budget:
     if arguments.budget is None and arguments.evaluations is None:
-        return Budget(default_seconds)
+        return Budget(seconds)
     return Budget(arguments.budget, arguments.evaluations)
 
 
@@ -51,47 +55,32 @@ def run_schedule(arguments: Namespace, terminal: Terminal) -> None:
 
 
 def run_plan(arguments: Namespace, terminal: Terminal) -> None:
-    options = PlanOptions(arguments.mode, arguments.noise, _budget(arguments, 2.0), arguments.seed)
-    for workload in [read_workload(file) for file in arguments.files]:
-        plan = make_plan(
-            workload, options, replace(Limits.free(workload), edge_cost=arguments.edge_cost)
-        )
-        weights = {
-            task.id: weight
-            for task, weight in zip(workload.tasks, plan.setting.weights.tolist())
-            if not task.background
-        }
+    files = [read_file(file) for file in arguments.files]
+    options = PlanOptions(arguments.noise, seed=arguments.seed, use_policy=not arguments.no_policy)
+    compile_kernels(options.use_policy, terminal.note)
+    for found in files:
+        deployment = as_deployment(found, arguments.mode, arguments.edge_cost)
+        budget = _budget(arguments, default_seconds(deployment))
+        result = plan_file(found, deployment, replace(options, budget=budget))
         if arguments.json:
-            terminal.json(
-                {
-                    "name": workload.name,
-                    "changed": plan.changed,
-                    "winner": plan.winner,
-                    "reason": plan.reason,
-                    "baseline_makespan": plan.baseline_makespan,
-                    "makespan": plan.makespan,
-                    "lower_bound": plan.lower_bound,
-                    "weights": weights,
-                    "edges": workload.name_edges(plan.setting.edges),
-                }
-            )
+            terminal.json(asdict(result))
         else:
-            _show_plan(terminal, workload, plan, weights)
+            _show_plan(terminal, result)
 
 
-def _show_plan(terminal: Terminal, workload: Workload, plan: Plan, weights: dict[str, int]) -> None:
+def _show_plan(terminal: Terminal, plan: FilePlan) -> None:
     if not plan.changed:
-        terminal.say(f"{workload.name}: change nothing: {plan.reason}", "bold")
+        terminal.say(f"{plan.name}: change nothing: {plan.reason}", "bold")
         terminal.say(f"{clock(plan.makespan)} (simulated), lower bound {clock(plan.lower_bound)}")
         return
-    terminal.say(f"{workload.name}: {plan.reason}", "bold")
+    terminal.say(f"{plan.name}: {plan.reason}", "bold")
     terminal.say(
         f"{clock(plan.baseline_makespan)} to {clock(plan.makespan)} (simulated), "
         f"lower bound {clock(plan.lower_bound)}, best candidate: {plan.winner}"
     )
-    ranked = sorted(weights.items(), key=lambda item: -item[1])
+    ranked = sorted(plan.weights.items(), key=lambda item: -item[1])
     terminal.table(("task", "weight"), ranked[:_SHOWN_WEIGHTS])
     if len(ranked) > _SHOWN_WEIGHTS:
         terminal.say(f"and {len(ranked) - _SHOWN_WEIGHTS} more; --json lists all")
-    for before, after in workload.name_edges(plan.setting.edges):
+    for before, after in plan.edges:
         terminal.say(f"edge: {before} -> {after}")

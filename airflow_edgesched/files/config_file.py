@@ -5,9 +5,9 @@ from typing import TypeVar
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
+from airflow_edgesched import values
 from airflow_edgesched.errors import InputError
-from airflow_edgesched.files import values
-from airflow_edgesched.files.document import read_document
+from airflow_edgesched.files.document import odd_space_hint, read_document
 
 
 class Config(BaseModel):
@@ -34,7 +34,9 @@ def read_config(name_or_path: str, model: type[_Config], shipped: Path) -> _Conf
         values.check_keys(document, model.model_fields)
         return model.model_validate(document)
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise InputError(f"{path}: {error}{odd_space_hint(path)}") from None
     except ValidationError as error:
         first = error.errors()[0]
-        raise InputError(f"{path}: {'.'.join(map(str, first['loc']))}: {first['msg']}") from None
+        raise InputError(
+            f"{path}: {'.'.join(map(str, first['loc']))}: {first['msg']}{odd_space_hint(path)}"
+        ) from None

@@ -7,6 +7,8 @@ value, and YAML's own guess would be False and 8.
 import codecs
 import json
 import logging
+import re
+import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,7 +16,7 @@ from typing import Any
 import yaml
 
 from airflow_edgesched.errors import InputError
-from airflow_edgesched.files.values import shown
+from airflow_edgesched.values import shown
 
 MAX_BYTES = 128 * 2**20
 MAX_DEPTH = 50
@@ -28,27 +30,51 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+_ODD_SPACE = re.compile("[\u00a0\u2007\u200b\u202f]")
 _TOO_DEEP = f"nesting is deeper than the limit of {MAX_DEPTH} levels"
 
 log = logging.getLogger(__name__)
 
 
 def read_document(path: Path) -> Any:
-    text = _read_text(path).rstrip("\x1a\0")
+    return _parse(_read_text(path).rstrip("\x1a\0"), path)
+
+
+def odd_space_hint(path: Path) -> str:
+    """For any error in the file: a no-break space looks like any other, and hides the cause."""
+    try:
+        text = path.read_bytes()[:MAX_BYTES].decode(errors="replace") if path.is_file() else ""
+    except OSError:
+        return ""
+    if not (found := _ODD_SPACE.search(text)):
+        return ""
+    line, name = text.count("\n", 0, found.start()) + 1, unicodedata.name(found[0]).lower()
+    return f". Line {line} has a {name} (U+{ord(found[0]):04X}); type a plain space there"
+
+
+def _parse(text: str, path: Path) -> Any:
     if not text.strip():
         raise InputError("the file is empty")
+    if text.lstrip().startswith(("//", "/*")):
+        raise InputError("it begins with a comment, and JSON has no comments")
     if text.lstrip()[0] not in "{[":
         return _parse_yaml(text)
     try:
         return _parse_json(text)
     except json.JSONDecodeError as error:
+        if text.startswith(("//", "/*"), error.pos):
+            raise InputError(
+                f"line {error.lineno} has a comment, and JSON has no comments"
+            ) from None
         try:
             # Flow-style YAML, or JSON with comments or trailing commas.
             return _parse_yaml(text)
         except InputError:
             if path.suffix.lower() != ".json":
                 raise
-            raise InputError(f"not valid JSON at line {error.lineno}: {error.msg}") from None
+            comment = text.startswith("#", error.pos)
+            cause = "JSON has no comments; remove this one" if comment else error.msg
+            raise InputError(f"not valid JSON at line {error.lineno}: {cause}") from None
 
 
 def is_blank(value: Any) -> bool:

@@ -3,10 +3,11 @@
 import math
 from typing import Any
 
+from airflow_edgesched import values
 from airflow_edgesched.errors import InputError
-from airflow_edgesched.files import values
 from airflow_edgesched.scheduling.bounds import path_bound
-from airflow_edgesched.scheduling.workload import Task, Workload
+from airflow_edgesched.scheduling.task import Task
+from airflow_edgesched.scheduling.workload import Workload
 
 POOL = "workers"
 

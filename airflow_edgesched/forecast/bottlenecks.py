@@ -1,55 +1,91 @@
-"""What limits a run, and what more slots would buy."""
+"""What tasks wait for, when in the day, and what more slots would buy."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
-from airflow_edgesched.forecast import figures as parts
-from airflow_edgesched.scheduling.compiled import Bools
+from airflow_edgesched.forecast.figures import Limit as LimitingFactor
+from airflow_edgesched.forecast.figures import Load, MoreSlots
+from airflow_edgesched.forecast.report import Grid
+from airflow_edgesched.scheduling.compiled import Floats, Ints
+from airflow_edgesched.scheduling.replay import MAX_ACTIVE_TASKS
 from airflow_edgesched.scheduling.simulator import Schedule
-from airflow_edgesched.scheduling.workload import Workload
+from airflow_edgesched.scheduling.usage import Limit, in_use, limits_of
 
 _MATTERS = 0.05
-_MOST_RESOURCES = 6
 
 
-def short_resources(workload: Workload, own: Bools, *schedules: Schedule) -> list[int]:
-    """The resources that had no room for one of the `own` tasks when it became ready."""
-    blocked = np.zeros(len(workload.pools))
-    for run in schedules:
-        times = np.concatenate([run.finishes, run.starts])
-        order = np.argsort(times, kind="stable")
-        at = np.searchsorted(times[order], run.ready, "right") - 1
-        for pool in np.flatnonzero(workload.demand[own].any(axis=0)):
-            need = workload.demand[:, pool]
-            used = np.cumsum(np.concatenate([-need, need])[order])[at]
-            blocked[pool] += (run.starts - run.ready)[
-                own & (used + need > workload.capacity[pool])
-            ].sum()
-    return [pool for pool in np.argsort(-blocked)[:_MOST_RESOURCES].tolist() if blocked[pool] > 0]
+class Queue(NamedTuple):
+    limit: Limit
+    waited: Floats
+    """For each of the limit's tasks: its wait, if the limit had no room when it became ready."""
 
 
-def more_slots(
-    workload: Workload, short: dict[int, str], run_time: Callable[[Workload], float]
-) -> list[parts.MoreSlots]:
-    """A quarter more, and twice as many, of each resource in `short`, which gives their names."""
-    present, offers = run_time(workload), []
-    for pool, name in short.items():
-        slots = int(workload.capacity[pool])
-        for more in sorted({-(-slots // 4), slots}):
-            capacity = workload.capacity.copy()
-            capacity[pool] += more
-            saves = max(present - run_time(replace(workload, capacity=capacity)), 0.0)
-            offers.append(parts.MoreSlots(resource=name, slots=slots, more=more, saves=saves))
-    return offers
+def queues_of(schedule: Schedule) -> list[Queue]:
+    """With one for `max_active_tasks`, which stands for the caps of all runs."""
+    day, starts, ends, ready = schedule.workload, schedule.starts, schedule.finishes, schedule.ready
+    waits, found = starts - ready, []
+    caps, by_cap = day.problem.caps, np.zeros(len(day), bool)
+    for run in np.unique(caps.cap_of[caps.cap_of >= 0]):
+        own = caps.cap_of == run
+        by_cap[own] = (
+            in_use(starts[own], ends[own], np.ones(own.sum()), ready[own]) >= caps.room[run]
+        )
+    for limit in limits_of(day):
+        own = limit.tasks
+        full = in_use(starts[own], ends[own], limit.slots, ready[own]) + limit.slots > limit.size
+        found.append(Queue(limit, waits[own] * full))
+    if len(own := np.flatnonzero(by_cap & (waits > 0))):
+        size = float(np.median(caps.room[caps.cap_of[own]]))
+        found.append(Queue(Limit(MAX_ACTIVE_TASKS, size, own, np.ones(len(own))), waits[own]))
+    return found
 
 
-def limit_of(offers: list[parts.MoreSlots], path_seconds: float, seconds: float) -> parts.Limit:
+def loads_of(
+    before: Schedule, after: Schedule, dag_of: Ints, grid: Grid
+) -> dict[int, dict[str, Load]]:
+    """By DAG and limit. `dag_of` is by task."""
+    found: dict[int, dict[str, Load]] = {}
+    edges = np.arange(grid.count + 1, dtype=np.float64) * grid.step
+    for old, new in zip(queues_of(before), queues_of(after)):
+        limit = old.limit
+        if limit.name.startswith("max_active"):
+            continue
+        order = np.argsort(dag_of[limit.tasks], kind="stable")
+        dags, first = np.unique(dag_of[limit.tasks[order]], return_index=True)
+        for dag, own in zip(dags.tolist(), np.split(order, first[1:])):
+            tasks, slots = limit.tasks[own], limit.slots[own]
+            series = [
+                _mean_use(s.starts[tasks], s.finishes[tasks], slots, edges) for s in (before, after)
+            ]
+            series += [
+                _mean_use(s.ready[tasks], s.starts[tasks], np.sign(queue.waited[own]), edges)
+                for s, queue in ((before, old), (after, new))
+            ]
+            if len(busy := np.flatnonzero(np.sum(series, axis=0))):
+                a, b, c, d = (values[busy[0] : busy[-1] + 1].tolist() for values in series)
+                load = Load(first=int(busy[0]), used=(a, b), waiting=(c, d))
+                found.setdefault(dag, {})[limit.name] = load
+    return found
+
+
+def _mean_use(starts: Floats, ends: Floats, slots: Floats, edges: Floats) -> Floats:
+    times = np.concatenate([starts, ends])
+    order = np.argsort(times, kind="stable")
+    level = np.cumsum(np.concatenate([slots, -slots])[order])
+    area = np.append(0, np.cumsum(level[:-1] * np.diff(times[order])))
+    return np.abs(np.diff(np.interp(edges, times[order], area)) / np.diff(edges)).round(2)
+
+
+def limit_of(
+    offers: list[MoreSlots], waits: Mapping[str, float], alone: float, seconds: float
+) -> LimitingFactor:
     best = max(offers, key=lambda offer: offer.saves, default=None)
+    name = best.resource if best else None
     if best is None or best.saves < _MATTERS * seconds:
-        if best is None or path_seconds > 0.8 * seconds:
-            return parts.Limit(kind="critical path")
-        best = offers[0]  # Two resources can each hide what more of the other would buy.
-    is_cap = best.resource.startswith(("max_active_", "[core]"))
-    return parts.Limit(kind="cap" if is_cap else "pool", resource=best.resource)
+        if not waits or alone > 0.8 * seconds:
+            return LimitingFactor(kind="critical path")
+        name = max(waits, key=lambda name: waits[name])  # Two limits can hide each other's cost.
+    is_cap = str(name).startswith(("max_active_", "[core]", "worker slots"))
+    return LimitingFactor(kind="cap" if is_cap else "pool", resource=name)

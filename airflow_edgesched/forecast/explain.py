@@ -1,165 +1,182 @@
-"""Works out a plan's forecast: run times, timelines and the reasons for each change."""
+"""Splits a joint plan into one forecast for each DAG."""
 
-from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
 from airflow_edgesched.clock import clock
-from airflow_edgesched.forecast import figures as parts
-from airflow_edgesched.forecast.bottlenecks import limit_of, more_slots, short_resources
-from airflow_edgesched.planning.limits import Limits
-from airflow_edgesched.planning.plan import Plan
-from airflow_edgesched.planning.scenarios import Sampler, Trials, levels
-from airflow_edgesched.scheduling.bounds import critical_path
-from airflow_edgesched.scheduling.compiled import Bools, Floats, Ints
-from airflow_edgesched.scheduling.graph import path_to_leaf
-from airflow_edgesched.scheduling.orders import present_weights
-from airflow_edgesched.scheduling.simulator import NO_EDGES, Schedule, simulate
-from airflow_edgesched.scheduling.workload import Workload
+from airflow_edgesched.forecast import figures
+from airflow_edgesched.forecast.bottlenecks import limit_of, loads_of
+from airflow_edgesched.forecast.chains import due_time, steps_to_end
+from airflow_edgesched.forecast.outlook import Outlook
+from airflow_edgesched.forecast.report import Grid
+from airflow_edgesched.planning.plan import Setting
+from airflow_edgesched.scheduling.compiled import Floats, Ints
+from airflow_edgesched.scheduling.replay import unlimited
+from airflow_edgesched.scheduling.simulator import Schedule, chain_to
 
-_WHAT_IF_SCENARIOS = 16
-
-
-@dataclass(frozen=True)
-class Subject:
-    """The part of a workload that a forecast is about."""
-
-    tasks: Bools
-    prefix: str = ""
-    offset: float = 0.0
-    closing_seconds: float = 0.0
-    """From the last task's end until the run counts as finished."""
+_SAFE_CHANCE = 0.9
+_MORE_FOR_A_DEADLINE = (1.1, 1.25, 1.5, 2, 3, 5)
+_IDLE = 0.1
+"""A run shorter than this share of the DAG's long ones found nothing to do, and is left out."""
 
 
-class Explainer:
-    def __init__(self, workload: Workload, plan: Plan, limits: Limits, noise: float) -> None:
-        self._workload, self._plan, self._limits = workload, plan, limits
-        random = np.random.default_rng(1)
-        durations = Sampler(workload, noise).draw(
-            random, int(np.clip(200_000 // len(workload), 8, 128))
-        )
-        self._trials = Trials.of(workload, durations, limits.operator, random)
-        self._present = present_weights(workload)
-        self._before = self._finishes(workload, self._present, NO_EDGES, len(durations))
-        self._after = self._finishes(
-            workload, plan.setting.weights, plan.setting.edges, len(durations)
-        )
+def forecasts(outlook: Outlook, setting: Setting, grid: Grid) -> dict[str, figures.Forecast]:
+    if not outlook.before:
+        return {}
+    explainer, dags = _Explainer(outlook, setting, grid), outlook.model.deployment.dags
+    return {dags[dag].id: explainer.forecast(dag) for dag in np.unique(outlook.dag_of_run).tolist()}
 
-    def forecast(self, subject: Subject) -> parts.Forecast:
-        workload, setting, own = self._workload, self._plan.setting, subject.tasks
-        before, after = (_ends(finishes, subject) for finishes in (self._before, self._after))
-        old, new = (
-            self._typical(self._present, NO_EDGES),
-            self._typical(setting.weights, setting.edges),
-        )
-        path = critical_path(replace(workload, background=~own))
-        critical = set(path)
 
-        def label(name: str) -> str:
-            return name.removeprefix(subject.prefix)
-
-        def run_time(variant: Workload) -> float:
-            finishes = self._finishes(variant, setting.weights, setting.edges, _WHAT_IF_SCENARIOS)
-            return float(_ends(finishes, subject).mean())
-
-        short = {
-            pool: label(workload.pools[pool]) for pool in short_resources(workload, own, old, new)
-        }
-        offers = more_slots(workload, short, run_time)
-        path_seconds = workload.release[path[0]] - subject.offset + workload.durations[path].sum()
-
-        def bar(row: int) -> parts.Bar:
-            return parts.Bar(
-                id=label(workload.ids[row]),
-                seconds=round(workload.durations[row], 3),
-                before=round(old.starts[row] - subject.offset, 3),
-                after=round(new.starts[row] - subject.offset, 3),
-                demand={
-                    short[p]: workload.demand[row, p] for p in short if workload.demand[row, p]
-                },
-                critical=row in critical,
+class _Explainer:
+    def __init__(self, outlook: Outlook, setting: Setting, grid: Grid) -> None:
+        self._outlook, self._setting = outlook, setting
+        self._deployment, self._profile = outlook.model.deployment, outlook.model.profile
+        self._changed = not setting.equals(outlook.written)
+        planned = outlook.schedules(setting) if self._changed else outlook.before
+        self._after = [
+            new if new.makespan < np.inf else old for old, new in zip(outlook.before, planned)
+        ]
+        self._times = outlook.times(outlook.before), outlook.times(self._after)
+        present = outlook.by_dag(outlook.times(outlook.before[: outlook.few]))
+        self._offers = [
+            (
+                name,
+                int(size),
+                more,
+                present - outlook.by_dag(outlook.what_if(outlook.written, {name: 1 + more / size})),
             )
+            for name, (size, _) in outlook.waits.items()
+            for more in sorted({-(-int(size) // 4), int(size)})
+        ]
+        work = [schedule.workload.durations.sum() for schedule in outlook.before]
+        usual = int(np.argsort(work)[len(work) * 2 // 3])
+        dag_of = self._deployment.dag_of[self._deployment.operator_of[outlook.days[usual]]]
+        self._loads = loads_of(outlook.before[usual], self._after[usual], dag_of, grid)
+        self._with_more = cache(lambda name, factor: outlook.what_if(setting, {name: factor}))
 
-        return parts.Forecast(
-            changed=self._plan.changed,
+    def forecast(self, dag: int) -> figures.Forecast:
+        outlook, profile = self._outlook, self._profile
+        every = np.flatnonzero(outlook.dag_of_run == dag)
+        own = every[self._times[0][every] >= _IDLE * np.percentile(self._times[0][every], 97)]
+        before, after = (times[own] for times in self._times)
+        # The run that is drawn is the one nearest to both medians, so that a page's figures agree.
+        distance = np.abs(before - np.median(before)) + np.abs(after - np.median(after))
+        scenario, run = outlook.runs[own[distance.argmin()]]
+        old, new = outlook.before[scenario], self._after[scenario]
+        operator = self._deployment.operator_of[outlook.days[scenario]]
+        waits = {name: round(w[dag], 1) for name, (_, w) in outlook.waits.items() if w[dag]}
+        offers = [
+            figures.MoreSlots(resource=name, slots=size, more=more, saves=max(saves[dag], 0.0))
+            for name, size, more, saves in self._offers
+            if name in waits or saves[dag] > 0.01 * before.mean()
+        ]
+        operators = profile.operators_of[dag]
+        edges = self._setting.edges[np.isin(self._setting.edges[:, 0], operators)]
+        moved = (self._setting.weights != self._deployment.weights)[operators].any()
+        noticeable = abs(after.mean() - before.mean()) > 0.01 * before.mean()
+        bars, weights = self._tasks(old, new, run, operator)
+        return figures.Forecast(
+            changed=bool(moved or len(edges) or noticeable),
             before=_spread(before),
             after=_spread(after),
             saved=_spread(before - after),
-            critical_path_seconds=path_seconds,
-            limit=limit_of(offers, path_seconds, float(after.mean())),
+            critical_path_seconds=float(min(profile.tail[operators].max(), np.median(after))),
+            limit=limit_of(offers, waits, profile.alone[dag], float(before.mean())),
             more_slots=offers,
-            capacity={name: workload.capacity[pool] for pool, name in short.items()},
-            bars=[bar(row) for row in np.flatnonzero(own).tolist()],
-            weights=self._weight_changes(subject, critical, old, new),
-            edges=[
-                parts.AddedEdge(
-                    before=label(workload.ids[a]),
-                    after=label(workload.ids[b]),
-                    why=_why_edge(old, new, a),
-                )
-                for a, b in setting.edges.tolist()
-                if own[a]
-            ],
+            capacity={name: outlook.waits[name][0] for name in waits},
+            bars=bars,
+            weights=weights,
+            edges=[self._edge(first, second) for first, second in edges.tolist()],
+            runs_a_day=profile.runs_a_day[dag],
+            waits=waits,
+            load=self._loads.get(dag, {}),
+            deadline=self._deadline(dag, every) if profile.deadline[dag] < np.inf else None,
         )
 
-    def _run(self, workload: Workload, level: Ints, edges: Ints, scenario: int) -> Schedule:
-        shuffle = self._trials.shuffles[scenario]
-        order = shuffle[np.argsort(level[shuffle], kind="stable")]
-        return simulate(workload, order, edges, self._limits.edge_cost)
-
-    def _finishes(self, workload: Workload, weights: Ints, edges: Ints, count: int) -> Floats:
-        level, scenarios = levels(workload, weights), enumerate(self._trials.durations[:count])
-        return np.array(
-            [
-                self._run(workload.with_durations(d), level, edges, at).finishes
-                for at, d in scenarios
-            ]
-        )
-
-    def _typical(self, weights: Ints, edges: Ints) -> Schedule:
-        """Usual durations, and ties that fall neither well nor badly."""
-        level = levels(self._workload, weights)
-        runs = [
-            self._run(self._workload, level, edges, at) for at in range(min(15, len(self._before)))
-        ]
-        return sorted(runs, key=lambda run: run.makespan)[len(runs) // 2]
-
-    def _weight_changes(
-        self, subject: Subject, critical: set[int], old: Schedule, new: Schedule
-    ) -> list[parts.WeightChange]:
-        workload, weights = self._workload, self._plan.setting.weights
-        tail = path_to_leaf(workload.graph, workload.durations)
-        moved = new.starts - old.starts
-        changes: dict[str, parts.WeightChange] = {}
-        for row in np.lexsort((-np.abs(moved), -tail * (moved < 0))).tolist():
-            name = (workload.tasks[row].operator or workload.ids[row]).removeprefix(subject.prefix)
-            if not subject.tasks[row] or weights[row] == self._present[row] or name in changes:
+    def _tasks(
+        self, old: Schedule, new: Schedule, run: int, operator: Ints
+    ) -> tuple[list[figures.Bar], list[figures.WeightChange]]:
+        day, weights = new.workload, self._setting.weights
+        rows = np.flatnonzero(day.run_of == run)
+        critical = set(chain_to(new, int(rows[new.finishes[rows].argmax()])))
+        first, second = due_time(old, run), due_time(new, run)
+        bars, changes = [], dict[int, figures.WeightChange]()
+        moved = (new.finishes - second) - (old.finishes - first)
+        for row in sorted(rows.tolist(), key=lambda row: -abs(moved[row])):
+            task, at = day.tasks[row], int(operator[row])
+            if not (task.demand or task.queue or task.waits_for) and day.durations[row] < 5:
                 continue
-            chain = f"a chain of {clock(tail[row])}"
-            if moved[row] < -1e-6:
-                cause = "is on the critical path" if row in critical else f"begins {chain}"
-                why = f"starts {clock(-moved[row])} sooner: it {cause}"
-            elif moved[row] > 1e-6:
-                why = f"starts {clock(moved[row])} later: it begins {chain} and can wait"
-            else:
-                why = "starts as before at usual durations"
-            changes[name] = parts.WeightChange(
-                task=name, before=self._present[row], after=weights[row], why=why
+            op, seconds = self._deployment.operators[at], float(day.durations[row])
+            bars.append(
+                figures.Bar(
+                    id=task.id.removeprefix(f"{task.run}/"),
+                    seconds=round(seconds, 2),
+                    before=round(old.finishes[row] - seconds - first, 2),
+                    after=round(new.finishes[row] - seconds - second, 2),
+                    demand={},
+                    critical=row in critical,
+                )
             )
-        return list(changes.values())
+            if weights[at] != op.weight and at not in changes:
+                why = _why(moved[row], self._profile.tail[at], self._profile.needs[1][at] > 1)
+                changes[at] = figures.WeightChange(
+                    task=op.task_id, before=op.weight, after=weights[at], why=why
+                )
+        return bars, list(changes.values())
+
+    def _edge(self, first: int, second: int) -> figures.AddedEdge:
+        before, after = (self._deployment.operators[at].task_id for at in (first, second))
+        why = "keeps the second task out of slots that more urgent work needs"
+        return figures.AddedEdge(before=before, after=after, why=why)
+
+    def _deadline(self, dag: int, own: Ints) -> figures.DeadlineForecast | None:
+        outlook = self._outlook
+        runs = [outlook.before[at].workload.runs[run] for at, run in (outlook.runs[n] for n in own)]
+        allowed = np.array([run.deadline or np.inf for run in runs])
+        late = [
+            [
+                (due_time(s[at], run) - r.due) * r.deadline_by_clock
+                for (at, run), r in zip((outlook.runs[n] for n in own), runs)
+            ]
+            for s in (outlook.before, self._after)
+        ]
+        before, after = (
+            float((t[own] + shift <= allowed).mean()) for t, shift in zip(self._times, late)
+        )
+        found = figures.DeadlineForecast(
+            seconds=float(np.median(allowed[allowed < np.inf])),
+            chance_before=before,
+            chance_after=after,
+        )
+        if after >= _SAFE_CHANCE:
+            return found
+        for factor in _MORE_FOR_A_DEADLINE:
+            for name, (size, _) in outlook.waits.items():
+                times = self._with_more(name, factor)
+                seen = own < len(times)
+                if seen.any() and (times[own[seen]] <= allowed[seen]).mean() >= _SAFE_CHANCE:
+                    more = int(np.ceil(size * factor - 1e-9) - size)
+                    found.slots = figures.MoreSlots(resource=name, slots=int(size), more=more, saves=0)
+                    return found
+        scenario, run = outlook.runs[own[np.argsort(self._times[1][own])[len(own) * 3 // 4]]]
+        day = outlook.days[scenario]
+        roomy = unlimited(self._deployment.days[day])
+        schedule = outlook.scenarios.schedule(outlook.numbers[scenario], self._setting, roomy)
+        steps = steps_to_end(self._deployment, day, schedule, run)
+        found.chain = [step for step in steps if step.kind == "work"]
+        return found
 
 
-def _why_edge(old: Schedule, new: Schedule, before: int) -> str:
-    sooner = old.starts[before] - new.starts[before]
-    if sooner > 1e-6:
-        return f"keeps slots free for the first task, which starts {clock(sooner)} sooner"
-    return "keeps the second task out of slots that more urgent work needs"
+def _why(moved: float, tail: float, awaited: bool) -> str:
+    if moved < -0.5:
+        cause = "another DAG waits for it" if awaited else f"it begins a chain of {clock(tail)}"
+        return f"ends {clock(-moved)} sooner: {cause}"
+    if moved > 0.5:
+        return f"ends {clock(moved)} later: it begins a chain of {clock(tail)} and can wait"
+    return "ends as before in a usual run"
 
 
-def _ends(finishes: Floats, subject: Subject) -> Floats:
-    return finishes[:, subject.tasks].max(axis=1) - subject.offset + subject.closing_seconds
-
-
-def _spread(values: Floats) -> parts.Spread:
+def _spread(values: Floats) -> figures.Spread:
     p10, median, p90 = np.percentile(values, (10, 50, 90)).round(3).tolist()
-    return parts.Spread(p10=p10, median=median, p90=p90)
+    return figures.Spread(p10=p10, median=median, p90=p90)

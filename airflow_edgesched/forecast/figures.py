@@ -43,6 +43,7 @@ class MoreSlots(BaseModel):
     slots: int
     more: int
     saves: float
+    """Seconds a run, in the order as written."""
 
 
 class Limit(BaseModel):
@@ -51,6 +52,36 @@ class Limit(BaseModel):
 
     def __str__(self) -> str:
         return f"{self.kind} {self.resource}" if self.resource else f"the {self.kind}"
+
+
+class Step(BaseModel):
+    """A stretch of the chain that decides when a run ends. Times count from when it was due."""
+
+    dag: str
+    task: str
+    kind: Literal["work", "slot", "wait"]
+    """`wait` is for something outside the model, or for a sensor's next poke."""
+    start: float
+    end: float
+
+
+class DeadlineForecast(BaseModel):
+    seconds: float
+    chance_before: float
+    chance_after: float
+    chain: list[Step] = []
+    """The tasks that make it too long however many slots there are."""
+    slots: MoreSlots | None = None
+    """Otherwise, the fewest more slots with which the plan would meet it."""
+
+
+class Load(BaseModel):
+    """A DAG's use of one limit through a usual day, from the step `first` of the day's grid."""
+
+    first: int
+    used: tuple[list[float], list[float]]
+    """As written, and as planned."""
+    waiting: tuple[list[float], list[float]]
 
 
 class Forecast(BaseModel):
@@ -66,6 +97,11 @@ class Forecast(BaseModel):
     bars: list[Bar]
     weights: list[WeightChange]
     edges: list[AddedEdge]
+    runs_a_day: float = 1.0
+    waits: dict[str, float] = {}
+    """By limit: the seconds a day that its tasks wait for it, as written."""
+    load: dict[str, Load] = {}
+    deadline: DeadlineForecast | None = None
 
     @property
     def gain(self) -> float:
@@ -73,7 +109,7 @@ class Forecast(BaseModel):
 
     @property
     def worthwhile_slots(self) -> list[MoreSlots]:
-        return [offer for offer in self.more_slots if offer.saves > 0.005 * self.after.median]
+        return [offer for offer in self.more_slots if offer.saves > 0.005 * self.before.median]
 
     @property
     def summary(self) -> str:

@@ -1,70 +1,107 @@
-"""Picks the runs to learn from, and groups their task instances."""
+"""A DAG's recorded runs, as they went before anyone cleared a task by hand."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
 
-from airflow_edgesched.history.sources.base import Instance, Run, Source
+from airflow_edgesched.history.sources.base import ACTIVE, Instance, Run
+from airflow_edgesched.store import tags
 from airflow_edgesched.store.dag_structure import DagStructure
 
-_ENOUGH_RUNS = 3
+_MOST_LATE_START = 3600.0
+"""A run that begins later than this was not waiting: its DAG was paused, or is catching up."""
+
+Tries = list[Instance]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class RecordedRun:
-    run_id: str
-    start: float
+    dag_id: str
+    run: Run
+    tasks: dict[str, list[Tries]]
+    """By task id, then by map index."""
+    had_edges: bool
+    begun: float
     end: float
-    instances: dict[str, list[Instance]]
-    """By task id, in order of map index."""
+    """For a run that is still active, its last sign of life."""
+
+    @property
+    def due(self) -> float:
+        waited = self.begun - self.run.run_after
+        return self.run.run_after if 0 <= waited <= _MOST_LATE_START else self.begun
 
     @property
     def seconds(self) -> float:
-        return self.end - self.start
+        return self.end - self.due
+
+    @property
+    def active(self) -> bool:
+        return self.run.state in ACTIVE
 
     @cached_property
-    def retried(self) -> bool:
-        """Its length then includes tries and delays that the last try does not show."""
-        return any(ti.tries > 1 for instances in self.instances.values() for ti in instances)
+    def name(self) -> str:
+        return f"{self.dag_id}@{self.run.run_id}"
+
+    def last_tries(self) -> list[Instance]:
+        return [tries[-1] for instances in self.tasks.values() for tries in instances]
+
+    def end_of(self, task_id: str) -> float | None:
+        return max(filter(None, (t[-1].end for t in self.tasks.get(task_id, ()))), default=None)
 
     def ran_with(self, weights: dict[str, int]) -> bool:
-        seen = [(weights[task], tis[0].weight) for task, tis in self.instances.items()]
-        return all(planned == stored for planned, stored in seen)
+        seen = [
+            (weights.get(task), instances[0][0].weight) for task, instances in self.tasks.items()
+        ]
+        return all(planned in (stored, None) for planned, stored in seen)
 
 
-def choose_runs(source: Source, dag_id: str, limit: int) -> list[Run]:
-    """Recent successful runs, latest first.
+@dataclass(frozen=True, eq=False)
+class DagHistory:
+    parsed: DagStructure
+    """As Airflow last parsed it, so with any plan applied."""
+    runs: list[Run]
+    instances: list[Instance]
 
-    A backfill competes with itself and slows what runs beside it, so both are left out unless
-    there is too little else.
-    """
-    usual, backfills = (
-        [run for run in source.runs(dag_id, ["success"], backfill, limit) if run.start and run.end]
-        for backfill in (False, True)
-    )
-    undisturbed = [run for run in usual if not any(_overlap(run, other) for other in backfills)]
-    return undisturbed if len(undisturbed) >= _ENOUGH_RUNS else usual or backfills
+    @cached_property
+    def recorded(self) -> list[RecordedRun]:
+        """Oldest first, without those that a person marked as done before anything ran."""
+        by_run: dict[str, list[Instance]] = {run.run_id: [] for run in self.runs}
+        for ti in self.instances:
+            if ti.state != "removed":
+                by_run[ti.run_id].append(ti)
+        found = (_recorded(self.parsed.dag_id, run, by_run[run.run_id]) for run in self.runs)
+        return sorted(filter(None, found), key=lambda run: run.due)
 
-
-def read_runs(source: Source, dag: DagStructure, runs: list[Run]) -> list[RecordedRun]:
-    by_run: dict[str, dict[str, list[Instance]]] = {run.run_id: {} for run in runs}
-    for ti in sorted(source.instances(dag.dag_id, list(by_run)), key=lambda ti: ti.map_index):
-        if ti.task_id in dag.tasks and ti.state != "removed":
-            by_run[ti.run_id].setdefault(ti.task_id, []).append(ti)
-    return [
-        RecordedRun(run.run_id, run.start, run.end, by_run[run.run_id])
-        for run in runs
-        if run.start and run.end and _did_work(by_run[run.run_id])
-    ]
+    @property
+    def finished(self) -> list[RecordedRun]:
+        return [run for run in self.recorded if not run.active]
 
 
-def _did_work(instances: dict[str, list[Instance]]) -> bool:
-    """False for a run that a person marked successful before anything ran."""
-    return any(
-        ti.start and ti.end and ti.end > ti.start for tis in instances.values() for ti in tis
-    )
+def ran(ti: Instance) -> bool:
+    """False for an EmptyOperator, a skip, and a task that a person marked. They held no slot."""
+    return bool(ti.start and ti.end and ti.queued and ti.queued <= ti.end and ti.start <= ti.end)
 
 
-def _overlap(one: Run, other: Run) -> bool:
-    return (one.start or 0) < (other.end or 0) and (other.start or 0) < (one.end or 0)
+def first_sign(ti: Instance) -> float | None:
+    return min(filter(None, (ti.scheduled, ti.queued, ti.start)), default=None)
+
+
+def _recorded(dag_id: str, run: Run, instances: list[Instance]) -> RecordedRun | None:
+    signs = [sign for ti in instances if (sign := first_sign(ti))]
+    if not signs or not (run.state in ACTIVE or any(map(ran, instances))):
+        return None
+    # Clearing a finished run resets its start, so all that began since then is the rerun.
+    rerun = run.start if run.start and min(signs) < run.start - 5 else float("inf")
+    tasks: dict[str, dict[int, Tries]] = {}
+    for ti in sorted(instances, key=lambda ti: (ti.map_index, ti.number)):
+        if tags.is_ours(ti.task_id) or (first_sign(ti) or 0) >= rerun:
+            continue
+        tries = tasks.setdefault(ti.task_id, {}).setdefault(ti.map_index, [])
+        if not tries or ti.max_tries <= tries[0].max_tries:
+            tries.append(ti)
+    kept = {task_id: list(by_index.values()) for task_id, by_index in tasks.items()}
+    ends = [tries[-1].end or 0.0 for own in kept.values() for tries in own]
+    begun = min(run.start or min(signs), min(signs))
+    had_edges = any(tags.is_ours(ti.task_id) for ti in instances)
+    return RecordedRun(dag_id, run, kept, had_edges, begun, max([begun, *ends]))

@@ -28,7 +28,7 @@ CountInstances = Callable[..., int]
 
 def runs_without(edges: Edges, dag: DagStructure, count: CountInstances) -> int:
     """An edge's first task has one instance in every run, and its gate one in runs that have it."""
-    if not edges.pairs:
+    if not edges.named(dag):
         return 0
     first, gate = edges.named(dag)[0][0], edges.gate_ids(dag)[0]
     return count(dag.dag_id, task_ids=[first]) - count(dag.dag_id, task_ids=[gate])
@@ -55,7 +55,8 @@ def _ask_supervisor(dag_id: str, **filters: Any) -> int:
     from airflow.sdk.execution_time.task_runner import SUPERVISOR_COMMS
     from pydantic import TypeAdapter
 
-    # Airflow 3.3's DAG processor answers this request, but its parser cannot decode the reply.
+    # The DAG processor answers this request, but its parser cannot decode the reply, and no public
+    # call tells a DAG file about runs. A smoke test pins this on each Airflow version in CI.
     comms: Any = SUPERVISOR_COMMS
     usual, comms.body_decoder = comms.body_decoder, TypeAdapter(TICount)
     try:

@@ -1,6 +1,6 @@
 """Changes a live DAG to follow a plan: wholly, or not at all."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from contextlib import ExitStack
 from typing import Any
 
@@ -9,37 +9,102 @@ from airflow_edgesched.store.dag_structure import DagStructure
 from airflow_edgesched.store.record import Edges
 
 
-def apply_plan(dag: Any, facts: DagStructure, weights: Mapping[str, int], edges: Edges) -> None:
-    with ExitStack() as undo:
+class Applied:
+    """A plan on a live DAG, which can be taken back until the cluster policies have run."""
+
+    def __init__(self, dag: Any, fallback: Mapping[str, int], singled_out: Container[str]) -> None:
+        self.dag, self._fallback, self._singled_out = dag, fallback, singled_out
+        self.undo_weights, self.undo_edges = ExitStack(), ExitStack()
+        self.weights: dict[str, int] = {}
+        self.has_edges = self.overwritten = self.warned = False
+
+    def set_weights(self, weights: Mapping[str, int]) -> None:
         for task_id, weight in weights.items():
-            _set_weight(dag.task_dict[task_id], weight, undo)
-        named = edges.named(facts)
-        for gate_id, (before, after) in zip(edges.gate_ids(facts), named):
+            task = self.dag.task_dict[task_id]
+            # A weight that a cluster policy has set since is not ours to change.
+            if self.weights.get(task_id, task.priority_weight) == task.priority_weight:
+                _set_weight(task, weight, self.undo_weights)
+                self.weights[task_id] = weight
+
+    def is_overwritten(self, task: Any) -> bool:
+        """A policy that singles out a few tasks was known to refresh, and does no harm."""
+        ours = self.weights.get(task.task_id, task.priority_weight)
+        self.overwritten = ours != task.priority_weight and task.task_id not in self._singled_out
+        return self.overwritten
+
+    def take_back_edges(self) -> None:
+        self.undo_edges.close()
+        self.has_edges = False
+        self.set_weights(self._fallback)
+        self.dag.tags.add(tags.REFUSED)
+
+    def take_back(self) -> None:
+        self.undo_edges.close()
+        self.undo_weights.close()
+        self.dag.tags = {*self.dag.tags, tags.REFUSED} - {tags.PLANNED}
+
+
+_applied: dict[str, Applied] = {}
+
+
+def applied_to(dag: Any) -> Applied | None:
+    found = _applied.get(getattr(dag, "dag_id", ""))
+    return found if found and found.dag is dag and tags.PLANNED in dag.tags else None
+
+
+def apply_plan(
+    dag: Any,
+    structure: DagStructure,
+    weights: Mapping[str, int],
+    edges: Edges,
+    fallback: Mapping[str, int] | None = None,
+    singled_out: Container[str] = (),
+) -> None:
+    applied = Applied(dag, fallback or weights, singled_out)
+    with ExitStack() as on_error:
+        undo = on_error.enter_context(applied.undo_edges)
+        on_error.enter_context(applied.undo_weights)
+        applied.set_weights(weights)
+        named = edges.named(structure)
+        for gate_id, (before, after) in zip(edges.gate_ids(structure), named):
             _add_empty_task(dag, gate_id, "all_done", before, after, undo)
         # A run fails when a leaf does, so a leaf that now has a gate below it needs a stand-in.
-        for leaf in sorted({before for before, _ in named if not facts.tasks[before].downstream}):
+        for leaf in sorted({first for first, _ in named if not structure.tasks[first].downstream}):
             _add_empty_task(dag, tags.sentinel_id(leaf), "all_success", leaf, None, undo)
         dag.tags.add(tags.PLANNED)
-        undo.pop_all()
+        on_error.pop_all()
+    applied.has_edges = bool(named)
+    _applied[dag.dag_id] = applied
 
 
 def _set_weight(task: Any, weight: int, undo: ExitStack) -> None:
+    rule: Any = "absolute"
     if task.is_mapped:
         # A new dict, because tasks expanded from one `partial()` can share theirs. The rule must be
         # text here: a strategy object on a mapped task stops the scheduler.
-        undo.callback(setattr, task, "partial_kwargs", task.partial_kwargs)
-        ours = {"priority_weight": weight, "weight_rule": "absolute"}
-        task.partial_kwargs = task.partial_kwargs | ours
-        return
-    undo.callback(setattr, task, "priority_weight", task.priority_weight)
-    undo.callback(setattr, task, "weight_rule", task.weight_rule)
-    task.priority_weight = weight
-    if isinstance(task.weight_rule, str):
-        task.weight_rule = "absolute"
-    else:  # Airflow 3.1 keeps a strategy object here, and cannot serialize text.
+        task.partial_kwargs = dict(task.partial_kwargs)
+    elif not isinstance(task.weight_rule, str):  # Airflow 3.1 keeps a strategy object here.
         from airflow.task.priority_strategy import validate_and_load_priority_weight_strategy
 
-        task.weight_rule = validate_and_load_priority_weight_strategy("absolute")
+        rule = validate_and_load_priority_weight_strategy(rule)
+    for name, value in (("priority_weight", weight), ("weight_rule", rule)):
+        earlier = task.partial_kwargs.get(name) if task.is_mapped else getattr(task, name)
+        undo.callback(_restore, task, name, value, earlier)
+        _put(task, name, value)
+
+
+def _restore(task: Any, name: str, ours: Any, earlier: Any) -> None:
+    if (task.partial_kwargs.get(name) if task.is_mapped else getattr(task, name)) == ours:
+        _put(task, name, earlier)
+
+
+def _put(task: Any, name: str, value: Any) -> None:
+    if not task.is_mapped:
+        setattr(task, name, value)
+    elif value is None:
+        del task.partial_kwargs[name]
+    else:
+        task.partial_kwargs[name] = value
 
 
 def _add_empty_task(

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from graphlib import CycleError, TopologicalSorter
 
 from airflow_edgesched.store.dag_structure import DagStructure
+from airflow_edgesched.store.record import Edges
 
 _IGNORE_ONE_MORE_SUCCESS = ("all_success", "none_failed", "all_done")
 
@@ -26,12 +27,23 @@ def safe_ends(dag: DagStructure) -> tuple[set[str], set[str]]:
     may_stall_or_skip = dag.reachable(
         task_id
         for task_id, task in tasks.items()
-        if task.can_skip or task.sensor or task.tied_to_other_runs
+        if task.can_skip or task.may_wait(task_id) or task.tied_to_other_runs
     )
     may_follow = {
         task_id for task_id in plain if tasks[task_id].trigger_rule in _IGNORE_ONE_MORE_SUCCESS
     }
     return plain - may_stall_or_skip, may_follow
+
+
+def safe_edges(dag: DagStructure, edges: Edges) -> Edges:
+    """Those that are still safe in the DAG as it is now."""
+    kept: list[tuple[str, str]] = []
+    named = edges.named(dag)
+    if named and are_safe(dag, named):
+        return Edges.of(named, edges.stamp)
+    for edge in named:
+        kept += [edge] * are_safe(dag, [*kept, edge])
+    return Edges.of(kept, edges.stamp)
 
 
 def are_safe(dag: DagStructure, edges: Sequence[tuple[str, str]]) -> bool:

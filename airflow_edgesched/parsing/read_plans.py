@@ -1,21 +1,92 @@
-"""Reads a DAG's record from inside its DAG file."""
+"""Reads a DAG's record from inside its DAG file, in at most three reads for the whole file."""
 
 import logging
 import sys
+from functools import cached_property
+from types import FrameType
+from typing import Any
 
+from airflow_edgesched.store.index import Index
+from airflow_edgesched.store.packing import KEY_PREFIX
 from airflow_edgesched.store.record import Record, variable_key
 
 log = logging.getLogger(__name__)
 
 
-def read_record(dag_id: str) -> Record | None:
+class _Parse:
+    """What one parse of one file has read so far."""
+
+    def __init__(self, file: str | None, module: dict[str, Any] | None) -> None:
+        self.file, self.module = file, module
+        self.dag_ids: set[str] = set()
+        self._values: dict[str, str | Exception | None] = {}
+
+    def record(self, dag_id: str) -> Record | None:
+        self.dag_ids.add(dag_id)
+        if len(self.dag_ids) > 1:
+            if self._index.exists:
+                return self._index.record(dag_id)
+            # No refresh of this release has run yet, but an older one may have stored plans.
+            if self._keys is not None and variable_key(dag_id) not in self._keys:
+                return None
+        return Record.read(dag_id, self._read)
+
+    def _read(self, key: str) -> str | None:
+        if key not in self._values:
+            try:
+                self._values[key] = _variable(key)
+            except Exception as error:
+                self._values[key] = error
+        if isinstance(value := self._values[key], Exception):
+            raise value
+        return value
+
+    @cached_property
+    def _index(self) -> Index:
+        return Index(self._read)
+
+    @cached_property
+    def _keys(self) -> set[str] | None:
+        from airflow.sdk import Variable
+
+        try:
+            if _is_airflow_command():
+                return set(_from_database(None))
+            return set(Variable.keys(KEY_PREFIX))
+        except Exception:  # Airflow before 3.3 cannot list Variables.
+            return None
+
+
+_parse = _Parse(None, None)
+
+
+def read_record(dag: Any, in_policy: bool = False) -> Record | None:
+    global _parse
+    module = _dag_module()
+    same_file = dag.fileloc == _parse.file if in_policy else module and module is _parse.module
+    if not same_file or dag.dag_id in _parse.dag_ids:
+        _parse = _Parse(module.get("__file__") if module else dag.fileloc, module)
+    return _parse.record(dag.dag_id)
+
+
+def _dag_module() -> dict[str, Any] | None:
+    """Airflow imports a DAG file anew for each parse, under a name with this prefix."""
+    frame: FrameType | None = sys._getframe()
+    while frame and not str(frame.f_globals.get("__name__")).startswith("unusual_prefix_"):
+        frame = frame.f_back
+    return frame.f_globals if frame else None
+
+
+def _variable(key: str) -> str | None:
     from airflow.sdk import Variable
 
-    key = variable_key(dag_id)
-    text = Variable.get(key, default=None)
+    try:
+        text = Variable.get(key, default=None)
+    except ImportError:  # Airflow 3.1.0, where there is no supervisor to ask.
+        text = None
     if text is None and _is_airflow_command():
-        text = _from_database(key)
-    return None if text is None else Record.loads(text)
+        return _from_database(key).get(key)
+    return text
 
 
 def _is_airflow_command() -> bool:
@@ -27,11 +98,20 @@ def _is_airflow_command() -> bool:
     return getattr(runner, "SUPERVISOR_COMMS", None) is None and "airflow.models" in sys.modules
 
 
-def _from_database(key: str) -> str | None:
+def _from_database(key: str | None) -> dict[str, str | None]:
+    """One Variable, or with no key the keys alone of all ours."""
     try:
-        from airflow_edgesched.history.sources.database import DatabaseSource
+        from airflow.models.variable import Variable
+        from airflow.utils.session import create_session
+        from sqlalchemy import select
 
-        return DatabaseSource().read_variable(key)
+        with create_session(scoped=False) as session:
+            if key is None:
+                query = select(Variable.key).where(Variable.key.startswith(KEY_PREFIX))
+                return dict.fromkeys(session.scalars(query))
+            return {
+                key: v.val for v in session.scalars(select(Variable).where(Variable.key == key))
+            }
     except Exception as error:  # An import test in someone's CI has no database, and needs none.
         log.debug("No plan read from the database: %s", error)
-        return None
+        return {}

@@ -1,5 +1,6 @@
 """How long a search may run."""
 
+import math
 import time
 from dataclasses import dataclass
 
@@ -19,6 +20,10 @@ class Budget:
         if not limits or not all(0 <= limit < float("inf") for limit in limits):
             raise InputError("a budget is a number of seconds or evaluations, zero or more")
 
+    def share(self, part: float) -> "Budget":
+        seconds = None if self.seconds is None else self.seconds * part
+        return Budget(seconds, None if self.evaluations is None else int(self.evaluations * part))
+
 
 class Meter:
     """What is left of a budget."""
@@ -35,8 +40,19 @@ class Meter:
     @property
     def spent(self) -> float:
         """From 0 to 1."""
-        pairs = ((self.seconds, self.budget.seconds), (self.evaluations, self.budget.evaluations))
+        return self.spent_with(0)
+
+    def spent_with(self, evaluations: int) -> float:
+        """Counting some that a worker has made and not yet reported."""
+        made = self.evaluations + evaluations
+        pairs = ((self.seconds, self.budget.seconds), (made, self.budget.evaluations))
         return max(used / limit if limit else 1.0 for used, limit in pairs if limit is not None)
+
+    def affordable(self, seconds_each: float) -> float:
+        """About how many evaluations the whole budget buys."""
+        seconds, evaluations = self.budget.seconds, self.budget.evaluations
+        by_time = math.inf if seconds is None else WORKERS * seconds / seconds_each
+        return min(by_time, math.inf if evaluations is None else evaluations)
 
     def slice(self, tasks: int, seconds_per_task: float) -> int:
         """Evaluations for one worker between looks at the clock: about 1/40 of the budget."""

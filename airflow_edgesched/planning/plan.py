@@ -1,20 +1,20 @@
 """What the planner is asked, and what it answers."""
 
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from airflow_edgesched.errors import InputError
 from airflow_edgesched.planning.budget import Budget
-from airflow_edgesched.scheduling.compiled import Floats, Ints
+from airflow_edgesched.policy.priorities import PriorityPolicy
+from airflow_edgesched.scheduling.compiled import Ints
+from airflow_edgesched.scheduling.simulator import NO_EDGES
 
 MAX_NOISE = 3.0
 
 
 @dataclass(frozen=True)
 class PlanOptions:
-    mode: Literal["weights", "edges"] = "weights"
     noise: float = 0.0
     """Sigma of the log-normal factor on tasks that have no past runs."""
     budget: Budget = Budget(seconds=2)  # noqa: RUF009
@@ -22,6 +22,8 @@ class PlanOptions:
     min_gain: float = 0.01
     use_policy: bool = True
     use_search: bool = True
+    policy: PriorityPolicy | None = None
+    """In place of the shipped one."""
 
     def __post_init__(self) -> None:
         if not 0 <= self.noise <= MAX_NOISE:
@@ -30,13 +32,16 @@ class PlanOptions:
 
 @dataclass(frozen=True, eq=False)
 class Setting:
-    """One way to run a workload."""
+    """One way to run a deployment. Weights and edges are by operator."""
 
     weights: Ints
-    """By task."""
-    edges: Ints
-    fallback_weights: Ints
+    edges: Ints = field(default_factory=lambda: NO_EDGES)
+    fallback_weights: Ints | None = None
     """For when the edges cannot be applied."""
+
+    def equals(self, other: "Setting") -> bool:
+        same_weights = np.array_equal(self.weights, other.weights)
+        return same_weights and np.array_equal(self.edges, other.edges)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,20 +50,13 @@ class Plan:
     winner: str
     """`author` means change nothing, and `incumbent` that the plan in use stays."""
     reason: str
-    baseline_makespans: Floats
-    """The author's order, on scenarios that were neither searched nor used to choose."""
-    makespans: Floats
-    lower_bound: float
-    """The mean over the same scenarios."""
+    baseline_makespan: float
+    """The mean run time as written, on scenarios that the search never saw."""
+    makespan: float
+    """The same under the plan."""
+    left_alone: dict[str, str] = field(default_factory=dict)
+    """The DAGs that no plan may touch, each with the reason."""
 
     @property
     def changed(self) -> bool:
         return self.winner != "author"
-
-    @property
-    def baseline_makespan(self) -> float:
-        return float(np.mean(self.baseline_makespans))
-
-    @property
-    def makespan(self) -> float:
-        return float(np.mean(self.makespans))

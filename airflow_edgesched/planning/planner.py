@@ -1,104 +1,150 @@
-"""Makes a plan in three steps, each on scenarios of its own: search, choose, accept."""
+"""Makes one plan for DAGs that share slots: search, then accept on scenarios never searched."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
-from airflow_edgesched.planning.budget import Budget
-from airflow_edgesched.planning.candidates import find_candidates
+from airflow_edgesched.planning import joint, lone
+from airflow_edgesched.planning.acceptance import Verdict, clearly_better, judge, saves_deadlines
+from airflow_edgesched.planning.budget import Budget, Meter
 from airflow_edgesched.planning.limits import Limits
+from airflow_edgesched.planning.measures import Kind
+from airflow_edgesched.planning.objective import Objective
 from airflow_edgesched.planning.plan import Plan, PlanOptions, Setting
-from airflow_edgesched.planning.scenarios import Sampler, Trials
-from airflow_edgesched.scheduling.bounds import lower_bound
-from airflow_edgesched.scheduling.compiled import Floats
-from airflow_edgesched.scheduling.orders import present_weights
-from airflow_edgesched.scheduling.simulator import NO_EDGES
-from airflow_edgesched.scheduling.workload import Task, Workload
+from airflow_edgesched.planning.scenarios import Model
+from airflow_edgesched.planning.search import Search
+from airflow_edgesched.scheduling.compiled import Floats, announcing_compilation
+from airflow_edgesched.scheduling.deployment import Dag, Deployment, Operator
+from airflow_edgesched.scheduling.task import Run, Task
+from airflow_edgesched.scheduling.workload import Workload
 
-_STANDARD_ERRORS = 2.5
+_REPLAN_ALL = 0.06
+"""The gain for which every DAG may get a new version at once."""
 
 
 def make_plan(
-    workload: Workload,
+    model: Model,
     options: PlanOptions,
-    limits: Limits | None = None,
-    incumbent: Setting | None = None,
+    in_use: Setting | None = None,
+    leave: Mapping[str, str] | None = None,
 ) -> Plan:
-    """An `incumbent` that still helps stays, unless the new plan beats it by `min_gain`."""
-    limits = limits or Limits.free(workload)
-    search_random, judge_random = np.random.default_rng(options.seed).spawn(2)
-    sampler = Sampler(workload, options.noise)
-    count = int(np.clip(2_000_000 // len(workload), 16, 256))
-    choosing, accepting = (
-        Trials.of(workload, sampler.draw(judge_random, count), limits.operator, judge_random)
-        for _ in range(2)
-    )
-    present = present_weights(workload)
-    author = Setting(present, NO_EDGES, present)
-    baseline = accepting.makespans(present)
-    bound = float(np.mean([lower_bound(workload.with_durations(d)) for d in accepting.durations]))
-    # The bound adds the same durations in another order, so it can land a rounding error too high.
-    plan = Plan(author, "author", "", baseline, baseline, min(bound, float(baseline.mean())))
+    """The setting `in_use` stays while it helps and harms nobody, unless it is clearly beaten.
 
-    def judged(setting: Setting, winner: str) -> Plan:
-        makespans = accepting.makespans(setting.weights, setting.edges, limits.edge_cost)
-        mean = float(makespans.mean())
-        reason = f"{1 - mean / (plan.baseline_makespan or 1):.1%} shorter on sampled durations"
-        return Plan(setting, winner, reason, baseline, makespans, min(bound, mean))
-
-    if bound >= baseline.mean() * (1 - options.min_gain):
+    The DAGs in `leave`, each with a reason, get no plan.
+    """
+    if options.budget.seconds is not None:
+        compile_kernels(options.use_policy)
+    in_use = in_use or Setting(model.deployment.weights)
+    limits = Limits(model.profile, in_use, leave)
+    search = Search(model, limits, Meter(options.budget), np.random.default_rng(options.seed))
+    judged = int(np.clip(3_000_000 // model.tasks_a_day, 48, 192))
+    within = replace(in_use, weights=limits.enforce(in_use.weights))
+    has_plan = not within.equals(limits.unplanned)
+    profile = model.profile
+    idle = profile.as_written @ profile.runs_a_day * (1 - options.min_gain)
+    if not limits.free.any() or (idle <= profile.alone @ profile.runs_a_day and _calm(model)):
         reason = f"the present order is within {options.min_gain:.0%} of the shortest possible run"
+        objective = search.objective(min(judged, 32))
+        return _plan(objective, limits, judge(objective, limits.unplanned), "author", reason)
+
+    if limits.is_lone:
+        settings = lone.find_settings(search, options, judged)
+        objective = search.objective(judged)
+        verdicts = [(name, judge(objective, setting)) for name, setting in settings]
     else:
-        if options.budget.seconds is not None:
-            _compile(options.use_policy)
-        found = judged(*_choose(workload, limits, sampler, options, search_random, choosing))
-        reason = f"no order found is clearly {options.min_gain:.0%} shorter than the present one"
-        if clearly_shorter(found.makespans, baseline, options.min_gain):
-            plan = found
-    if incumbent is not None:
-        kept = judged(incumbent, "incumbent")
-        helps = kept.makespan < plan.baseline_makespan
-        if helps and not clearly_shorter(plan.makespans, kept.makespans, options.min_gain):
-            return kept
-    return plan if plan.changed else replace(plan, reason=reason)
+        winner, order = joint.find_order(search, options, 0.6 if has_plan else 1.0)
+        amended = joint.amended(search, within, order) if has_plan else None
+        objective, verdict = joint.repaired(search, order, judged)
+        verdicts = [(winner, _with_fallback(verdict, limits))]
+        if amended:
+            objective, verdict = joint.repaired(search, amended, judged)
+            fresh = judge(objective, verdicts[0][1].setting)
+            better = _acceptable(objective, fresh, _REPLAN_ALL, verdict.sums)
+            verdicts.insert(int(better), ("amended", _with_fallback(verdict, limits)))
+            verdicts[1 - better] = (winner, fresh)
+
+    accepted = [pair for pair in verdicts if _acceptable(objective, pair[1], options.min_gain)]
+    if has_plan and within.equals(in_use) and _edges_allowed(in_use, limits):
+        kept = judge(objective, in_use)
+        gain = options.min_gain if limits.is_lone else options.min_gain / 4
+        beaten = accepted and clearly_better(objective, accepted[0][1], kept.sums, gain)
+        if _acceptable(objective, kept, 0.0) and not beaten:
+            return _plan(objective, limits, kept, "incumbent")
+    if accepted:
+        return _plan(objective, limits, accepted[0][1], accepted[0][0])
+    reason = _refusal(objective, verdicts[0][1], options.min_gain)
+    return _plan(objective, limits, judge(objective, limits.unplanned), "author", reason)
 
 
-def clearly_shorter(makespans: Floats, others: Floats, share: float) -> bool:
-    """By at least `share` on average, and by more than chance."""
-    saved = others - makespans
-    error = saved.std() / np.sqrt(len(saved))
-    return bool(saved.mean() > max(_STANDARD_ERRORS * error, (share + 1e-12) * others.mean()))
+def _calm(model: Model) -> bool:
+    """No run waits for its own cap, and none has a deadline to save."""
+    capped = any(len(day.problem.caps.cap_of) for day in model.deployment.days)
+    return not capped and bool(np.isinf(model.profile.deadline).all())
 
 
-def _choose(
-    workload: Workload,
-    limits: Limits,
-    sampler: Sampler,
-    options: PlanOptions,
-    random: np.random.Generator,
-    trials: Trials,
-) -> tuple[Setting, str]:
-    named, with_edges = find_candidates(workload, limits, sampler, options, random)
-    weights = {name: limits.weights(choice.ranking) for name, choice in named.items()}
-    makespans = {name: trials.makespans(weights[name]) for name in named}
-    winner = min(named, key=lambda name: makespans[name].mean())
-    if with_edges is None:
-        return Setting(weights[winner], NO_EDGES, weights[winner]), winner
+def _acceptable(
+    objective: Objective, verdict: Verdict, gain: float, others: Floats | None = None
+) -> bool:
+    """Only deadlines come before the rule that no DAG ends later."""
+    others = objective.unplanned if others is None else others
+    if objective.usable.mean() < 0.5 or not clearly_better(objective, verdict, others, gain):
+        return False
+    return verdict.harmless or saves_deadlines(objective, verdict.sums, objective.unplanned)
 
-    own = limits.weights(with_edges.ranking)
-    edged = trials.makespans(own, with_edges.edges, limits.edge_cost)
-    if not clearly_shorter(edged, makespans[winner], options.min_gain):
-        return Setting(weights[winner], NO_EDGES, weights[winner]), winner
-    present = present_weights(workload)
-    helps = clearly_shorter(makespans[winner], trials.makespans(present), options.min_gain)
-    return Setting(own, with_edges.edges, weights[winner] if helps else present), "edges"
+
+def _edges_allowed(setting: Setting, limits: Limits) -> bool:
+    return bool(
+        limits.allows(setting.edges).sum() + len(limits.unplanned.edges) == len(setting.edges)
+    )
+
+
+def _with_fallback(verdict: Verdict, limits: Limits) -> Verdict:
+    setting = verdict.setting
+    if limits.allows(setting.edges).any():
+        setting = replace(setting, fallback_weights=setting.weights)
+    return verdict._replace(setting=setting)
+
+
+def _refusal(objective: Objective, best: Verdict, gain: float) -> str:
+    if objective.usable.mean() < 0.5:
+        return "the model of it deadlocks even as written, so it cannot judge another order"
+    if best.harm[0] == np.inf:
+        return "the best order found can deadlock"
+    if not best.harmless and clearly_better(objective, best, objective.unplanned, gain):
+        kind = objective.scenarios.model.measures.kind[best.harm.argmax()]
+        cause = {
+            Kind.HEAVY_RUN: "make a rare heavy run longer",
+            Kind.PINNED_TASK: "delay a task that has a priority of its own",
+            Kind.MISSED: "put a deadline at risk",
+        }.get(kind, "make a DAG finish later")
+        return f"every shorter order found would {cause}"
+    return f"no order found is clearly {gain:.0%} shorter without making a DAG finish later"
+
+
+def _plan(
+    objective: Objective, limits: Limits, verdict: Verdict, winner: str, reason: str = ""
+) -> Plan:
+    before, after = map(objective.mean_run_time, (objective.as_written, verdict.sums))
+    reason = reason or f"{1 - after / (before or 1):.1%} shorter on sampled durations"
+    return Plan(verdict.setting, winner, reason, before, after, limits.left_alone)
+
+
+def compile_kernels(use_policy: bool = True, say: Callable[[str], None] | None = None) -> None:
+    """Loads the kernels before any clock starts. The first time ever, this compiles them."""
+    with announcing_compilation(say):
+        _warm_up(use_policy)
 
 
 @cache
-def _compile(use_policy: bool) -> None:
-    """Loads the kernels before the clock starts."""
-    workload = Workload.of("warm-up", {"pool": 2}, [Task(name, 1.0, {"pool": 1}) for name in "abc"])
-    options = PlanOptions(budget=Budget(evaluations=120), use_policy=use_policy)
-    random = np.random.default_rng(0)
-    find_candidates(workload, Limits.free(workload), Sampler(workload, 0), options, random)
+def _warm_up(use_policy: bool) -> None:
+    tasks = [
+        Task(f"{d}{n}", n, {"p": 1}, operator=f"{d}{n}", run=d) for d in "ab" for n in (1, 2, 3)
+    ]
+    day = Workload.of("warm-up", {"p": 2}, tasks, [Run(dag, dag) for dag in "ab"])
+    operators = tuple(Operator(task.id, task.id[0], 1) for task in tasks)
+    options = PlanOptions(budget=Budget(evaluations=200), use_policy=use_policy)
+    for second in (Dag("b"), Dag("b", "weights")):
+        deployment = Deployment("warm-up", (Dag("a", "weights"), second), operators, (day,))
+        make_plan(Model(deployment, 0.0), options)

@@ -1,114 +1,173 @@
-"""Durations that a future run might have, and how a choice of weights and edges fares on them."""
+"""Days that the future might bring, and how a setting fares on them."""
 
-from dataclasses import dataclass, replace
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from airflow_edgesched.planning.durations import Durations
+from airflow_edgesched.planning.measures import Kind, Measures, Readings, group_leaders
+from airflow_edgesched.planning.plan import Setting
 from airflow_edgesched.scheduling.compiled import Floats, Ints, in_threads, kernel
-from airflow_edgesched.scheduling.dispatch import Problem, dispatch
-from airflow_edgesched.scheduling.simulator import NO_EDGES
+from airflow_edgesched.scheduling.deployment import Deployment
+from airflow_edgesched.scheduling.dispatch import ENDS, dispatch
+from airflow_edgesched.scheduling.problem import Problem
+from airflow_edgesched.scheduling.profile import Profile
+from airflow_edgesched.scheduling.replay import run_ranks, task_edges
+from airflow_edgesched.scheduling.simulator import Schedule, simulate
 from airflow_edgesched.scheduling.workload import Workload
 
-_SMOOTHING = 0.5
-"""Past runs are resampled with this share of their own spread, so that few do not look exact."""
+_TASKS_A_BATCH = 1500
+"""Enough for a call into the kernel to be worth its cost."""
+_RISK, _MISSED = int(Kind.RISK), int(Kind.MISSED)
 
 
-class Sampler:
-    """Tasks with past runs repeat one of them; the rest vary by a log-normal factor."""
+class Batch(NamedTuple):
+    """Scenarios of one recorded day."""
 
-    def __init__(self, workload: Workload, noise: float) -> None:
-        runs = max(len(task.durations) for task in workload.tasks)
-        self._past = np.zeros((len(workload), max(runs, 1)))
-        self._counts = np.ones(len(workload), np.int64)
-        self._skipped = np.zeros(self._past.shape, bool)
-        self._sigma = np.where(workload.background, 0.0, noise)
-        self._past[:, 0] = workload.durations
-        for row, task in enumerate(workload.tasks):
-            if not task.durations:
-                continue
-            past = np.array(task.durations)
-            if len(past) == runs and past.any():
-                # Zeros in a full row are skips, and the tasks of a branch are skipped together.
-                self._skipped[row], past = past == 0, past[past > 0]
-            self._past[row, : len(past)], self._counts[row] = past, len(past)
-            logs = np.log(past[past > 0]) if past.any() else np.zeros(1)
-            self._sigma[row] = _SMOOTHING * np.median(np.abs(logs - np.median(logs))) * 1.4826
-        self.varies = bool(self._sigma.any()) or any(
-            len(set(t.durations)) > 1 for t in workload.tasks
-        )
-
-    @classmethod
-    def exact(cls, workload: Workload) -> "Sampler":
-        tasks = tuple(replace(task, durations=()) for task in workload.tasks)
-        return cls(replace(workload, tasks=tasks), 0.0)
-
-    def draw(self, random: np.random.Generator, count: int) -> Floats:
-        """Scenarios by tasks."""
-        size, runs = self._past.shape
-        durations = self._past[np.arange(size), random.integers(self._counts, size=(count, size))]
-        durations *= np.exp(self._sigma * random.standard_normal((count, size)))
-        durations[self._skipped.T[random.integers(runs, size=count)]] = 0
-        return durations
-
-
-@dataclass(frozen=True, eq=False)
-class Trials:
-    """Scenarios, each with its own way of breaking ties, which Airflow leaves unspecified."""
-
-    workload: Workload
+    day: int
+    rows: slice
     durations: Floats
     shuffles: Ints
     """For each scenario, the tasks in the order that wins ties."""
 
-    @classmethod
-    def of(
-        cls, workload: Workload, durations: Floats, operator: Ints, random: np.random.Generator
-    ) -> "Trials":
-        # Instances of one mapped task tie too, and there Airflow goes by map index.
-        luck = random.random((len(durations), operator.max() + 1))[:, operator]
-        return cls(workload, durations, np.argsort(luck, axis=1, kind="stable"))
 
-    def makespans(self, weights: Ints, edges: Ints = NO_EDGES, lag: float = 0.0) -> Floats:
-        level = levels(self.workload, weights)
+class Model:
+    """A deployment with all that is worked out once for planning it."""
 
-        def run(rows: slice) -> Floats:
-            problem = self.workload.problem
-            return _run_all(
-                problem, self.durations[rows], self.shuffles[rows], level, edges, float(lag)
-            )
+    def __init__(self, deployment: Deployment, noise: float) -> None:
+        self.deployment, self.profile = deployment, Profile(deployment)
+        self.durations = Durations(deployment, noise)
+        self.measures = Measures(self.profile, self.durations)
+        self.leader = group_leaders(deployment)
+        self.tasks_a_day = sum(map(len, deployment.days)) / len(deployment.days)
+        self._run_ranks = [run_ranks(day) for day in deployment.days]
+        self._edges: dict[tuple[int, int, int], Ints] = {}
 
-        if self.durations.size < 20_000:
-            return run(slice(None))
-        half = len(self.durations) // 2
-        return np.concatenate(in_threads(run, (slice(half), slice(half, None))))
+    def draw(self, random: np.random.Generator, count: int) -> Scenarios:
+        """About `count`. Every day is used equally often, if there are enough for that."""
+        days, batches, done = random.permutation(len(self._run_ranks))[:count], [], 0
+        each = max(1, round(count / len(days)))
+        size = int(np.clip(_TASKS_A_BATCH // self.tasks_a_day, 1, each))
+        for first in range(0, each, size):
+            for day in days.tolist():
+                more = min(size, each - first)
+                # Airflow leaves ties unspecified, but serves a mapped task by map index.
+                luck = random.random((more, len(self.deployment.operators)))
+                keys = self._run_ranks[day] + luck[:, self.deployment.operator_of[day]]
+                durations = self.durations.draw(random, day, more)
+                shuffles = np.argsort(keys, axis=1, kind="stable")
+                batches.append(Batch(day, slice(done, done + more), durations, shuffles))
+                done += more
+        return Scenarios(self, batches)
+
+    def edges_on(self, day: int, edges: Ints) -> Ints:
+        if not len(edges):
+            return edges
+        workload, operator = self.deployment.days[day], self.deployment.operator_of[day]
+        keys = [(day, before, after) for before, after in edges.tolist()]
+        for key, edge in zip(keys, edges):
+            if key not in self._edges:
+                self._edges[key] = task_edges(workload, operator, edge[None])
+        return np.concatenate([self._edges[key] for key in keys])
 
 
-def levels(workload: Workload, weights: Ints) -> Ints:
-    """0 for the tasks served first, 1 for the next, and so on."""
-    keys = np.where(workload.background, -(2**62), -weights)
-    return np.unique(keys, return_inverse=True)[1].astype(np.int64)
+class Scenarios:
+    def __init__(self, model: Model, batches: Sequence[Batch]) -> None:
+        self.model, self.batches = model, batches
+        self.index = [(batch, row) for batch in batches for row in range(len(batch.durations))]
+        self.counts = model.measures.counts[[batch.day for batch, _ in self.index]]
+        """Readings by scenario and measure."""
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def measure(self, setting: Setting, threads: bool = False) -> Floats:
+        """The sum of each measure's readings, by scenario. It is infinite after a deadlock."""
+        sums, level = np.empty(self.counts.shape), levels(setting.weights)
+
+        def run(batches: Sequence[Batch]) -> None:
+            for batch in batches:
+                self.measure_batch(batch, level, setting.edges, sums)
+
+        if threads and len(self) * self.model.tasks_a_day > 30_000:
+            in_threads(run, (self.batches[::2], self.batches[1::2]))
+        else:
+            run(self.batches)
+        return sums
+
+    def measure_batch(self, batch: Batch, level: Ints, edges: Ints, sums: Floats) -> None:
+        model, deployment = self.model, self.model.deployment
+        _measure(
+            deployment.days[batch.day].problem, model.measures.days[batch.day],
+            deployment.operator_of[batch.day], level, batch.durations, batch.shuffles,
+            model.edges_on(batch.day, edges), float(deployment.latency), sums[batch.rows],
+        )  # fmt: skip
+
+    def schedule(self, number: int, setting: Setting, day: Workload | None = None) -> Schedule:
+        """One scenario in full. `day` stands in for its recorded day, as one with more slots."""
+        (batch, row), deployment = self.index[number], self.model.deployment
+        shuffle, operator = batch.shuffles[row], deployment.operator_of[batch.day]
+        order = shuffle[np.argsort(-setting.weights[operator[shuffle]], kind="stable")]
+        workload = (day or deployment.days[batch.day]).with_durations(batch.durations[row])
+        edges = self.model.edges_on(batch.day, setting.edges)
+        return simulate(workload, order, edges, deployment.latency)
+
+
+def levels(weights: Ints) -> Ints:
+    """0 for the operators served first, 1 for the next, and so on."""
+    return _dense_ranks(weights, np.argsort(weights))
 
 
 @kernel
-def sort_by_level(level: Ints, shuffle: Ints, order: Ints) -> None:
-    """A counting sort that keeps the shuffle's order within a level."""
-    place = np.zeros(len(level) + 1, np.int64)
-    for value in level:
-        place[value + 1] += 1
-    for value in range(len(level)):
-        place[value + 1] += place[value]
-    for task in shuffle:
-        order[place[level[task]]] = task
-        place[level[task]] += 1
+def _dense_ranks(weights: Ints, rising: Ints) -> Ints:
+    level, rank = np.empty(len(weights), np.int64), 0
+    for at in range(len(weights) - 1, -1, -1):
+        level[rising[at]] = rank
+        rank += at > 0 and weights[rising[at - 1]] < weights[rising[at]]
+    return level
 
 
 @kernel
-def _run_all(
-    problem: Problem, durations: Floats, shuffles: Ints, level: Ints, edges: Ints, lag: float
-) -> Floats:
-    makespans = np.empty(len(durations))
-    order, starts = np.empty(len(level), np.int64), np.empty(len(level))
+def _measure(
+    problem: Problem,
+    readings: Readings,
+    operator: Ints,
+    level: Ints,
+    durations: Floats,
+    shuffles: Ints,
+    edges: Ints,
+    lag: float,
+    sums: Floats,
+) -> None:
+    size = len(operator)
+    order, timeline = np.empty(size, np.int64), np.empty((2, size))
+    first_place = np.zeros(len(level) + 1, np.int64)
+    for task in range(size):
+        first_place[level[operator[task]] + 1] += 1
+    for rank in range(len(level)):
+        first_place[rank + 1] += first_place[rank]
     for row in range(len(durations)):
-        sort_by_level(level, shuffles[row], order)
-        makespans[row] = dispatch(problem, durations[row], order, edges, lag, starts)
-    return makespans
+        place = first_place.copy()
+        for task in shuffles[row]:
+            order[place[level[operator[task]]]] = task
+            place[level[operator[task]]] += 1
+        if dispatch(problem, durations[row], order, edges, lag, timeline) == np.inf:
+            sums[row] = np.inf
+            continue
+        sums[row] = 0.0
+        for at in range(len(readings.measure)):
+            end, origin = 0.0, readings.origin[at]
+            for member in range(readings.first_task[at], readings.first_task[at + 1]):
+                end = max(end, timeline[ENDS, readings.tasks[member]])
+            if readings.origin_task[at] >= 0:
+                origin = timeline[ENDS, readings.origin_task[at]]
+            value = max(end - origin, 0.0)
+            if readings.kind[at] == _MISSED:
+                value = 1.0 if value > readings.deadline[at] else 0.0
+            elif readings.kind[at] == _RISK:
+                over = value / readings.deadline[at] - 1
+                value = min(max(over + 0.1, 0.0) / 0.15, 1.0) + 0.2 * min(max(over, 0.0), 2.0)
+            sums[row, readings.measure[at]] += value

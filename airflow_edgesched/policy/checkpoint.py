@@ -3,7 +3,7 @@
 import json
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save
@@ -12,7 +12,7 @@ from airflow_edgesched.errors import InputError
 from airflow_edgesched.files.atomic import write_atomically
 from airflow_edgesched.policy.features import NODE_FEATURES, PAPER_FEATURES, Features
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SHIPPED = Path(__file__).parent / "checkpoints"
 
 
@@ -25,6 +25,8 @@ class Architecture:
     encoder_layers: int = 2
     hops: int = 3
     head_blocks: int = 2
+    proposes: Literal["edges", "priorities"] = "edges"
+    """A model of priorities reads only `width` and `hops`. With no hops it is linear."""
 
     def __post_init__(self) -> None:
         if min(self.width, self.encoder_layers) < 1 or min(self.hops, self.head_blocks) < 0:

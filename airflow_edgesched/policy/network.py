@@ -5,16 +5,19 @@ from pathlib import Path
 
 import numpy as np
 
+from airflow_edgesched.errors import InputError
 from airflow_edgesched.policy.checkpoint import SHIPPED, Checkpoint
 from airflow_edgesched.policy.features import Features
 from airflow_edgesched.policy.observation import Observation
-from airflow_edgesched.scheduling.compiled import Bools, Ints
+from airflow_edgesched.scheduling.compiled import Bools, Ints, kernel
 
 MASKED = -1e9
 
 
 class Policy:
     def __init__(self, checkpoint: Checkpoint) -> None:
+        if checkpoint.architecture.proposes != "edges":
+            raise InputError("this checkpoint proposes priorities, not edges")
         self.architecture = checkpoint.architecture
         self._tensors = checkpoint.tensors
 
@@ -25,12 +28,12 @@ class Policy:
         parents, children = seen.edges.T
         for hop in range(self.architecture.hops):
             if self.architecture.sees_schedule:
-                around = [_gather(nodes, children, parents), _gather(nodes, parents, children)]
+                around = [gather(nodes, children, parents), gather(nodes, parents, children)]
                 nodes = nodes + np.maximum(
                     self._linear(f"hops.{hop}", np.hstack([nodes, *around])), 0
                 )
             else:
-                below = _gather(nodes, children, parents, mean=False)
+                below = gather(nodes, children, parents, mean=False)
                 nodes = np.maximum(self._linear(f"hops.{hop}", np.hstack([nodes, below])), 0)
         return nodes
 
@@ -63,13 +66,23 @@ class Policy:
         return scores - np.log(np.exp(scores).sum(axis=-1, keepdims=True))
 
 
-def _gather(nodes: Features, senders: Ints, receivers: Ints, mean: bool = True) -> Features:
-    order = np.argsort(receivers, kind="stable")
-    targets, first, counts = np.unique(receivers[order], return_index=True, return_counts=True)
-    gathered = np.zeros_like(nodes)
-    sums = np.add.reduceat(nodes[senders[order]], first)
-    gathered[targets] = sums / counts[:, None] if mean else sums
+def gather(
+    nodes: Features, senders: Ints, receivers: Ints, mean: bool = True, size: int | None = None
+) -> Features:
+    """What each receiver gets from its senders. There are `size` receivers, or as many as nodes."""
+    gathered = np.zeros((len(nodes) if size is None else size, nodes.shape[1]), np.float32)
+    _add_rows(gathered, receivers.copy(), np.ascontiguousarray(nodes, np.float32), senders.copy())
+    if mean:
+        gathered /= np.maximum(np.bincount(receivers, minlength=len(gathered)), 1)[:, None]
     return gathered
+
+
+@kernel
+def _add_rows(sums: Features, receivers: Ints, nodes: Features, senders: Ints) -> None:
+    for edge in range(len(senders)):
+        receiver, sender = receivers[edge], senders[edge]
+        for column in range(nodes.shape[1]):
+            sums[receiver, column] += nodes[sender, column]
 
 
 @cache

@@ -1,25 +1,19 @@
-"""Reads history, plans, and stores one record for each DAG."""
+"""Reads history, plans all opted-in DAGs together, and stores the result."""
 
-import logging
 import time
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 
 from airflow_edgesched import settings
-from airflow_edgesched.errors import EdgeschedError
-from airflow_edgesched.history.dag_model import CannotPlanError
-from airflow_edgesched.history.sources.base import Source
-from airflow_edgesched.refresh.deployment import Deployment
-from airflow_edgesched.refresh.members import Member
-from airflow_edgesched.refresh.replan import Action, Decision, replan, with_view
-from airflow_edgesched.refresh.stored import StoredDag, publish
-from airflow_edgesched.refresh.withdrawal import RUNS_TO_JUDGE
+from airflow_edgesched.forecast.report import Report
+from airflow_edgesched.history.sources.base import Listing, Source, opted_in
+from airflow_edgesched.planning.planner import compile_kernels
+from airflow_edgesched.refresh.decide import Action, Decider, Decision, Request
+from airflow_edgesched.refresh.observed import with_baseline, with_runs
+from airflow_edgesched.refresh.publish import publish, with_handover
+from airflow_edgesched.refresh.stored import StoredDag
+from airflow_edgesched.refresh.survey import Survey
 from airflow_edgesched.store import tags
-from airflow_edgesched.store.record import NewerRecordError, Record
-
-log = logging.getLogger(__name__)
-
-_DAGS_PER_BATCH = 10
 
 
 @dataclass(frozen=True)
@@ -30,106 +24,76 @@ class Outcome:
 
 
 def refresh(
-    source: Source, dag_ids: Sequence[str] = (), dry_run: bool = False, resume: bool = False
-) -> Iterator[Outcome]:
-    """The named DAGs and their groups, or all that opted in. `resume` ends a rollback's hold."""
-    opted_in = source.dags(tags.OPTED_IN)
-    for dag_id in dag_ids:
-        if dag_id not in opted_in:
-            yield Outcome(dag_id, "failed", "Airflow has no such DAG that uses @edgesched")
-    groups = [group for group in _groups(opted_in) if not dag_ids or set(group) & set(dag_ids)]
-    wanted = [dag_id for group in groups for dag_id in group]
-    if not settings.enabled():
-        yield from (Outcome(dag_id, "skipped", "[edgesched] enabled is False") for dag_id in wanted)
-        return
-    deployment = Deployment(source, wanted)
-    for group in groups:
-        resumed = set(dag_ids or group) if resume else set()
-        yield from _refresh_group(deployment, group, dry_run, resumed)
+    source: Source,
+    dag_ids: Sequence[str] = (),
+    dry_run: bool = False,
+    resume: bool = False,
+    budget: float | None = None,
+    use_policy: bool = True,
+    say: Callable[[str], None] = lambda text: None,
+) -> list[Outcome]:
+    """The named DAGs and their groups, or all that opted in. The others keep what they have.
 
+    `resume` ends the hold that a rollback or a withdrawal put on the named DAGs.
+    """
+    listings = source.dags()
+    wanted = _with_their_groups(listings, dag_ids)
+    cause = "Airflow has no such DAG that uses @edgesched"
+    outcomes = [Outcome(dag_id, "failed", cause) for dag_id in dag_ids if dag_id not in wanted]
+    if not wanted or not settings.enabled():
+        return outcomes + [Outcome(d, "skipped", "[edgesched] enabled is False") for d in wanted]
 
-def batches(source: Source, most: int) -> list[list[str]]:
-    """The opted-in DAGs, dealt into at most `most` lists without splitting a group."""
-    groups = _groups(source.dags(tags.OPTED_IN))
-    count = min(most, -(-len(groups) // _DAGS_PER_BATCH))
-    return [
-        [dag_id for group in groups[first::count] for dag_id in group] for first in range(count)
+    say(f"Reading the history of {len(listings)} DAGs")
+    survey = Survey.read(source, listings, wanted)
+    resumed = (dag_ids or wanted) if resume else ()
+    broken = [dag_id for dag_id in wanted if listings[dag_id].broken]
+    compile_kernels(use_policy, say)
+    decider = Decider(survey, Request(wanted, time.time(), resumed, broken, budget, use_policy))
+    say(f"Planning {len(wanted)} of them")
+    chosen = set(wanted)
+    numbers = [
+        n for n, part in enumerate(decider.parts) if not dag_ids or chosen & set(part.dag_ids)
     ]
+    decisions = [*decider.settled.values(), *decider.decide(numbers)]
+    if dry_run:
+        return outcomes + _outcomes(decisions, set())
+    return outcomes + store(source, survey.stored, decisions, decider.report)
 
 
-def _groups(tags_by_dag: dict[str, frozenset[str]]) -> list[list[str]]:
-    groups: dict[tuple[str | None, ...], list[str]] = {}
-    for dag_id, own in tags_by_dag.items():
-        name = tags.group_of(own)
-        groups.setdefault((name,) if name else (None, dag_id), []).append(dag_id)
-    return list(groups.values())
+def store(
+    source: Source, stored: Mapping[str, StoredDag], decisions: Sequence[Decision], empty: Report
+) -> list[Outcome]:
+    """`empty` is the report without its DAGs. Of two decisions for one DAG, the later counts."""
+    records = {
+        d.dag_id: (stored[d.dag_id].text, with_handover(source, stored[d.dag_id], d.record))
+        for d in decisions
+        if d.record
+    }
+
+    def updated(earlier: Report) -> Report:
+        same_grid = earlier.grid == empty.grid
+        dags = {dag_id: dag for dag_id, dag in earlier.dags.items() if dag_id in stored}
+        for dag in dags.values():
+            if dag.forecast and not same_grid:
+                dag.forecast.load = {}
+        for report in filter(None, (decision.report for decision in decisions)):
+            report = with_runs(report, report.observed, earlier.dags.get(report.dag_id))
+            dags[report.dag_id] = with_baseline(report, empty.as_of)
+        return empty.model_copy(update={"dags": dags})
+
+    return _outcomes(decisions, publish(source, records, updated))
 
 
-def _refresh_group(
-    deployment: Deployment, dag_ids: list[str], dry_run: bool, resumed: set[str]
-) -> Iterator[Outcome]:
-    def store(decisions: list[Decision]) -> list[Outcome]:
-        if dry_run or publish(deployment.source, [(d.stored, d.record) for d in decisions]):
-            return [Outcome(d.stored.parsed.dag_id, d.action, d.record.reason) for d in decisions]
-        reason = "another refresh or a rollback wrote its plan meanwhile"
-        return [Outcome(d.stored.parsed.dag_id, "skipped", reason) for d in decisions]
-
-    members, stored = [], {}
-    for dag_id in dag_ids:
-        try:
-            stored[dag_id] = StoredDag.read(deployment.source, dag_id)
-            found = _admit(deployment, stored[dag_id], dag_id in resumed)
-            if isinstance(found, Member):
-                members.append(found)
-            else:
-                yield from store([found])
-        except (NewerRecordError, CannotPlanError) as reason:
-            yield Outcome(dag_id, "skipped", str(reason))
-        except Exception as error:
-            yield from _failed([dag_id], error)
-
-    left = [member.dag.dag_id for member in members]
-    try:
-        for case in deployment.cases(members):
-            own = [stored[member.dag.dag_id] for member in case.members]
-            for outcome in store(replan(case, own, time.time())):
-                left.remove(outcome.dag_id)
-                yield outcome
-    except Exception as error:
-        yield from _failed(left, error)
+def _outcomes(decisions: Iterable[Decision], overtaken: set[str]) -> list[Outcome]:
+    found = {d.dag_id: Outcome(d.dag_id, d.action, d.reason) for d in decisions if d.action}
+    cause = "another refresh or a rollback wrote its plan meanwhile"
+    found |= {dag_id: Outcome(dag_id, "skipped", cause) for dag_id in overtaken}
+    return [found[dag_id] for dag_id in sorted(found)]
 
 
-def _admit(deployment: Deployment, stored: StoredDag, resume: bool) -> Member | Decision:
-    """The DAG ready to be planned, or the decision not to."""
-    if isinstance(stored.problem, NewerRecordError):
-        raise stored.problem
-    held = stored.record is not None and stored.record.held and not resume
-    try:
-        member = deployment.member(stored)
-    except CannotPlanError as reason:
-        if stored.author is None:
-            raise
-        # A pool that is closed for an hour is no cause to drop a plan.
-        if stored.current and (stored.plan or held):
-            return Decision(stored, "held" if held else "kept", replace(stored.current, held=held))
-        return Decision(
-            stored, "none", replace(Record.for_dag(stored.author, str(reason)), held=held)
-        )
-
-    record = stored.current or Record.for_dag(
-        member.dag, "rolled back, and the DAG has changed since"
-    )
-    if held:
-        return Decision(stored, "held", with_view(replace(record, held=True), member))
-    since = record.withdrawn
-    if since and not resume and sum(run.start > since for run in member.runs) < RUNS_TO_JUDGE:
-        return Decision(stored, "none", with_view(record, member))
-    return member
-
-
-def _failed(dag_ids: list[str], error: Exception) -> list[Outcome]:
-    expected = isinstance(error, EdgeschedError)
-    log.debug("Refresh of %s failed", dag_ids, exc_info=error)
+def _with_their_groups(listings: Mapping[str, Listing], dag_ids: Sequence[str]) -> list[str]:
+    group = {dag_id: tags.group_of(listings[dag_id].tags) for dag_id in opted_in(listings)}
+    named = {group.get(dag_id) for dag_id in dag_ids} - {None}
     return [
-        Outcome(dag_id, "failed", str(error) if expected else repr(error)) for dag_id in dag_ids
+        dag_id for dag_id in group if not dag_ids or dag_id in dag_ids or group[dag_id] in named
     ]

@@ -1,24 +1,46 @@
-"""Undoes a plan, and keeps refresh from making another."""
+"""Undoes plans, and keeps refresh from making others."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from datetime import UTC, datetime
 
 from airflow_edgesched.errors import EdgeschedError
 from airflow_edgesched.history.sources.base import Source
-from airflow_edgesched.refresh.stored import StoredDag, publish
-from airflow_edgesched.store.record import NewerRecordError, Record
+from airflow_edgesched.refresh.publish import publish, with_handover
+from airflow_edgesched.refresh.stored import StoredDag
+from airflow_edgesched.store.packing import KEY_PREFIX, NewerRecordError
+from airflow_edgesched.store.record import Record
 
 
-def rollback(source: Source, dag_id: str, to_none: bool = False) -> str:
-    """Restores the previous plan, or none if there is no live one to go back from."""
-    stored = StoredDag.read(source, dag_id)
+def rollback(
+    source: Source, dag_ids: Sequence[str], to_none: bool = False
+) -> dict[str, str | EdgeschedError]:
+    """Restores each DAG's previous plan, or none. Says what will now run, or why it could not."""
+    variables, records = source.read_variables(KEY_PREFIX), {}
+    results: dict[str, str | EdgeschedError] = {}
+    for dag_id in dag_ids:
+        try:
+            stored = StoredDag.of(source.structure(dag_id), variables)
+            record = with_handover(source, stored, _rolled_back(stored, to_none))
+            records[dag_id], results[dag_id] = (stored.text, record), record.reason
+        except EdgeschedError as error:
+            results[dag_id] = error
+    for dag_id in publish(source, records):
+        results[dag_id] = EdgeschedError("a refresh wrote its plan at the same moment; try again")
+    return results
+
+
+def _rolled_back(stored: StoredDag, to_none: bool) -> Record:
     if isinstance(stored.problem, NewerRecordError):
-        raise EdgeschedError(f"{dag_id}: {stored.problem}")
+        raise stored.problem
     if stored.author is None:
-        raise EdgeschedError(f"{dag_id}: its plan is already gone; try again after the next parse")
-    record = stored.current or Record.for_dag(stored.author, "")
+        raise EdgeschedError("its plan is already gone; try again after the next parse")
+    record = stored.record or Record("").about(stored.author)
     restored = record.previous if record.plan and not to_none else None
-    reason = "rolled back to the previous plan" if restored else "rolled back to the author's order"
-    record = replace(record, plan=restored, previous=None, held=True, reason=reason, view="")
-    if not publish(source, [(stored, record)]):
-        raise EdgeschedError(f"{dag_id}: a refresh wrote its plan at the same moment; try again")
-    return reason
+    reason = "rolled back to the author's order, so it runs as written, with no plan"
+    if restored:
+        made = datetime.fromtimestamp(restored.created, UTC)
+        reason = (
+            f"rolled back to the previous plan, so it runs with that of {made:%Y-%m-%d %H:%M} UTC"
+        )
+    return replace(record, plan=restored, previous=None, held=True, withdrawn=None, reason=reason)

@@ -1,83 +1,109 @@
 """What is live for a DAG, and how its runs compare with the forecast. It plans nothing."""
 
-from dataclasses import dataclass, field, replace
+import zlib
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
 from statistics import median
 from typing import Literal
 
 from airflow_edgesched import settings
 from airflow_edgesched.forecast.figures import Forecast
-from airflow_edgesched.history.runs import choose_runs, read_runs
-from airflow_edgesched.history.sources.base import Source
+from airflow_edgesched.forecast.report import DagReport, Order, Report
+from airflow_edgesched.history.runs import RecordedRun
+from airflow_edgesched.refresh.observed import observe, with_runs
 from airflow_edgesched.refresh.stored import StoredDag
-from airflow_edgesched.refresh.view import ObservedRun, Order, View, observe_runs, unpack
 from airflow_edgesched.store import tags
-from airflow_edgesched.store.record import UnreadableRecordError
+from airflow_edgesched.store.packing import unpack
 
-State = Literal[
-    "live", "pending", "none", "stale", "unreadable", "disabled", "not opted in", "preview"
-]
+State = Literal["live", "pending", "none", "stale", "unreadable", "disabled", "not opted in"]
 
 
 @dataclass(frozen=True)
 class Status:
-    name: str
-    state: State
-    reason: str
-    forecast: Forecast | None = None
-    observed: list[ObservedRun] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+    report: DagReport
+    predicted: tuple[float | None, float | None] = (None, None)
+    """The median run time as written, and as planned."""
+    edges: Sequence[tuple[str, str]] = ()
+    withdrawn: bool = False
+
+    def observed(self, order: Order) -> list[float]:
+        return [
+            run.seconds for run in self.report.observed if run.order == order and not run.failed
+        ]
 
     def observed_median(self, order: Order) -> float | None:
-        seconds = [run.seconds for run in self.observed if run.order == order]
-        return median(seconds) if seconds else None
+        return median(seconds) if (seconds := self.observed(order)) else None
 
 
-def stored_status(stored: StoredDag) -> Status:
-    """With the runs as they were at the last refresh."""
-    name, record = stored.parsed.dag_id, stored.record
-    if tags.OPTED_IN not in stored.parsed.tags:
-        return Status(name, "not opted in", "it does not use @edgesched")
-    if not settings.enabled():
-        return Status(name, "disabled", "[edgesched] enabled is False")
-    if stored.problem:
-        return Status(name, "unreadable", str(stored.problem))
-    if record is None:
-        return Status(name, "none", "it has not been refreshed yet")
-    if stored.current is None:
-        return Status(
-            name, "stale", "the DAG has changed since the last refresh, so no plan applies"
-        )
-    try:
-        view = unpack(record.view, View) if record.view else View()
-        forecast = unpack(record.plan.view, Forecast) if record.plan else view.forecast
-    except UnreadableRecordError as problem:
-        view, forecast = View(notes=[f"{str(problem).capitalize()}."]), None
-
-    state, notes = _state(stored)
-    if record.held:
-        notes.append(f"Refresh leaves it alone until `edgesched refresh --resume {name}`.")
-    return Status(name, state, record.reason, forecast, view.observed, notes + view.notes)
-
-
-def live_status(source: Source, dag_id: str) -> Status:
-    """With the runs as they are now."""
-    stored = StoredDag.read(source, dag_id)
-    status = stored_status(stored)
-    if stored.author is None:
-        return status
-    runs = read_runs(source, stored.author, choose_runs(source, dag_id, settings.history_runs()))
-    return replace(status, observed=observe_runs(runs, stored.author, stored.plan))
-
-
-def _state(stored: StoredDag) -> tuple[State, list[str]]:
-    plan, planned = stored.plan, tags.PLANNED in stored.parsed.tags
-    if plan is None:
-        return "none", ["The old plan goes at the next parse."] * planned
-    weights = [
-        t.priority_weight for name, t in stored.parsed.tasks.items() if not tags.is_ours(name)
+def status_of(stored: StoredDag, report: Report, runs: Sequence[RecordedRun] = ()) -> Status:
+    """`report` is the last refresh's, and `runs` are those that Airflow has now."""
+    dag_id, record, plan = stored.parsed.dag_id, stored.record, stored.plan
+    earlier = report.dags.get(dag_id)
+    own = earlier.model_copy() if earlier else DagReport(dag_id=dag_id)
+    if own.plan_created != (plan.created if plan else None):  # A rollback has come between.
+        own.forecast = None
+    if plan and plan.view:
+        with suppress(ValueError, zlib.error):
+            own.forecast = Forecast.model_validate_json(unpack(plan.view))
+    own.state, own.reason, notes = _state(stored)
+    if record and (record.held or record.withdrawn):
+        notes.append(f"Refresh leaves it alone until `edgesched refresh --resume {dag_id}`.")
+    own.notes = notes + own.notes
+    observed = observe(stored, runs)
+    own = with_runs(own, observed, earlier)
+    # The report knew these runs under the plan of its time, which may have been replaced since.
+    orders = {run.run_id: run.order for run in observed}
+    if own.saved and not plan and own.forecast and own.forecast.changed:
+        orders |= {run.run_id: "plan" for run in own.observed if run.start > own.saved.since}
+    own.observed = [
+        r.model_copy(update={"order": orders.get(r.run_id, r.order)}) for r in own.observed
     ]
-    if not planned or weights not in (plan.weights, plan.fallback_weights):
-        return "pending", ["The plan applies from the DAG's next parse."]
+
+    forecast, predicted = own.forecast, plan.predicted if plan else None
+    if forecast and not predicted:
+        predicted = [forecast.before.median, *[forecast.after.median] * forecast.changed]
+    before, after = [*(predicted or []), None, None][:2]
+    edges = plan.edges.named(stored.author) if plan and stored.author else []
+    return Status(own, (before, after), edges, bool(record and record.withdrawn))
+
+
+def _state(stored: StoredDag) -> tuple[State, str, list[str]]:
+    record, plan, marks = stored.record, stored.plan, stored.parsed.tags
+    if not stored.opted_in:
+        return "not opted in", "it does not use @edgesched", []
+    if tags.DISABLED in marks or not settings.enabled():
+        return "disabled", "[edgesched] enabled is False, so it runs as written", []
+    if stored.problem:
+        return "unreadable", str(stored.problem), []
+    if record is None:
+        return "none", "it has not been refreshed yet", []
+    if stored.is_stale:
+        return "stale", "an edit has set its plan aside, so it runs as written until a refresh", []
+    if plan is None:
+        return (
+            "none",
+            record.reason,
+            ["The old plan goes at the next parse."] * (tags.PLANNED in marks),
+        )
+    if tags.REFUSED in marks and tags.PLANNED not in marks:
+        return "none", "a cluster policy refuses or overwrites its plan, so it runs as written", []
+    keys = {name: key for name, key in stored.parsed.keys.items() if key in plan.weights}
+    live = {
+        key: stored.parsed.tasks[name].priority_weight
+        for name, key in keys.items()
+        if key not in record.own
+    }
+    wanted = filter(None, (plan.weights, plan.fallback_weights))
+    if tags.PLANNED not in marks or not any(live.items() <= weights.items() for weights in wanted):
+        return "pending", record.reason, ["The plan applies from the DAG's next parse."]
+    if tags.REFUSED in marks:
+        return (
+            "live",
+            record.reason,
+            ["A cluster policy refuses its edges, so it has weights only."],
+        )
     if stored.live_edges != plan.edges:
-        return "live", ["Its edges wait for a pause between runs, or are not safe in the live DAG."]
-    return "live", []
+        note = "Its edges wait for a pause between runs, or are not safe in the live DAG."
+        return "live", record.reason, [note]
+    return "live", record.reason, []

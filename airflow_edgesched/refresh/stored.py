@@ -2,100 +2,129 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from airflow_edgesched.history.sources.base import Source
-from airflow_edgesched.parsing.active_runs import UNFINISHED, runs_without
+from airflow_edgesched.forecast.report import Order
+from airflow_edgesched.history.runs import RecordedRun
 from airflow_edgesched.store import tags
 from airflow_edgesched.store.dag_structure import DagStructure
-from airflow_edgesched.store.record import (
-    Edges,
-    Handover,
-    Record,
-    StoredPlan,
-    UnreadableRecordError,
-    variable_key,
-)
-
-_DESCRIPTION = "A plan of airflow-edgesched. Change it with `edgesched refresh` or `rollback`."
+from airflow_edgesched.store.edits import StalePlanError, weights_for
+from airflow_edgesched.store.packing import UnreadableRecordError
+from airflow_edgesched.store.record import Edges, Record, StoredPlan, variable_key
 
 
 @dataclass(frozen=True)
 class StoredDag:
     parsed: DagStructure
     text: str | None
-    record: Record | None
+    """The record's Variable as it was read."""
+    found: Record | None
     problem: UnreadableRecordError | None
 
     @classmethod
-    def read(cls, source: Source, dag_id: str) -> StoredDag:
-        parsed, text = source.facts(dag_id), source.read_variable(variable_key(dag_id))
+    def of(cls, parsed: DagStructure, variables: Mapping[str, str]) -> StoredDag:
+        text = variables.get(variable_key(parsed.dag_id))
         try:
-            return cls(parsed, text, None if text is None else Record.loads(text), None)
+            return cls(parsed, text, Record.read(parsed.dag_id, variables.get), None)
         except UnreadableRecordError as problem:
             return cls(parsed, text, None, problem)
+
+    @property
+    def opted_in(self) -> bool:
+        return tags.OPTED_IN in self.parsed.tags
 
     @cached_property
     def author(self) -> DagStructure | None:
         """The DAG without our plan. None if it carries one whose record is gone."""
         if tags.PLANNED not in self.parsed.tags:
-            return self.parsed
+            known = self.parsed.priorities != tags.UNKNOWN
+            return (
+                self.parsed if known else replace(self.parsed, priorities=self.parsed.priority_hash)
+            )
         own = {name: task for name, task in self.parsed.tasks.items() if not tags.is_ours(name)}
-        if self.record is None or len(own) != len(self.record.author):
+        record = self.found
+        if record is None or (record.fingerprint and len(own) != len(record.own)):
             return None
+        keys = record.own if record.fingerprint else map(tags.task_key, own)
         tasks = {
             name: task._replace(
-                priority_weight=weight,
-                weight_rule=rule,
+                priority_weight=record.priority_of(key)[0],
+                weight_rule=record.priority_of(key)[1],
                 downstream=tuple(child for child in task.downstream if child in own),
             )
-            for (name, task), (weight, rule) in zip(own.items(), self.record.author)
+            for (name, task), key in zip(own.items(), keys)
         }
-        return replace(self.parsed, tasks=tasks)
+        priorities = self.parsed.priorities if record.fingerprint else record.priorities
+        return replace(self.parsed, tasks=tasks, priorities=priorities)
 
-    @property
-    def current(self) -> Record | None:
-        """The record, if it is for the DAG as it is now."""
-        matches = self.record and self.author and self.record.fingerprint == self.author.fingerprint
-        return self.record if matches else None
+    @cached_property
+    def record(self) -> Record | None:
+        """In today's format, and without a plan that the decorator would no longer apply."""
+        record, dag = self.found, self.author
+        if record is None or dag is None:
+            return None
+        if self.is_stale:
+            fresh = Record("its plan was for the DAG before an edit").about(dag)
+            return replace(fresh, held=record.held, withdrawn=record.withdrawn)
+        return (record.with_keys_of(dag) if record.fingerprint else record).about(dag)
+
+    @cached_property
+    def is_stale(self) -> bool:
+        record, dag = self.found, self.author
+        if record is None or dag is None:
+            return False
+        if record.fingerprint:
+            return record.fingerprint != dag.fingerprint
+        try:
+            if record.plan:
+                weights_for(dag, record.plan.weights)
+        except StalePlanError:
+            return True
+        return bool(record.plan) and record.priorities != dag.priorities
 
     @property
     def plan(self) -> StoredPlan | None:
-        return self.current.plan if self.current else None
+        return self.record.plan if self.record and self.opted_in else None
+
+    @cached_property
+    def weights(self) -> dict[str, int]:
+        """By task id: those that its next run will have."""
+        if self.author is None:
+            return self.parsed.effective_weights
+        plan = self.plan
+        return weights_for(self.author, plan.weights) if plan else self.author.effective_weights
 
     @property
     def live_edges(self) -> Edges:
-        if (record := self.current) and self.author:
+        if (record := self.record) and self.author:
             for holder in (record.plan, record.handover, record.previous):
                 gates = holder.edges.gate_ids(self.author) if holder else []
-                if holder and gates and gates[0] in self.parsed.tasks:
+                if holder and any(gate in self.parsed.tasks for gate in gates):
                     return holder.edges
         return Edges()
 
-    def with_handover(self, record: Record, source: Source) -> Record:
-        """Notes the live edges in a record whose own differ. See `handover.py`."""
-        dag, live = self.author, self.live_edges
-        wanted = record.plan.edges if record.plan else Edges()
-        if dag is None or live == wanted or tags.mode_of(dag.tags) == "weights":
-            return replace(record, handover=None)
-        states = ["queued", "running"]
-        active = any(source.runs(dag.dag_id, states, backfill, 1) for backfill in (False, True))
-        # While a run is active the count is unknown, and too low a figure only delays the change.
-        stranded = 0 if active else source.count_instances(dag.dag_id, states=UNFINISHED)
-        other_runs = runs_without(live, dag, source.count_instances)
-        return replace(record, handover=Handover(live, active, stranded, other_runs))
+    def order_of(self, run: RecordedRun) -> Order:
+        """Told from the weights that Airflow stored on its task instances."""
+        if self.author is None:
+            return "other"
+        written = self.author.effective_weights
+        for planned in self._planned_weights:
+            if run.ran_with(planned) and (run.had_edges or not run.ran_with(written)):
+                return "plan"
+        if run.had_edges:
+            return "other"
+        # An edit changes the default weights of the tasks above it, but keeps them small.
+        same = sum(written.get(task) == own[0][0].weight for task, own in run.tasks.items())
+        lowest, highest = min(written.values()), max(written.values())
+        small = all(lowest <= (ti.weight or lowest) <= highest for ti in run.last_tries())
+        edited = run.tasks.keys() != written.keys()
+        return "author" if same == len(run.tasks) or (edited and small) else "other"
 
-
-def publish(source: Source, changes: list[tuple[StoredDag, Record]]) -> bool:
-    """Stores all the records, or none if someone else has written one since it was read."""
-    values = {}
-    for stored, record in changes:
-        key, text = variable_key(stored.parsed.dag_id), stored.with_handover(record, source).dumps()
-        if stored.record is None or text != stored.record.dumps():
-            values[key] = (text, stored.text)
-    if any(source.read_variable(key) != before for key, (_, before) in values.items()):
-        return False
-    if values:
-        source.write_variables({key: text for key, (text, _) in values.items()}, _DESCRIPTION)
-    return True
+    @cached_property
+    def _planned_weights(self) -> list[dict[str, int]]:
+        keys, plan = self.author.keys if self.author else {}, self.plan
+        sets = filter(None, (plan.weights, plan.fallback_weights)) if plan else ()
+        own = self.record.own if self.record else {}
+        return [{t: w[key] for t, key in keys.items() if key in w and key not in own} for w in sets]

@@ -1,32 +1,73 @@
-"""The page's route in the API server. It shows what refresh stored, and never plans."""
+"""The pages' routes in the API server. They show what refresh stored, and never plan."""
 
-from airflow.api_fastapi.auth.managers.models.resource_details import DagAccessEntity
-from airflow.api_fastapi.core_api.security import requires_access_dag
-from fastapi import Depends, FastAPI, HTTPException
-from fastapi.responses import HTMLResponse
+from typing import Annotated, Any
+
+from airflow.api_fastapi.app import get_auth_manager
+from airflow.api_fastapi.auth.managers.models.resource_details import DagAccessEntity, DagDetails
+from airflow.api_fastapi.core_api.security import get_user, requires_access_dag
+from fastapi import Depends, FastAPI, HTTPException, Request
+from fastapi.responses import FileResponse, HTMLResponse
 
 from airflow_edgesched.errors import EdgeschedError
 from airflow_edgesched.history.sources.database import DatabaseSource
-from airflow_edgesched.refresh.status import stored_status
-from airflow_edgesched.refresh.stored import StoredDag
-from airflow_edgesched.report.page import render_page
+from airflow_edgesched.refresh.live import live_report, live_status
+from airflow_edgesched.report.page import chart_library, dag_page, deployment_page
+
+User = Annotated[Any, Depends(get_user)]
 
 # A plugin's routes are open by default. Set on the app, the check covers any route added later.
-app = FastAPI(
-    dependencies=[
-        Depends(requires_access_dag("GET")),
-        Depends(requires_access_dag("GET", DagAccessEntity.TASK_INSTANCE)),
-    ],
-    openapi_url=None,
-)
+app = FastAPI(dependencies=[Depends(get_user)], openapi_url=None)
+_MAY_READ = [
+    Depends(requires_access_dag("GET")),
+    Depends(requires_access_dag("GET", DagAccessEntity.TASK_INSTANCE)),
+]
 
 
-@app.get("/dags/{dag_id}", response_class=HTMLResponse)
-def dag_page(dag_id: str) -> HTMLResponse:
+class _Readable:
+    """The DAGs whose task instances a user may see."""
+
+    def __init__(self, user: Any) -> None:
+        self._user, self._manager = user, get_auth_manager()
+        self._listed = self._manager.get_authorized_dag_ids(user=user)
+        self._known: dict[object, bool] = {}
+
+    def __contains__(self, dag_id: object) -> bool:
+        if dag_id not in self._known:
+            self._known[dag_id] = dag_id in self._listed and self._manager.is_authorized_dag(
+                method="GET",
+                access_entity=DagAccessEntity.TASK_INSTANCE,
+                details=DagDetails(id=str(dag_id)),
+                user=self._user,
+            )
+        return self._known[dag_id]
+
+
+@app.get("/", response_class=HTMLResponse)
+def deployment(request: Request, user: User) -> HTMLResponse:
+    report = live_report(DatabaseSource()).showing(_Readable(user))
+    return _private(deployment_page(report, _mount(request)))
+
+
+@app.get("/dags/{dag_id}", response_class=HTMLResponse, dependencies=_MAY_READ)
+def dag(dag_id: str, request: Request, user: User) -> HTMLResponse:
     try:
-        status = stored_status(StoredDag.read(DatabaseSource(), dag_id))
+        status, as_of, latest = live_status(DatabaseSource(), dag_id)
     except EdgeschedError:
         raise HTTPException(404, "Airflow has not parsed this DAG") from None
-    return HTMLResponse(
-        render_page(status, in_airflow=True), headers={"Cache-Control": "private, no-store"}
+    return _private(
+        dag_page(status.report.showing(_Readable(user)), as_of, latest, _mount(request))
     )
+
+
+@app.get("/charts.js")
+def charts() -> FileResponse:
+    headers = {"Cache-Control": "private, max-age=86400"}
+    return FileResponse(chart_library(), media_type="text/javascript", headers=headers)
+
+
+def _mount(request: Request) -> str:
+    return request.scope.get("root_path", "")
+
+
+def _private(page: str) -> HTMLResponse:
+    return HTMLResponse(page, headers={"Cache-Control": "private, no-store"})

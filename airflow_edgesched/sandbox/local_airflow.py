@@ -140,7 +140,7 @@ class LocalAirflow:
             )
 
     def is_planned(self, dag_id: str) -> bool:
-        return tags.PLANNED in self.source.facts(dag_id).tags
+        return tags.PLANNED in self.source.structure(dag_id).tags
 
     def add_dag_file(self, name: str, source: str) -> None:
         write_atomically(self.dags / f"{name}.py", source)

@@ -1,12 +1,15 @@
 """How kernels are compiled, and the array types they exchange."""
 
 import os
+import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
+from numba.core import event
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
@@ -41,6 +44,26 @@ def lowest_bit(_context: Any, word: Any) -> Any:
         return builder.cttz(arguments[0], context.get_constant(numba.boolean, True))
 
     return word(word), generate
+
+
+class _Announcer(event.Listener):
+    def __init__(self, say: Callable[[str], None]) -> None:
+        self._say, self._began, self._said = say, time.monotonic(), False
+
+    def on_start(self, _event: Any) -> None:
+        if not self._said:
+            self._say("Compiling the simulator. This happens once, and takes a minute or two.")
+            self._said = True
+
+    def on_end(self, _event: Any) -> None:
+        if time.monotonic() - self._began > 10:
+            self._say("Still compiling")
+            self._began = time.monotonic()
+
+
+def announcing_compilation(say: Callable[[str], None] | None) -> AbstractContextManager[Any]:
+    """Gives signs of life if kernels have to be compiled, and is silent if they are cached."""
+    return event.install_listener("numba:compile", _Announcer(say)) if say else nullcontext()
 
 
 def in_threads(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:

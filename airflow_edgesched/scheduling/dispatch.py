@@ -5,24 +5,20 @@ and never reserves, so small tasks pass a large one that waits:
 
     pool of 2, order A B C       slot 1   A A A B B
     A and C take 1, B takes 2    slot 2   C . . B B
-"""
 
-from typing import NamedTuple
+A task that has its slots may still wait twice while it holds them: for a worker, in the order of
+arrival, and then for the tasks that it waits for. If nothing can end, that is a deadlock.
+"""
 
 import numpy as np
 
-from airflow_edgesched.scheduling.compiled import Bools, Floats, Ints, inlined, kernel
+from airflow_edgesched.scheduling.compiled import Floats, Ints, inlined, kernel
 from airflow_edgesched.scheduling.events import drop_first, push
-from airflow_edgesched.scheduling.graph import Graph
-from airflow_edgesched.scheduling.lanes import Lanes
-from airflow_edgesched.scheduling.ready_set import NONE, first_fit
+from airflow_edgesched.scheduling.problem import Problem
+from airflow_edgesched.scheduling.ready_set import NONE, first_fit, mark_ready, merge
 
-
-class Problem(NamedTuple):
-    graph: Graph
-    lanes: Lanes
-    release: Floats
-    background: Bools
+STARTS, ENDS = 0, 1
+"""The rows of the table that `dispatch` fills."""
 
 
 @inlined
@@ -39,9 +35,9 @@ def _sort_for_release(finished: Ints, count: int, durations: Floats, need: Float
 
 @kernel
 def dispatch(
-    problem: Problem, durations: Floats, order: Ints, added: Ints, lag: float, starts: Floats
+    problem: Problem, durations: Floats, order: Ints, added: Ints, lag: float, timeline: Floats
 ) -> float:
-    """Fill `starts` and return the makespan, or infinity if the `added` edges close a cycle.
+    """Fill `timeline` and return the makespan. After a deadlock or a cycle, that is infinity.
 
     An added edge holds its second task for `lag` seconds after the first ends. An empty `order`
     means first ready, first served.
@@ -50,10 +46,18 @@ def dispatch(
     capacity, lane_of, need, main_pool, first_word, first_side, side_pool, side_need, fractional = (
         problem.lanes
     )
+    first_waiter, waiters, awaited, poll, first_triggered, triggered, queue_of, workers = (
+        problem.links
+    )
+    cap_of, cap_size, kind_of, first_kind, first_member, members, pool_of = problem.caps
+    starts, ends = timeline[STARTS], timeline[ENDS]
     size, lanes, words = len(durations), len(main_pool), first_word[-1]
     by_arrival = len(order) == 0
     # In a large workload each array read by task is a cache miss, so unused ones are skipped.
     delays, shared = len(added) > 0 or problem.release.any(), problem.background.any()
+    linked, capped = len(awaited) > 0, len(cap_of) > 0
+    if linked or capped:
+        timeline[:] = np.inf
 
     ready = np.zeros(words, np.int64)
     word_least = np.full(words + 16, np.inf)
@@ -81,6 +85,17 @@ def dispatch(
         next_added[edge] = first_added[added[edge, 0]]
         first_added[added[edge, 0]] = edge
         waiting[added[edge, 1]] += 1
+    for task in triggered:
+        waiting[task] += 1
+
+    awaiting, idle, room = awaited.copy(), workers.copy(), cap_size.copy()
+    first_queued, last_queued = np.full(len(idle), NONE), np.full(len(idle), NONE)
+    next_queued = np.empty(len(awaited), np.int64)
+    parked = np.full(first_kind[-1] if capped else 0, NONE)
+    left = np.empty(words << 6 if capped else 0, np.int64)
+    right, hidden = np.empty_like(left), np.empty(len(members), np.int64)
+    is_ready = np.zeros(size if len(members) else 0, np.bool_)
+    beginning = np.empty(size, np.int64)
 
     arrived = np.empty(size + 1, np.int64)
     arrivals = 0
@@ -92,7 +107,7 @@ def dispatch(
     head = np.empty(lanes, np.int64)
     finished = np.empty(size, np.int64)
     times, events = np.empty(size + 1), np.empty(size + 1, np.int64)
-    pending = started = served = 0
+    pending = ended = served = begins = hides = 0
     now = makespan = 0.0
 
     while True:
@@ -110,11 +125,12 @@ def dispatch(
                 place_of[task], task_at[place], rank_at[place] = place, task, served
                 need_at[place] = need[task]
                 served += 1
-            place = place_of[task]
-            ready[place >> 6] |= 1 << (place & 63)
-            word_least[place >> 6] = min(word_least[place >> 6], need[task])
-            block_least[place >> 10] = min(block_least[place >> 10], need[task])
-            region_least[place >> 14] = min(region_least[place >> 14], need[task])
+            mark_ready(ready, word_least, block_least, region_least, place_of[task], need[task])
+            if len(members):
+                is_ready[task] = True
+        for place in hidden[:hides]:
+            mark_ready(ready, word_least, block_least, region_least, place, need_at[place])
+        hides = 0
 
         # Room only shrinks during an event, so each lane's head only moves forward.
         for lane in range(lanes):
@@ -140,16 +156,61 @@ def dispatch(
             task = task_at[best]
             lane = lane_of[task] if lanes > 1 else 0
             ready[best >> 6] ^= 1 << (best & 63)
+            if capped and cap_of[task] != NONE:
+                cap = cap_of[task]
+                if room[cap] == 0:
+                    left[best] = right[best] = NONE
+                    parked[kind_of[task]] = merge(left, right, parked[kind_of[task]], best)
+                    continue
+                # The scheduler sees only as many of a run's waiting tasks as its cap.
+                ahead = 0
+                for other in members[first_member[cap] : first_member[cap + 1]]:
+                    if is_ready[other] and rank_at[place_of[other]] < rank_at[best]:
+                        ahead += used[pool_of[other]] < capacity[pool_of[other]]
+                if ahead >= cap_size[cap] and pending + begins:
+                    hidden[hides] = best
+                    hides += 1
+                    continue
+                room[cap] -= 1
+                if len(members):
+                    is_ready[task] = False
             used[main_pool[lane]] += need[task]
             for side in range(first_side[lane], first_side[lane + 1]):
                 used[side_pool[side]] += side_need[side]
+            if linked and queue_of[task] != NONE:
+                queue, next_queued[task] = queue_of[task], NONE
+                if first_queued[queue] == NONE:
+                    first_queued[queue] = task
+                else:
+                    next_queued[last_queued[queue]] = task
+                last_queued[queue] = task
+            else:
+                beginning[begins] = task
+                begins += 1
+        for queue in range(len(idle)):
+            while idle[queue] and first_queued[queue] != NONE:
+                beginning[begins] = first_queued[queue]
+                first_queued[queue] = next_queued[first_queued[queue]]
+                idle[queue] -= 1
+                begins += 1
+
+        for at in range(begins):
+            task = beginning[at]
             starts[task] = now
+            if linked:
+                for child in triggered[first_triggered[task] : first_triggered[task + 1]]:
+                    waiting[child] -= 1
+                    if waiting[child] == 0:
+                        push(times, events, pending, now, ~child)
+                        pending += 1
+                if awaiting[task]:
+                    continue
             push(times, events, pending, now + durations[task], task)
             pending += 1
-            started += 1
+        begins = 0
 
         if pending == 0:
-            return makespan if started == size else np.inf
+            return makespan if ended == size else np.inf
         now = times[0]
         arrivals = finishes = 0
         while pending and times[0] == now:
@@ -170,8 +231,25 @@ def dispatch(
             used[main_pool[lane]] -= need[task]
             for side in range(first_side[lane], first_side[lane + 1]):
                 used[side_pool[side]] -= side_need[side]
+            ends[task] = now
+            ended += 1
             if not (shared and problem.background[task]):
                 makespan = now
+            if capped and cap_of[task] != NONE:
+                room[cap_of[task]] += 1
+                for kind in range(first_kind[cap_of[task]], first_kind[cap_of[task] + 1]):
+                    top = parked[kind]
+                    if top != NONE:
+                        parked[kind] = merge(left, right, left[top], right[top])
+                        mark_ready(ready, word_least, block_least, region_least, top, need_at[top])
+            if linked:
+                if queue_of[task] != NONE:
+                    idle[queue_of[task]] += 1
+                for waiter in waiters[first_waiter[task] : first_waiter[task + 1]]:
+                    awaiting[waiter] -= 1
+                    if awaiting[waiter] == 0 and starts[waiter] < np.inf:
+                        push(times, events, pending, now + poll[waiter] + durations[waiter], waiter)
+                        pending += 1
             for edge in range(first_child[task], first_child[task + 1]):
                 child = children[edge]
                 waiting[child] -= 1

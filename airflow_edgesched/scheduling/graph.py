@@ -19,8 +19,8 @@ class Graph(NamedTuple):
 
 
 def build_graph(size: int, edges: Ints) -> Graph:
-    first_child, children = _rows(size, edges[:, 0].copy(), edges[:, 1].copy())
-    first_parent, parents = _rows(size, edges[:, 1].copy(), edges[:, 0].copy())
+    first_child, children = rows(size, edges)
+    first_parent, parents = rows(size, edges[:, ::-1])
     order = _topological(first_child, children, np.diff(first_parent))
     return Graph(first_child, children, first_parent, parents, order)
 
@@ -35,7 +35,9 @@ def reverse(graph: Graph) -> Graph:
     )
 
 
-def _rows(size: int, keys: Ints, values: Ints) -> tuple[Ints, Ints]:
+def rows(size: int, pairs: Ints) -> tuple[Ints, Ints]:
+    """Compressed rows: the second of each pair, grouped by the first."""
+    keys, values = pairs[:, 0], pairs[:, 1]
     first = np.zeros(size + 1, np.int64)
     np.cumsum(np.bincount(keys, minlength=size), out=first[1:])
     return first, values[np.argsort(keys, kind="stable")]
@@ -82,6 +84,15 @@ def ready_times(graph: Graph, finishes: Floats, release: Floats) -> Floats:
         for edge in range(graph.first_parent[task], graph.first_parent[task + 1]):
             ready[task] = max(ready[task], finishes[graph.parents[edge]])
     return ready
+
+
+@kernel
+def with_ancestors(graph: Graph, marked: Bools) -> Bools:
+    found = marked.copy()
+    for task in graph.topological[::-1]:
+        for edge in range(graph.first_child[task], graph.first_child[task + 1]):
+            found[task] |= found[graph.children[edge]]
+    return found
 
 
 @kernel

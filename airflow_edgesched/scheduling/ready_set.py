@@ -7,7 +7,7 @@ demand, so a search steps over what cannot fit. That keeps wide fan-outs from ta
 
 import numpy as np
 
-from airflow_edgesched.scheduling.compiled import Floats, Ints, inlined, lowest_bit
+from airflow_edgesched.scheduling.compiled import Floats, Ints, inlined, kernel, lowest_bit
 
 NONE = -1
 
@@ -56,3 +56,34 @@ def first_fit(
         if word & 255 == 0:
             _tighten(region_least, block_least, (word >> 8) - 1)
     return found
+
+
+@inlined
+def mark_ready(
+    ready: Ints,
+    word_least: Floats,
+    block_least: Floats,
+    region_least: Floats,
+    place: int,
+    need: float,
+) -> None:
+    ready[place >> 6] |= 1 << (place & 63)
+    word_least[place >> 6] = min(word_least[place >> 6], need)
+    block_least[place >> 10] = min(block_least[place >> 10], need)
+    region_least[place >> 14] = min(region_least[place >> 14], need)
+
+
+@kernel
+def merge(left: Ints, right: Ints, one: int, other: int) -> int:
+    """Joins two skew heaps of places, where tasks are parked while their run is at its cap."""
+    if one == NONE or other == NONE:
+        return max(one, other)
+    root = at = min(one, other)
+    rest = max(one, other)
+    while rest != NONE:
+        below, right[at] = right[at], left[at]
+        if below == NONE or rest < below:
+            below, rest = rest, below
+        left[at] = below
+        at = below
+    return root

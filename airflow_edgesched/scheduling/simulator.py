@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from airflow_edgesched.scheduling.compiled import Floats, Ints
-from airflow_edgesched.scheduling.dispatch import dispatch
+from airflow_edgesched.scheduling.dispatch import ENDS, STARTS, dispatch
 from airflow_edgesched.scheduling.graph import ready_times
 from airflow_edgesched.scheduling.workload import Workload, as_edges
 
@@ -21,18 +21,18 @@ class Schedule:
     edges: Ints
     """Precedence that was added to the workload's own."""
     starts: Floats
+    finishes: Floats
     makespan: float
     proven_bound: float = 0.0
     """What an exact solver showed that no schedule can beat."""
 
     @cached_property
-    def finishes(self) -> Floats:
-        return self.starts + self.workload.durations
-
-    @cached_property
     def ready(self) -> Floats:
         """When the workload's own edges would have let each task start."""
-        return ready_times(self.workload.graph, self.finishes, self.workload.release)
+        ready = ready_times(self.workload.graph, self.finishes, self.workload.release)
+        triggers, triggered = self.workload.triggers.T
+        ready[triggered] = np.maximum(ready[triggered], self.starts[triggers])
+        return ready
 
     @property
     def mean_wait(self) -> float:
@@ -41,7 +41,26 @@ class Schedule:
 
 def simulate(workload: Workload, order: Ints, edges: Ints = NO_EDGES, lag: float = 0.0) -> Schedule:
     """`lag` is what each added edge costs: the time between its first task's end and its second."""
-    starts = np.zeros(len(workload))
+    timeline = np.zeros((2, len(workload)))
     order = np.ascontiguousarray(order, np.int64)
-    makespan = dispatch(workload.problem, workload.durations, order, edges, float(lag), starts)
-    return Schedule(workload, order, edges, starts, makespan)
+    makespan = dispatch(workload.problem, workload.durations, order, edges, float(lag), timeline)
+    return Schedule(workload, order, edges, timeline[STARTS], timeline[ENDS], makespan)
+
+
+def chain_to(schedule: Schedule, task: int) -> list[int]:
+    """Why a task ended when it did: it, and back from it each task that held up the one after."""
+    workload, ends = schedule.workload, schedule.finishes
+    graph, chain = workload.graph, [task]
+    while len(chain) <= len(workload):
+        task = chain[-1]
+        awaited = workload.waits[workload.waits[:, 1] == task, 0]
+        causes = awaited[ends[awaited] > schedule.starts[task]]
+        if not len(causes):
+            causes = graph.parents[graph.first_parent[task] : graph.first_parent[task + 1]]
+            causes = causes[ends[causes] >= workload.release[task]]
+        if not len(causes):
+            causes = workload.triggers[workload.triggers[:, 1] == task, 0]
+        if not len(causes) or (cause := int(causes[ends[causes].argmax()])) in chain:
+            break
+        chain.append(cause)
+    return chain

@@ -3,8 +3,9 @@
 import numpy as np
 
 from airflow_edgesched.scheduling.compiled import Floats, Ints, kernel
-from airflow_edgesched.scheduling.dispatch import Problem, dispatch
+from airflow_edgesched.scheduling.dispatch import dispatch
 from airflow_edgesched.scheduling.graph import path_to_leaf
+from airflow_edgesched.scheduling.problem import Problem
 from airflow_edgesched.scheduling.simulator import Schedule
 
 
@@ -28,14 +29,14 @@ def makespans_with_each(
 def _try_each(
     problem: Problem, known: Floats, actual: Floats, order: Ints, by_path: bool, candidates: Ints
 ) -> Floats:
-    makespans, starts = np.empty(len(candidates)), np.empty(len(known))
+    makespans, timeline = np.empty(len(candidates)), np.empty((2, len(known)))
     length = path_to_leaf(problem.graph, known)
     for at in range(len(candidates)):
         before, after = candidates[at]
         trial = order
         if by_path and known[before] + length[after] > length[before]:
             trial = _lengthened(problem, known, length, order, before, after)
-        makespans[at] = dispatch(problem, actual, trial, candidates[at : at + 1], 0.0, starts)
+        makespans[at] = dispatch(problem, actual, trial, candidates[at : at + 1], 0.0, timeline)
     return makespans
 
 

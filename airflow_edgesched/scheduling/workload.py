@@ -11,28 +11,10 @@ import numpy as np
 
 from airflow_edgesched.errors import InputError
 from airflow_edgesched.scheduling.compiled import Bools, Floats, Ints
-from airflow_edgesched.scheduling.dispatch import Problem
 from airflow_edgesched.scheduling.graph import Graph, build_graph
-from airflow_edgesched.scheduling.lanes import build_lanes
-
-
-@dataclass(frozen=True)
-class Task:
-    id: str
-    duration: float | None = None
-    """Seconds. Defaults to the median of `durations`."""
-    demand: Mapping[str, float] = field(default_factory=dict)
-    upstream: Sequence[str] = ()
-    durations: Sequence[float] = ()
-    """Past runs."""
-    release: float = 0.0
-    """The task is not ready before this time."""
-    weight: int | None = None
-    """Its present priority, where that is not 1 + the number of descendants."""
-    operator: str | None = None
-    """Instances of a mapped task name it here: they can only have one weight between them."""
-    background: bool = False
-    """Someone else's work: it goes first, and the makespan does not wait for it."""
+from airflow_edgesched.scheduling.lanes import Demands, build_lanes
+from airflow_edgesched.scheduling.problem import Problem, build_caps, build_links
+from airflow_edgesched.scheduling.task import Run, Task, check_task
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,38 +26,58 @@ class Workload:
     pools: tuple[str, ...]
     capacity: Floats
     durations: Floats
-    demand: Floats
-    """Tasks by pools."""
+    demands: Demands
     edges: Ints
     """Rows of (before, after)."""
+    waits: Ints
+    """Rows of (awaited, waiter)."""
+    triggers: Ints
+    """Rows of (a task, one that its start makes ready)."""
     release: Floats
     background: Bools
+    runs: tuple[Run, ...] = ()
+    workers: Mapping[str, int] = field(default_factory=dict)
+    """Worker slots by queue. A queue that is not listed always has a free worker."""
 
     @classmethod
-    def of(cls, name: str, pools: Mapping[str, float], tasks: Iterable[Task]) -> Workload:
-        tasks = tuple(tasks)
+    def of(
+        cls,
+        name: str,
+        pools: Mapping[str, float],
+        tasks: Iterable[Task],
+        runs: Iterable[Run] = (),
+        workers: Mapping[str, int] | None = None,
+    ) -> Workload:
+        tasks, runs = tuple(tasks), tuple(runs)
         if all(task.background for task in tasks):
             raise InputError("there are no tasks")
         index = _index(tasks)
         column = {pool: number for number, pool in enumerate(pools)}
-        demand = np.zeros((len(tasks), len(pools)))
-        edges = []
+        run_ids = {run.id for run in runs}
+        demands, edges, waits, triggers = [], [], [], []
         for row, task in enumerate(tasks):
-            _check(task, pools, index)
-            for pool, slots in task.demand.items():
-                demand[row, column[pool]] = slots
+            check_task(task, pools, index, run_ids)
+            demands += [(row, column[pool], slots) for pool, slots in task.demand.items() if slots]
             edges += [(index[parent], row) for parent in dict.fromkeys(task.upstream)]
+            waits += [(index[awaited], row) for awaited in dict.fromkeys(task.waits_for)]
+            if task.triggered_by:
+                triggers.append((index[task.triggered_by], row))
         typical = [median(t.durations) if t.duration is None else t.duration for t in tasks]
+        table = np.array(demands, float).reshape(-1, 3).T.copy()
         workload = cls(
             name=name,
             tasks=tasks,
             pools=tuple(pools),
             capacity=np.array(list(pools.values()), float),
             durations=np.array(typical, float),
-            demand=demand,
+            demands=Demands(table[0].astype(np.int64), table[1].astype(np.int64), table[2]),
             edges=as_edges(edges),
+            waits=as_edges(waits),
+            triggers=as_edges(triggers),
             release=np.array([task.release for task in tasks], float),
             background=np.array([task.background for task in tasks]),
+            runs=runs,
+            workers=dict(workers or {}),
         )
         if len(workload.graph.topological) < len(tasks):
             raise InputError(f"tasks form a cycle: {_name_cycle(workload)}")
@@ -93,14 +95,37 @@ class Workload:
         return build_graph(len(self), self.edges)
 
     @cached_property
+    def run_of(self) -> Ints:
+        """Each task's place in `runs`, or -1."""
+        place: dict[str | None, int] = {run.id: at for at, run in enumerate(self.runs)}
+        return np.array([place.get(task.run, -1) for task in self.tasks], np.int64)
+
+    @cached_property
     def problem(self) -> Problem:
-        lanes = build_lanes(self.demand, self.capacity)
-        return Problem(self.graph, lanes, self.release, self.background)
+        lanes = build_lanes(len(self), self.demands, self.capacity)
+        links = build_links(self.tasks, self.waits, self.triggers, self.workers)
+        caps = build_caps(self.tasks, self.runs, self.run_of, self.demands, lanes)
+        return Problem(self.graph, lanes, self.release, self.background, links, caps)
+
+    @cached_property
+    def demand(self) -> Floats:
+        """Tasks by pools. A deployment may have too many of both; it uses `demands`."""
+        dense = np.zeros((len(self), len(self.pools)))
+        dense[self.demands.task, self.demands.pool] = self.demands.slots
+        return dense
 
     @cached_property
     def shares(self) -> Floats:
         """Demand as a share of each pool."""
         return self.demand / np.maximum(self.capacity, 1e-300)
+
+    @cached_property
+    def largest_share(self) -> Floats:
+        """Each task's demand as a share of the limit that it takes most of, workers included."""
+        shares = np.array([1 / self.workers.get(t.queue or "", np.inf) for t in self.tasks])
+        task, pool, slots = self.demands
+        np.maximum.at(shares, task, slots / self.capacity[pool])
+        return shares
 
     def with_edges(self, edges: Ints | Sequence[tuple[int, int]]) -> Workload:
         """The same work under more precedence. The caller keeps it acyclic."""
@@ -111,7 +136,7 @@ class Workload:
 
     def with_durations(self, durations: Floats) -> Workload:
         result = replace(self, durations=np.ascontiguousarray(durations, float))
-        result.__dict__.update(graph=self.graph, problem=self.problem)
+        result.__dict__.update(graph=self.graph, problem=self.problem, run_of=self.run_of)
         return result
 
     def name_edges(self, edges: Ints) -> list[tuple[str, str]]:
@@ -128,29 +153,6 @@ def _index(tasks: Sequence[Task]) -> dict[str, int]:
         if index.setdefault(task.id, row) != row:
             raise InputError(f"task {task.id!r}: duplicate id, it is repeated")
     return index
-
-
-def _check(task: Task, pools: Mapping[str, float], index: Mapping[str, int]) -> None:
-    def refuse(cause: str) -> InputError:
-        return InputError(f"task {task.id!r}: {cause}")
-
-    if task.duration is None and not task.durations:
-        raise refuse("it needs `duration` or `durations`")
-    for seconds in (task.duration or 0.0, *task.durations):
-        if not 0 <= seconds < np.inf:
-            raise refuse(f"duration {seconds:g} is {'negative' if seconds < 0 else 'not finite'}")
-    if not 0 <= task.release < np.inf:
-        raise refuse(f"release {task.release:g} must be zero or more seconds")
-    for pool, slots in task.demand.items():
-        if pool not in pools:
-            raise refuse(f"unknown pool {pool!r}")
-        if not slots >= 0:
-            raise refuse(f"demand {slots:g} on pool {pool!r} is negative")
-        if slots > pools[pool]:
-            raise refuse(f"demand {slots:g} exceeds the {pools[pool]:g} slots of pool {pool!r}")
-    for parent in task.upstream:
-        if parent not in index:
-            raise refuse(f"unknown upstream task {parent!r}")
 
 
 def _name_cycle(workload: Workload) -> str:

@@ -10,10 +10,19 @@ OPTED_IN = "edgesched"
 EDGES = "edgesched:edges"
 PLANNED = "edgesched:planned"
 """The DAG's weights are ours, so the author's must come from the stored record."""
+DISABLED = "edgesched:disabled"
+"""`[edgesched] enabled` was False where the DAG was parsed."""
+REFUSED = "edgesched:refused"
+"""A cluster policy refused the plan, or its edges."""
+DEADLINE = "edgesched:deadline:"
 GROUP = "edgesched:group:"
 LONGEST_GROUP_NAME = 100 - len(GROUP)
 ESTIMATES = "edgesched_estimates"
 """A key of `default_args`, set after the tasks exist. Estimates are too long for a tag."""
+PRIORITIES = "edgesched_priorities"
+"""Likewise. It holds `DagStructure.priorities`, for a DAG whose author has set any."""
+UNKNOWN = "?"
+"""In its place, when REST could not show `default_args`."""
 
 GATE = "edgesched_gate_"
 SENTINEL = "edgesched_leaf_"
@@ -38,6 +47,10 @@ def gate_id(stamp: str, before: str, after: str) -> str:
 
 def sentinel_id(leaf: str) -> str:
     return f"{SENTINEL}{leaf[-40:]}_{digest(leaf, 6)}"
+
+
+def task_key(task_id: str) -> str:
+    return digest(task_id, 8)
 
 
 def digest(text: str, length: int) -> str:

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.random import Generator
 
 from airflow_edgesched.scheduling.bounds import path_bound
-from airflow_edgesched.scheduling.workload import Task, Workload
+from airflow_edgesched.scheduling.task import Task
+from airflow_edgesched.scheduling.workload import Workload
 
 Parents = list[list[int]]
 

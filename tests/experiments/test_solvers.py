@@ -6,7 +6,8 @@ from hypothesis import given, settings
 
 from airflow_edgesched.planning.budget import Budget
 from airflow_edgesched.scheduling.bounds import path_bound
-from airflow_edgesched.scheduling.workload import Task, Workload
+from airflow_edgesched.scheduling.task import Task
+from airflow_edgesched.scheduling.workload import Workload
 from edgesched_experiments.solvers.cpsat import cpsat_method
 from edgesched_experiments.solvers.milp import solve
 from tests.workloads import assert_feasible, workloads

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from airflow_edgesched.errors import InputError
 from airflow_edgesched.files import document
-from airflow_edgesched.files.values import seconds
 from airflow_edgesched.files.workload_file import read_workload, workload_document
+from airflow_edgesched.values import seconds
 from tests.workloads import workloads
 
 TEXT = """name: café

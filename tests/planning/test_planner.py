@@ -11,7 +11,8 @@ from airflow_edgesched.planning.planner import make_plan
 from airflow_edgesched.planning.scenarios import Sampler
 from airflow_edgesched.scheduling.orders import by_priority, present_weights
 from airflow_edgesched.scheduling.simulator import simulate
-from airflow_edgesched.scheduling.workload import Task, Workload
+from airflow_edgesched.scheduling.task import Task
+from airflow_edgesched.scheduling.workload import Workload
 from edgesched_experiments.benchmarks.bench import share_of_default
 from edgesched_experiments.shapes import generate
 from tests.workloads import assert_feasible, long_task_last, starved, workloads

@@ -7,8 +7,9 @@ from airflow_edgesched.scheduling.bounds import critical_path, lower_bound, path
 from airflow_edgesched.scheduling.graph import unrelated_to
 from airflow_edgesched.scheduling.orders import RULES, order_of, run_rule
 from airflow_edgesched.scheduling.simulator import simulate
+from airflow_edgesched.scheduling.task import Task
 from airflow_edgesched.scheduling.trial_edges import makespans_with_each
-from airflow_edgesched.scheduling.workload import Task, Workload, as_edges
+from airflow_edgesched.scheduling.workload import Workload, as_edges
 from tests.workloads import assert_feasible, long_task_last, starved, workloads
 
 

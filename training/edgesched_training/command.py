@@ -15,7 +15,11 @@ TRAIN = Command(
     "Train a policy. Run it again to go on after an interruption.",
     "edgesched_training.command:run",
     (
-        argument("config", metavar="CONFIG", help="a YAML file, or policy, sjf-paper or cp-paper"),
+        argument(
+            "config",
+            metavar="CONFIG",
+            help="a YAML file, or priorities, policy, sjf-paper or cp-paper",
+        ),
         argument("--out", metavar="FOLDER", help="default: runs/NAME"),
         argument("--iterations", type=count, metavar="N", help="in place of the config's"),
         SYNTHETIC,

@@ -1,9 +1,16 @@
 """The settings of a training run. docs/training.md explains them."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import (
+    Field,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    model_validator,
+)
 
 from airflow_edgesched.files.config_file import Config
 from airflow_edgesched.policy.checkpoint import Architecture
@@ -16,8 +23,8 @@ Rule = Literal["sjf", "cp", "tetris", "airflow"]
 
 class TrainingConfig(Config):
     name: str = Field(pattern=r"^\w[\w.-]*$")
-    trainer: Literal["paper", "teacher"]
-    rules: tuple[Rule, ...] = Field(min_length=1)
+    trainer: Literal["paper", "teacher", "priorities"]
+    rules: tuple[Rule, ...] = Field(("cp",), min_length=1)
     """Each episode draws one; repeat a rule to draw it more often."""
     architecture: Architecture = Architecture()
     seed: NonNegativeInt = 0
@@ -43,3 +50,11 @@ class TrainingConfig(Config):
     episodes: PositiveInt = 2
     start_nodes: PositiveInt = 16
     noisy_share: Share = 0
+
+    deployments: PositiveInt = 600
+
+    @model_validator(mode="after")
+    def _fits_its_trainer(self) -> Self:
+        if (self.trainer == "priorities") != (self.architecture.proposes == "priorities"):
+            raise ValueError("`trainer: priorities` and `proposes: priorities` go together")
+        return self

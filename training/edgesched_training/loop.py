@@ -1,4 +1,4 @@
-"""The training loop that both trainers share."""
+"""The training loop that all trainers share."""
 
 import json
 import math
@@ -12,18 +12,11 @@ import torch
 
 from airflow_edgesched.files.atomic import write_atomically
 from airflow_edgesched.policy.checkpoint import Checkpoint
-from airflow_edgesched.policy.inference import greedy_schedule, paper_steps
-from airflow_edgesched.policy.network import Policy
-from airflow_edgesched.policy.proposals import Beam
-from airflow_edgesched.scheduling.orders import run_rule
-from airflow_edgesched.scheduling.workload import Workload
 from edgesched_experiments.tpch.catalog import Catalog
 from edgesched_training.config import TrainingConfig
-from edgesched_training.episodes import validation_sets
-from edgesched_training.model import PolicyModel
-from edgesched_training.reinforce import cost, reinforce_loss
+from edgesched_training.model import tensors_of
 from edgesched_training.run_state import Progress, restore_state, save_state
-from edgesched_training.teacher import teacher_loss
+from edgesched_training.trainers import trainer_for
 
 _FINAL_BONUS = 0.1
 """The entropy bonus fades to this share of its first value."""
@@ -34,24 +27,22 @@ def train(config: TrainingConfig, catalog: Catalog, out: Path, say: Callable[[st
     # These matrices are too small to gain from a second thread, and one thread repeats exactly.
     torch.set_num_threads(1)
     torch.manual_seed(config.seed)
-    model = PolicyModel(config.architecture)
+    model, data, compute_loss, validate = trainer_for(config, catalog)
     optimiser = torch.optim.Adam(model.parameters(), config.learning_rate, fused=True)
     state_path, best_path = out / "state.safetensors", out / f"{config.name}.safetensors"
     settings = config.model_dump(mode="json")
-    progress: Progress = {"config": settings, "data": catalog.label, "iteration": 0, "log": []}
+    progress: Progress = {"config": settings, "data": data, "iteration": 0, "log": []}
     if state_path.exists():
         progress = restore_state(state_path, model, optimiser, progress)
         say(f"Resuming after iteration {progress['iteration']}")
 
-    compute_loss = reinforce_loss if config.trainer == "paper" else teacher_loss
-    validation = validation_sets(config, catalog)
     log = progress["log"]
     began = time.monotonic() - (log[-1]["seconds"] if log else 0)
     entropies = []
     for iteration in range(progress["iteration"] + 1, config.iterations + 1):
         # A generator for each iteration, so that a resumed run draws what an unbroken one would.
         random = np.random.default_rng([config.seed, iteration])
-        if result := compute_loss(model, random, config, catalog):
+        if result := compute_loss(random):
             optimiser.param_groups[0]["lr"] = _learning_rate(config, iteration)
             optimiser.zero_grad()
             loss, entropy = result
@@ -64,9 +55,8 @@ def train(config: TrainingConfig, catalog: Catalog, out: Path, say: Callable[[st
             continue
 
         progress["iteration"] = iteration
-        checkpoint = Checkpoint(config.architecture, model.tensors(), progress)
-        policy = Policy(checkpoint)
-        cuts = {name: _cut(policy, workloads, config) for name, workloads in validation.items()}
+        checkpoint = Checkpoint(config.architecture, tensors_of(model), progress)
+        cuts = validate(checkpoint)
         entry = {
             "iteration": iteration,
             "seconds": round(time.monotonic() - began, 1),
@@ -79,10 +69,10 @@ def train(config: TrainingConfig, catalog: Catalog, out: Path, say: Callable[[st
         best = checkpoint if is_best else Checkpoint.load(best_path)
         replace(best, training=best.training | {"log": log}).save(best_path)
         save_state(state_path, model, optimiser, progress)
-        lines = (json.dumps(line | {"data": catalog.label}) + "\n" for line in log)
+        lines = (json.dumps(line | {"data": data}) + "\n" for line in log)
         write_atomically(out / "log.jsonl", "".join(lines))
         say(
-            f"{iteration}/{config.iterations}  validation cut {entry['cut']:.2%} on {catalog.label}"
+            f"{iteration}/{config.iterations}  validation cut {entry['cut']:.2%} on {data}"
             f"  entropy {entry['entropy']}  {iteration / (time.monotonic() - began):.1f} it/s"
             + ("  best" if is_best else "")
         )
@@ -94,17 +84,3 @@ def _learning_rate(config: TrainingConfig, iteration: int) -> float:
     warm_up = min(1.0, iteration / 100)
     decay = 0.51 + 0.49 * math.cos(math.pi * iteration / config.iterations)
     return config.learning_rate * warm_up * decay
-
-
-def _cut(policy: Policy, workloads: list[Workload], config: TrainingConfig) -> float:
-    """The share saved on a set, by the inference that the trainer's model is meant for."""
-    before = after = 0.0
-    for number, workload in enumerate(workloads):
-        rule = config.rules[number % len(config.rules)]
-        if config.trainer == "paper":
-            before += cost(run_rule(workload, rule), config.reward)
-            after += min(cost(step, config.reward) for step in paper_steps(workload, rule, policy))
-        else:
-            before += run_rule(workload, rule).makespan
-            after += greedy_schedule(workload, rule, Beam(policy)).makespan
-    return round(1 - after / before, 5) if before else 0.0

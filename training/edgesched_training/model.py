@@ -83,8 +83,9 @@ class PolicyModel(nn.Module):
             context = context + self.pair(torch.from_numpy(pairs))
         return self.end(nodes, can_end, context)
 
-    def tensors(self) -> dict[str, Features]:
-        return {name: tensor.numpy().copy() for name, tensor in self.state_dict().items()}
+
+def tensors_of(model: nn.Module) -> dict[str, Features]:
+    return {name: tensor.numpy().copy() for name, tensor in model.state_dict().items()}
 
 
 def entropy(log_probabilities: Tensor) -> Tensor:

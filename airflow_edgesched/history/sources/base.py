@@ -2,11 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from importlib.metadata import version
 from typing import NamedTuple, Self
 
+from airflow_edgesched.errors import EdgeschedError, InputError
+from airflow_edgesched.store import tags
 from airflow_edgesched.store.dag_structure import DagStructure
 
-Window = tuple[float, float]
+ACTIVE = ("queued", "running")
+PAUSING_EVENTS = ("deferred", "awaiting_input")
+"""In the audit log, these mark the moment at which a task gave up its worker."""
 
 
 class Pool(NamedTuple):
@@ -15,53 +20,79 @@ class Pool(NamedTuple):
     include_deferred: bool = False
 
 
+class Listing(NamedTuple):
+    tags: frozenset[str]
+    file: str
+    broken: bool
+    """Its file does not import at present."""
+
+
 class Run(NamedTuple):
     run_id: str
+    state: str
+    kind: str
+    """Airflow's run type, such as `scheduled`, `backfill` or `asset_triggered`."""
+    run_after: float
+    logical: float | None
     start: float | None
     end: float | None
-    backfill: bool
 
 
 class Instance(NamedTuple):
-    """The last try of a task instance."""
+    """One try of a task instance."""
 
-    dag_id: str
     run_id: str
     task_id: str
     map_index: int
     state: str | None
-    tries: int
+    number: int
+    max_tries: int
+    """Clearing a task raises it, which tells a rerun by hand from a retry."""
     pool: str
     slots: int
     weight: int | None
+    queue: str | None
     scheduled: float | None
     queued: float | None
     start: float | None
     end: float | None
+    deferred: float | None = None
 
 
 class Source(ABC):
-    most_window_instances: int
-    """How many task instances `during` may return."""
+    most_instances: int
+    """How many task instances a refresh should read. It takes fewer days to stay within this."""
 
     @abstractmethod
-    def dags(self, tag: str | None = None) -> dict[str, frozenset[str]]:
-        """The tags of each DAG that has this tag, or of all."""
+    def dags(self) -> dict[str, Listing]:
+        """Sorted by id."""
 
     @abstractmethod
-    def facts(self, dag_id: str) -> DagStructure:
+    def structure(self, dag_id: str) -> DagStructure:
         """The DAG as last parsed, so with any plan applied."""
 
     @abstractmethod
-    def runs(self, dag_id: str, states: Sequence[str], backfill: bool, limit: int) -> list[Run]:
-        """The latest to start first."""
+    def latest_start(self) -> float | None:
+        """Of any run."""
 
     @abstractmethod
-    def instances(self, dag_id: str, run_ids: Sequence[str]) -> list[Instance]: ...
+    def runs(self, dag_id: str, since: float, until: float | None = None) -> list[Run]:
+        """Those that started in this time."""
 
     @abstractmethod
-    def during(self, window: Window, limit: int) -> list[Instance]:
-        """Instances of any DAG that ran in the window, the latest to start first."""
+    def latest_runs(self, dag_id: str, states: Sequence[str], limit: int) -> list[Run]: ...
+
+    @abstractmethod
+    def finished_since(self, since: float) -> list[tuple[str, Run]]:
+        """Of all DAGs, each with its DAG's id."""
+
+    @abstractmethod
+    def instances(self, dag_id: str, run_ids: Sequence[str]) -> list[Instance]:
+        """Every try."""
+
+    @abstractmethod
+    def count_since(self, since: float) -> int:
+        """Task instances of all DAGs."""
 
     @abstractmethod
     def count_instances(
@@ -70,17 +101,21 @@ class Source(ABC):
         """The state `null` means none yet."""
 
     @abstractmethod
+    def asset_producers(self) -> dict[str, list[tuple[str, str]]]:
+        """For each DAG that is scheduled on Assets, the DAGs and tasks that update them."""
+
+    @abstractmethod
     def pools(self) -> dict[str, Pool]: ...
 
     @abstractmethod
     def parallelism(self) -> int: ...
 
     @abstractmethod
-    def read_variable(self, key: str) -> str | None: ...
+    def read_variables(self, prefix: str) -> dict[str, str]: ...
 
     @abstractmethod
     def write_variables(self, values: Mapping[str, str], description: str) -> None:
-        """All in one transaction."""
+        """In the order given, so that a reader never meets an index before its parts."""
 
     def close(self) -> None:  # noqa: B027
         """Nothing to release by default."""
@@ -90,3 +125,33 @@ class Source(ABC):
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def with_deferrals(
+    instances: Sequence[Instance], events: Mapping[tuple[str, str, int], Sequence[float]]
+) -> list[Instance]:
+    """`events` holds the times of `PAUSING_EVENTS`, by run, task and map index."""
+
+    def first(ti: Instance) -> float | None:
+        times = events.get((ti.run_id, ti.task_id, ti.map_index), ())
+        return min((t for t in times if (ti.start or t + 1) <= t <= (ti.end or t)), default=None)
+
+    return [ti._replace(deferred=first(ti)) for ti in instances] if events else list(instances)
+
+
+def opted_in(listings: Mapping[str, Listing]) -> list[str]:
+    return [dag_id for dag_id, listing in listings.items() if tags.OPTED_IN in listing.tags]
+
+
+def require_dags(listings: Mapping[str, Listing], dag_ids: Sequence[str]) -> list[str]:
+    """The named DAGs, or all if none is named."""
+    if unknown := [dag_id for dag_id in dag_ids if dag_id not in listings]:
+        raise InputError(f"Airflow has no DAG {unknown[0]!r}")
+    return list(dict.fromkeys(dag_ids or listings))
+
+
+def unknown_schema(cause: str) -> EdgeschedError:
+    return EdgeschedError(
+        f"this release does not know the database of Airflow {version('apache-airflow-core')} ({cause}). "
+        "Upgrade airflow-edgesched, or pass --url to read through the REST API"
+    )

@@ -1,95 +1,146 @@
-"""Reads the metadata database. Every query is bounded by a DAG and its runs, or by a limit."""
+"""Reads the metadata database. Every query of task instances is bounded by a DAG and its runs."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from datetime import UTC, datetime
+from functools import cached_property
 from typing import Any
 
 from airflow.configuration import conf
+from airflow.models.asset import DagScheduleAssetReference, TaskOutletAssetReference
 from airflow.models.dag import DagModel, DagTag
 from airflow.models.dagrun import DagRun
+from airflow.models.log import Log
 from airflow.models.pool import Pool as PoolModel
 from airflow.models.serialized_dag import SerializedDagModel
-from airflow.models.taskinstance import TaskInstance
 from airflow.models.variable import Variable
 from airflow.utils.session import create_session
 from sqlalchemy import func, or_, select
 from sqlalchemy.exc import DBAPIError
 
 from airflow_edgesched.errors import EdgeschedError
-from airflow_edgesched.history.sources.base import Instance, Pool, Run, Source, Window
+from airflow_edgesched.history.sources import schema
+from airflow_edgesched.history.sources.base import (
+    PAUSING_EVENTS,
+    Instance,
+    Listing,
+    Pool,
+    Run,
+    Source,
+    with_deferrals,
+)
 from airflow_edgesched.store.dag_structure import DagStructure, structure_of
 
-_TI = TaskInstance.__table__.c
-_PLAIN = (
-    _TI.dag_id, _TI.run_id, _TI.task_id, _TI.map_index, _TI.state,
-    _TI.try_number, _TI.pool, _TI.pool_slots, _TI.priority_weight,
+_RUNS = DagRun.__table__.c
+_RUN_COLUMNS = (
+    _RUNS.run_id, _RUNS.state, _RUNS.run_type,
+    _RUNS.run_after, _RUNS.logical_date, _RUNS.start_date, _RUNS.end_date,
 )  # fmt: skip
-_TIMES = (_TI.scheduled_dttm, _TI.queued_dttm, _TI.start_date, _TI.end_date)
+_RUNS_A_QUERY = 500
 
 
 class DatabaseSource(Source):
-    most_window_instances = 200_000
+    most_instances = 350_000
 
-    def dags(self, tag: str | None = None) -> dict[str, frozenset[str]]:
-        query = select(DagModel.dag_id, DagTag.name).outerjoin(DagTag).where(~DagModel.is_stale)
-        if tag:
-            tagged = DagTag.__table__.alias()
-            query = query.where(
-                DagModel.dag_id.in_(select(tagged.c.dag_id).where(tagged.c.name == tag))
-            )
-        tags: dict[str, set[str]] = {}
-        for dag_id, name in _rows(query):
-            tags.setdefault(dag_id, set()).update([name] if name else [])
-        return {dag_id: frozenset(tags[dag_id]) for dag_id in sorted(tags)}
+    def dags(self) -> dict[str, Listing]:
+        query = (
+            select(DagModel.dag_id, DagModel.fileloc, DagModel.has_import_errors, DagTag.name)
+            .outerjoin(DagTag)
+            .where(or_(~DagModel.is_stale, DagModel.has_import_errors.is_(True)))
+        )
+        found: dict[str, Listing] = {}
+        for dag_id, file, broken, tag in _rows(query):
+            tags = found[dag_id].tags if dag_id in found else frozenset()
+            found[dag_id] = Listing(tags | {tag} if tag else tags, file or "", bool(broken))
+        return dict(sorted(found.items()))
 
-    def facts(self, dag_id: str) -> DagStructure:
+    def structure(self, dag_id: str) -> DagStructure:
         with _session() as session:
             row = SerializedDagModel.get(dag_id, session=session)
             if row is None:
                 raise EdgeschedError("Airflow has not parsed it yet")
+            # Only the JSON says that a task is a sensor, whatever its class is called.
+            stored = [task.get("__var", task) for task in (row.data or {})["dag"]["tasks"]]
+            sensors = {task["task_id"] for task in stored if task.get("_is_sensor")}
             row.load_op_links = False
-            return structure_of(row.dag)
+            dag = structure_of(row.dag)
+            version = session.scalar(
+                select(DagModel.bundle_version).where(DagModel.dag_id == dag_id)
+            )
+        tasks = {
+            name: t._replace(sensor=t.sensor or name in sensors) for name, t in dag.tasks.items()
+        }
+        return replace(dag, tasks=tasks, versioned=version is not None)
 
-    def runs(self, dag_id: str, states: Sequence[str], backfill: bool, limit: int) -> list[Run]:
-        query = (
-            select(DagRun.run_id, DagRun.start_date, DagRun.end_date)
-            .where(DagRun.dag_id == dag_id, DagRun.__table__.c.state.in_(states))
-            .where((DagRun.run_type == "backfill") if backfill else (DagRun.run_type != "backfill"))
-            .order_by(DagRun.start_date.desc())
-            .limit(limit)
-        )
+    def latest_start(self) -> float | None:
+        return _epoch(_rows(select(func.max(_RUNS.start_date)))[0][0])
+
+    def runs(self, dag_id: str, since: float, until: float | None = None) -> list[Run]:
+        within = [_RUNS.start_date >= _moment(since)]
+        within += [_RUNS.start_date < _moment(until)] if until else []
+        return _runs(_run_query(dag_id).where(*within))
+
+    def latest_runs(self, dag_id: str, states: Sequence[str], limit: int) -> list[Run]:
+        query = _run_query(dag_id).where(_RUNS.state.in_(states))
+        return _runs(query.order_by(_RUNS.run_after.desc()).limit(limit))
+
+    def finished_since(self, since: float) -> list[tuple[str, Run]]:
+        query = select(_RUNS.dag_id, *_RUN_COLUMNS).where(_RUNS.state.in_(("success", "failed")))
         return [
-            Run(run_id, _epoch(start), _epoch(end), backfill) for run_id, start, end in _rows(query)
+            (row[0], _run(row[1:])) for row in _rows(query.where(_RUNS.end_date >= _moment(since)))
         ]
 
     def instances(self, dag_id: str, run_ids: Sequence[str]) -> list[Instance]:
-        return _instances(
-            select(*_PLAIN, *_TIMES).where(_TI.dag_id == dag_id, _TI.run_id.in_(run_ids))
-        )
+        found: list[Instance] = []
+        shared: dict[Any, Any] = {}  # One copy of each name, which saves a third of the memory.
+        events: dict[tuple[str, str, int], list[float]] = {}
+        for first in range(0, len(run_ids), _RUNS_A_QUERY):
+            some = run_ids[first : first + _RUNS_A_QUERY]
+            for table in schema.try_tables():
+                query = select(*schema.try_columns(table))
+                for row in _rows(query.where(table.c.dag_id == dag_id, table.c.run_id.in_(some))):
+                    plain = (shared.setdefault(value, value) for value in row[: -schema.TIMES])
+                    found.append(Instance(*plain, *map(_epoch, row[-schema.TIMES :])))
+            if dag_id in self._deferring_dags:
+                query = select(Log.run_id, Log.task_id, Log.map_index, Log.dttm).where(
+                    Log.dag_id == dag_id, Log.event.in_(PAUSING_EVENTS), Log.run_id.in_(some)
+                )
+                for run_id, task_id, index, moment in _rows(query):
+                    events.setdefault((run_id, task_id, index), []).append(moment.timestamp())
+        return with_deferrals(found, events)
 
-    def during(self, window: Window, limit: int) -> list[Instance]:
-        first, last = (datetime.fromtimestamp(time, UTC) for time in window)
-        # By way of the runs: task instances are many, and have no index on their times.
-        query = (
-            select(*_PLAIN, *_TIMES)
-            .join(DagRun.__table__, (DagRun.dag_id == _TI.dag_id) & (DagRun.run_id == _TI.run_id))
-            .where(
-                DagRun.start_date <= last, or_(DagRun.end_date >= first, DagRun.end_date.is_(None))
-            )
-            .where(_TI.start_date <= last, _TI.end_date >= first)
-        )
-        return _instances(query.order_by(_TI.start_date.desc()).limit(limit))
+    @cached_property
+    def _deferring_dags(self) -> set[str]:
+        query = select(Log.dag_id).where(Log.event.in_(PAUSING_EVENTS)).distinct()
+        return {dag_id for (dag_id,) in _rows(query)}
+
+    def count_since(self, since: float) -> int:
+        table = schema.try_tables()[0]
+        of_run = (_RUNS.dag_id == table.c.dag_id) & (_RUNS.run_id == table.c.run_id)
+        query = select(func.count()).select_from(table.join(DagRun.__table__, of_run))
+        return _rows(query.where(_RUNS.start_date >= _moment(since)))[0][0]
 
     def count_instances(
         self, dag_id: str, task_ids: Sequence[str] = (), states: Sequence[str] = ()
     ) -> int:
-        query = select(func.count()).where(_TI.dag_id == dag_id)
+        table = schema.try_tables()[0]
+        query = select(func.count()).where(
+            table.c.dag_id == dag_id, *schema.latest_tries_only(table)
+        )
         if task_ids:
-            query = query.where(_TI.task_id.in_(task_ids))
+            query = query.where(table.c.task_id.in_(task_ids))
         if states:
-            query = query.where(func.coalesce(_TI.state, "null").in_(states))
+            query = query.where(func.coalesce(table.c.state, "null").in_(states))
         return _rows(query)[0][0]
+
+    def asset_producers(self) -> dict[str, list[tuple[str, str]]]:
+        reader, writer = DagScheduleAssetReference, TaskOutletAssetReference
+        query = select(reader.dag_id, writer.dag_id, writer.task_id)
+        found: dict[str, list[tuple[str, str]]] = {}
+        for consumer, dag_id, task_id in _rows(query.where(reader.asset_id == writer.asset_id)):
+            found.setdefault(consumer, []).append((dag_id, task_id))
+        return found
 
     def pools(self) -> dict[str, Pool]:
         rows = _rows(select(PoolModel.pool, PoolModel.slots, PoolModel.include_deferred))
@@ -98,14 +149,15 @@ class DatabaseSource(Source):
     def parallelism(self) -> int:
         return conf.getint("core", "parallelism")
 
-    def read_variable(self, key: str) -> str | None:
+    def read_variables(self, prefix: str) -> dict[str, str]:
         with _session() as session:
-            variable = session.scalar(select(Variable).where(Variable.key == key))
-            return variable.val if variable else None
+            query = select(Variable).where(Variable.key.startswith(prefix, autoescape=True))
+            return {variable.key: variable.val or "" for variable in session.scalars(query)}
 
     def write_variables(self, values: Mapping[str, str], description: str) -> None:
         with _session() as session:
-            for key in sorted(values):  # One order, so that two refreshes cannot deadlock.
+            # It is one transaction, so any order will do. One for all, so that two cannot deadlock.
+            for key in sorted(values):
                 Variable.set(key, values[key], description=description, session=session)
 
 
@@ -127,12 +179,20 @@ def _rows(query: Any) -> list[Any]:
         return session.execute(query).all()
 
 
-def _instances(query: Any) -> list[Instance]:
-    with _session() as session:
-        rows = session.execute(query.execution_options(yield_per=5000))
-        return [
-            Instance._make((*row[: len(_PLAIN)], *map(_epoch, row[len(_PLAIN) :]))) for row in rows
-        ]
+def _run_query(dag_id: str) -> Any:
+    return select(*_RUN_COLUMNS).where(_RUNS.dag_id == dag_id)
+
+
+def _runs(query: Any) -> list[Run]:
+    return list(map(_run, _rows(query)))
+
+
+def _run(row: Sequence[Any]) -> Run:
+    return Run._make((*row[:3], *map(_epoch, row[3:])))
+
+
+def _moment(epoch: float) -> datetime:
+    return datetime.fromtimestamp(epoch, UTC)
 
 
 def _epoch(moment: datetime | None) -> float | None:

@@ -6,27 +6,43 @@ therefore proposals, which the decorator accepts or refuses on the live DAG.
 
 from __future__ import annotations
 
+import json
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any
 from urllib.parse import quote
 
 from airflow_edgesched.errors import EdgeschedError
-from airflow_edgesched.history.sources.base import Instance, Pool, Run, Source, Window
+from airflow_edgesched.history.sources.base import (
+    PAUSING_EVENTS,
+    Instance,
+    Listing,
+    Pool,
+    Run,
+    Source,
+    with_deferrals,
+)
 from airflow_edgesched.history.sources.rest_client import RestClient, RestError
 from airflow_edgesched.store.dag_structure import (
     WEIGHT_RULES,
     DagStructure,
     TaskStructure,
     estimates_in,
+    links_in,
     looks_like_sensor,
 )
+from airflow_edgesched.store.packing import MOST_CHARACTERS
+from airflow_edgesched.store.tags import PRIORITIES, UNKNOWN
 
 _SKIPPERS = ("Branch", "ShortCircuit", "LatestOnly", "Approval")
+_MOST_RETRIED, _MOST_EVENTS = 200, 2000
+"""For one DAG. Each retried task instance costs a request."""
 
 
 class RestSource(Source):
-    most_window_instances = 10_000
+    most_instances = 60_000
 
     def __init__(self, client: RestClient) -> None:
         self._client = client
@@ -51,59 +67,118 @@ class RestSource(Source):
             return cls(RestClient(url, connection.login, connection.password))
         return cls(RestClient(url, token=connection.password))
 
-    def dags(self, tag: str | None = None) -> dict[str, frozenset[str]]:
-        params = {"order_by": "dag_id"} | ({"tags": tag} if tag else {})
-        dags = self._client.pages("/dags", "dags", params)
-        return dict(sorted((dag["dag_id"], _tags(dag)) for dag in dags))
+    def dags(self) -> dict[str, Listing]:
+        params = {"order_by": "dag_id", "exclude_stale": False}
+        return {
+            dag["dag_id"]: Listing(_tags(dag), dag["fileloc"] or "", bool(dag["has_import_errors"]))
+            for dag in sorted(
+                self._client.pages("/dags", "dags", params), key=lambda d: d["dag_id"]
+            )
+            if not dag["is_stale"] or dag["has_import_errors"]
+        }
 
-    def facts(self, dag_id: str) -> DagStructure:
-        dag = self._client.request("GET", f"{_path(dag_id)}/details")
+    def structure(self, dag_id: str) -> DagStructure:
         tasks = self._client.request("GET", f"{_path(dag_id)}/tasks")["tasks"]
-        return DagStructure(
+        try:
+            dag = self._client.request("GET", f"{_path(dag_id)}/details")
+        except RestError as error:
+            if error.status != 500:  # Its answer for a DAG with an Asset in `default_args`.
+                raise
+            dag = self._client.request("GET", _path(dag_id))
+        found = {task["task_id"]: self._task(dag, task) for task in tasks}
+        structure = DagStructure(
             dag_id=dag_id,
-            tasks=dict(sorted((task["task_id"], _task_facts(task, dag)) for task in tasks)),
+            tasks=dict(sorted(found.items())),
             tags=_tags(dag),
             max_active_tasks=dag["max_active_tasks"],
             stops_early=bool(dag.get("dag_run_timeout")),
             estimates=estimates_in(dag.get("default_args")),
+            priorities=(dag.get("default_args") or {}).get(PRIORITIES, ""),
+            max_active_runs=dag["max_active_runs"] or 16,
+            versioned=dag.get("bundle_version") is not None,
         )
+        return structure if "default_args" in dag else replace(structure, priorities=UNKNOWN)
 
-    def runs(self, dag_id: str, states: Sequence[str], backfill: bool, limit: int) -> list[Run]:
-        params = {"state": list(states), "order_by": "-start_date"}
-        params |= {"run_type": "backfill"} if backfill else {}
-        runs = []
-        # Run types differ between versions, so "all but backfills" cannot be asked for by name.
-        for run in self._client.pages(f"{_path(dag_id)}/dagRuns", "dag_runs", params, limit + 2000):
-            if (run["run_type"] == "backfill") == backfill:
-                times = _epoch(run["start_date"]), _epoch(run["end_date"])
-                runs.append(Run(run["dag_run_id"], *times, backfill))
-            if len(runs) == limit:
-                break
-        return runs
-
-    def instances(self, dag_id: str, run_ids: Sequence[str]) -> list[Instance]:
-        found: list[Instance] = []
-        body = {"dag_ids": [dag_id], "dag_run_ids": list(run_ids), "order_by": "id"}
-        while run_ids:
-            page = self._client.request(
-                "POST",
-                "/dags/~/dagRuns/~/taskInstances/list",
-                json=body | {"page_offset": len(found)},
-            )
-            found += map(_instance, page["task_instances"])
-            if not page["task_instances"] or len(found) >= page["total_entries"]:
-                break
+    def _task(self, dag: dict[str, Any], task: dict[str, Any]) -> TaskStructure:
+        """What a task waits for or triggers shows only in the rendered fields of a past run."""
+        found = _task_structure(task, dag)
+        if not {"external_dag_id", "trigger_dag_id"} & set(task["template_fields"] or ()):
+            return found
+        path = f"{_path(dag['dag_id'])}/dagRuns/~/taskInstances"
+        params = {"task_id": task["task_id"], "state": "success", "order_by": "-start_date"}
+        for ti in self._client.pages(path, "task_instances", params, limit=1):
+            if "Marker" not in found.operator:
+                found = found._replace(**links_in((ti.get("rendered_fields") or {}).get))
         return found
 
-    def during(self, window: Window, limit: int) -> list[Instance]:
-        first, last = (datetime.fromtimestamp(time, UTC).isoformat() for time in window)
-        params = {"start_date_lte": last, "end_date_gte": first, "order_by": "-start_date"}
-        # Some versions let an empty date pass a date filter; a duration has no such exception.
-        params |= {"duration_gte": "0"}
-        found = self._client.pages(
-            "/dags/~/dagRuns/~/taskInstances", "task_instances", params, limit
-        )
-        return list(map(_instance, found))
+    def latest_start(self) -> float | None:
+        # The filter keeps out runs that have not started, which some databases sort first.
+        params = {"order_by": "-start_date", "state": ["running", "success", "failed"]}
+        runs = self._client.pages("/dags/~/dagRuns", "dag_runs", params, limit=100)
+        return max(filter(None, (_epoch(run["start_date"]) for run in runs)), default=None)
+
+    def runs(self, dag_id: str, since: float, until: float | None = None) -> list[Run]:
+        params = {"start_date_gte": _text(since), "order_by": "id"}
+        params |= {"start_date_lte": _text(until)} if until else {}
+        return [run for run in self._runs(dag_id, params) if run.start]
+
+    def latest_runs(self, dag_id: str, states: Sequence[str], limit: int) -> list[Run]:
+        return self._runs(dag_id, {"state": list(states), "order_by": "-run_after"}, limit)
+
+    def finished_since(self, since: float) -> list[tuple[str, Run]]:
+        params = {"end_date_gte": _text(since), "state": ["success", "failed"], "order_by": "id"}
+        rows = self._client.pages("/dags/~/dagRuns", "dag_runs", params)
+        return list(dict.fromkeys((row["dag_id"], _run(row)) for row in rows))
+
+    def _runs(self, dag_id: str, params: dict[str, Any], limit: int | None = None) -> list[Run]:
+        """Paging by offset repeats rows while runs are being added, so they are keyed by id."""
+        rows = self._client.pages(f"{_path(dag_id)}/dagRuns", "dag_runs", params, limit)
+        return list({row["dag_run_id"]: _run(row) for row in rows}.values())
+
+    def instances(self, dag_id: str, run_ids: Sequence[str]) -> list[Instance]:
+        rows: dict[str, Instance] = {}
+        body, offset = {"dag_ids": [dag_id], "dag_run_ids": list(run_ids), "order_by": "id"}, 0
+        while run_ids:
+            path = "/dags/~/dagRuns/~/taskInstances/list"
+            page = self._client.request("POST", path, json=body | {"page_offset": offset})
+            rows |= {row["id"]: _instance(row) for row in page["task_instances"]}
+            offset += len(page["task_instances"])
+            if not page["task_instances"] or offset >= page["total_entries"]:
+                break
+        found = list(rows.values())
+        retried = sorted((ti for ti in found if ti.number > 1), key=lambda ti: -(ti.end or 0))
+        for ti in retried[:_MOST_RETRIED]:
+            found += self._earlier_tries(dag_id, ti)
+        return with_deferrals(found, self._deferrals(dag_id) if found else {})
+
+    def _earlier_tries(self, dag_id: str, ti: Instance) -> list[Instance]:
+        run, task = (quote(name, safe="") for name in (ti.run_id, ti.task_id))
+        path = f"{_path(dag_id)}/dagRuns/{run}/taskInstances/{task}/tries"
+        rows = self._client.request("GET", path, params={"map_index": ti.map_index})
+        return [_instance(row) for row in rows["task_instances"] if row["try_number"] < ti.number]
+
+    def _deferrals(self, dag_id: str) -> dict[tuple[str, str, int], list[float]]:
+        params = {"dag_id": dag_id, "included_events": list(PAUSING_EVENTS), "order_by": "-when"}
+        events: dict[tuple[str, str, int], list[float]] = {}
+        with suppress(RestError):  # The login may have no right to the audit log.
+            for row in self._client.pages("/eventLogs", "event_logs", params, _MOST_EVENTS):
+                key = row["run_id"], row["task_id"], row["map_index"]
+                events.setdefault(key, []).append(datetime.fromisoformat(row["when"]).timestamp())
+        return events
+
+    def count_since(self, since: float) -> int:
+        params = {"run_after_gte": _text(since), "limit": 1}
+        path = "/dags/~/dagRuns/~/taskInstances"
+        return self._client.request("GET", path, params=params)["total_entries"]
+
+    def asset_producers(self) -> dict[str, list[tuple[str, str]]]:
+        found: dict[str, list[tuple[str, str]]] = {}
+        with suppress(RestError):  # Without the right to see Assets, those runs start by the clock.
+            for asset in self._client.pages("/assets", "assets", {}):
+                writers = [(task["dag_id"], task["task_id"]) for task in asset["producing_tasks"]]
+                for reader in asset["scheduled_dags"]:
+                    found.setdefault(reader["dag_id"], []).extend(writers)
+        return found
 
     def count_instances(
         self, dag_id: str, task_ids: Sequence[str] = (), states: Sequence[str] = ()
@@ -129,25 +204,32 @@ class RestSource(Source):
 
             return conf.getint("core", "parallelism")
 
-    def read_variable(self, key: str) -> str | None:
-        try:
-            value = self._client.request("GET", f"/variables/{key}")["value"]
-        except RestError as error:
-            if error.status == 404:
-                return None
-            raise
-        if value and '"***"' in value:
-            raise EdgeschedError(f"REST masks Variable {key}; see sensitive_var_conn_names")
-        return value
+    def read_variables(self, prefix: str) -> dict[str, str]:
+        params = {"variable_key_pattern": prefix, "order_by": "key"}
+        rows = self._client.pages("/variables", "variables", params)
+        found = {row["key"]: row["value"] or "" for row in rows if row["key"].startswith(prefix)}
+        for key, value in found.items():
+            if value.startswith('{"version"') and '"***"' in value:
+                raise EdgeschedError(f"REST masks Variable {key}; see sensitive_var_conn_names")
+        return found
 
     def write_variables(self, values: Mapping[str, str], description: str) -> None:
-        entities = [
-            {"key": k, "value": values[k], "description": description} for k in sorted(values)
-        ]
-        action = {"action": "create", "action_on_existence": "overwrite", "entities": entities}
-        answer = self._client.request("PATCH", "/variables", json={"actions": [action]})
-        if errors := answer["create"]["errors"]:
-            raise RestError(f"Airflow did not store the plan: {errors[0]}")
+        """In small requests, because the audit log takes a copy of each."""
+        requests: list[list[dict[str, str]]] = []
+        size = MOST_CHARACTERS
+        for key, value in values.items():
+            entity = {"key": key, "value": value, "description": description}
+            length = len(json.dumps(json.dumps(entity)))
+            if size + length > MOST_CHARACTERS:
+                requests.append([])
+                size = 0
+            requests[-1].append(entity)
+            size += length
+        for entities in requests:
+            action = {"action": "create", "action_on_existence": "overwrite", "entities": entities}
+            answer = self._client.request("PATCH", "/variables", json={"actions": [action]})
+            if errors := answer["create"]["errors"]:
+                raise RestError(f"Airflow did not store the plan: {errors[0]}")
 
     def close(self) -> None:
         self._client.close()
@@ -161,9 +243,11 @@ def _tags(dag: dict[str, Any]) -> frozenset[str]:
     return frozenset(tag["name"] for tag in dag["tags"])
 
 
-def _task_facts(task: dict[str, Any], dag: dict[str, Any]) -> TaskStructure:
+def _task_structure(task: dict[str, Any], dag: dict[str, Any]) -> TaskStructure:
     class_name = task["class_ref"]["class_name"]
-    own_dates = any(task[date] not in (None, dag[date]) for date in ("start_date", "end_date"))
+    own_dates = any(
+        task[date] not in (None, dag.get(date, task[date])) for date in ("start_date", "end_date")
+    )
     return TaskStructure(
         downstream=tuple(sorted(task["downstream_task_ids"])),
         pool=task["pool"] or "default_pool",
@@ -177,15 +261,25 @@ def _task_facts(task: dict[str, Any], dag: dict[str, Any]) -> TaskStructure:
         can_skip=any(word in class_name for word in _SKIPPERS),
         setup_or_teardown=task["trigger_rule"] == "all_done_setup_success",
         tied_to_other_runs=task["depends_on_past"] or task["wait_for_downstream"] or own_dates,
+        operator=class_name,
     )
 
 
+def _run(row: dict[str, Any]) -> Run:
+    times = (_epoch(row[key]) for key in ("run_after", "logical_date", "start_date", "end_date"))
+    return Run._make((row["dag_run_id"], row["state"], row["run_type"], *times))
+
+
+def _text(epoch: float) -> str:
+    return datetime.fromtimestamp(epoch, UTC).isoformat()
+
+
 def _instance(row: dict[str, Any]) -> Instance:
-    plain = ("dag_id", "dag_run_id", "task_id", "map_index", "state")
-    counts = ("try_number", "pool", "pool_slots", "priority_weight")
+    plain = ("dag_run_id", "task_id", "map_index", "state")
+    counts = ("try_number", "max_tries", "pool", "pool_slots", "priority_weight", "queue")
     times = ("scheduled_when", "queued_when", "start_date", "end_date")
     return Instance._make(
-        (*(row[key] for key in plain + counts), *(_epoch(row[key]) for key in times))
+        (*(row[key] for key in plain + counts), *(_epoch(row[key]) for key in times), None)
     )
 
 

@@ -1,27 +1,33 @@
 """The `search` method: the shortest schedule found within a budget, durations taken as exact."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 
 import numpy as np
 
 from airflow_edgesched.planning.blends import blended_priorities
 from airflow_edgesched.planning.budget import WORKERS, Budget, Meter
+from airflow_edgesched.planning.edge_hints import EdgeHints
 from airflow_edgesched.planning.exact.annealing import anneal
 from airflow_edgesched.planning.exact.random_state import RandomState, new_state
 from airflow_edgesched.planning.exact.serial_schedule import Packing, packing_of
 from airflow_edgesched.planning.exact.to_dispatch import as_dispatched, start_order
 from airflow_edgesched.planning.limits import Limits
-from airflow_edgesched.planning.robust_search import Choice, RobustSearch
-from airflow_edgesched.planning.scenarios import Sampler
+from airflow_edgesched.planning.order import Order, ladders
+from airflow_edgesched.planning.plan import Setting
+from airflow_edgesched.planning.scenarios import Model
+from airflow_edgesched.planning.search import Search
 from airflow_edgesched.policy.inference import CANDIDATES, MAX_EDGES, greedy_schedule
 from airflow_edgesched.policy.network import load_policy
 from airflow_edgesched.policy.proposals import Beam
 from airflow_edgesched.scheduling.bounds import lower_bound
 from airflow_edgesched.scheduling.compiled import Floats, Ints, in_threads
+from airflow_edgesched.scheduling.deployment import Deployment
+from airflow_edgesched.scheduling.graph import path_to_leaf
 from airflow_edgesched.scheduling.orders import by_priority, run_rule
 from airflow_edgesched.scheduling.simulator import Schedule, simulate
-from airflow_edgesched.scheduling.workload import Task, Workload
+from airflow_edgesched.scheduling.task import Task
+from airflow_edgesched.scheduling.workload import Workload
 
 _MOST_TASKS_TO_PACK = 5000
 """A placement can take quadratic time. Larger workloads search over dispatch orders only."""
@@ -67,7 +73,9 @@ def _search(
     seeds = [run_rule(workload, rule) for rule in ("cp", "tetris", "sjf", "airflow")]
     # By start time, first come first served becomes an order that weights can express.
     seeds.append(simulate(workload, by_priority(workload, -run_rule(workload, "fifo").starts)))
-    seeds += [simulate(workload, by_priority(workload, p)) for p in blended_priorities(workload)]
+    path = path_to_leaf(workload.graph, workload.durations)
+    blends = blended_priorities(path, workload.durations, workload.shares.sum(axis=1))
+    seeds += [simulate(workload, by_priority(workload, priority)) for priority in blends]
     meter.evaluations += len(seeds)
     if use_policy and min(seed.makespan for seed in seeds) > bound:
         beam = Beam(load_policy(), starts=max(3, min(24, 4000 // len(workload))))
@@ -119,11 +127,20 @@ def _anneal(
 def _climb(
     workload: Workload, seed: Schedule, meter: Meter, random: np.random.Generator, use_policy: bool
 ) -> Schedule:
-    limits = Limits.free(workload)
-    climber = RobustSearch(workload, limits, Sampler.exact(workload), meter, random, use_policy)
-    first = Choice(limits.ranking(-np.argsort(seed.order).astype(float)), seed.edges)
-    found = climber.improve(first, until=1.0, with_edges=True)
-    return simulate(workload, limits.order(found.ranking), found.edges)
+    tasks = tuple(replace(task, durations=()) for task in workload.tasks)
+    deployment = Deployment.of(replace(workload, tasks=tasks), "edges")
+    model, operator = Model(deployment, 0.0), deployment.operator_of[0]
+    limits = Limits(model.profile, Setting(deployment.weights))
+    climber = Search(model, limits, meter, random)
+    urgency = np.full(len(limits.free), -np.inf)
+    np.maximum.at(urgency, operator, -np.argsort(seed.order))
+    if not limits.free.any():
+        return seed
+    first = Order.new(urgency, limits, ladders(limits)[0])
+    hints = EdgeHints.of(climber) if use_policy else None
+    found = climber.setting(climber.improve(first, 1.0, with_edges=True, hints=hints))
+    order = by_priority(workload, found.weights[operator])
+    return simulate(workload, order, model.edges_on(0, found.edges))
 
 
 @cache

@@ -3,8 +3,9 @@
 import numpy as np
 
 from airflow_edgesched.scheduling.compiled import Floats, Ints, kernel
-from airflow_edgesched.scheduling.dispatch import Problem, dispatch
+from airflow_edgesched.scheduling.dispatch import STARTS, dispatch
 from airflow_edgesched.scheduling.graph import ready_times
+from airflow_edgesched.scheduling.problem import Problem
 from airflow_edgesched.scheduling.simulator import Schedule, simulate
 from airflow_edgesched.scheduling.workload import Workload
 
@@ -40,9 +41,10 @@ def _hold_back(
     """Holds the first task that is early, each round; in the last, all that come after it too."""
     size, goal = len(order), (target + durations).max()
     edges, count = np.empty((size, 2), np.int64), 0
-    starts, held = np.empty(size), holder == _OWN_PARENT
+    timeline = np.empty((2, size))
+    starts, held = timeline[STARTS], holder == _OWN_PARENT
     for left in range(rounds, -1, -1):
-        if dispatch(problem, durations, order, edges[:count], 0.0, starts) <= goal:
+        if dispatch(problem, durations, order, edges[:count], 0.0, timeline) <= goal:
             break
         early = np.flatnonzero(starts < target)
         if len(early) == 0:

@@ -13,7 +13,8 @@ from airflow_edgesched.files.workload_file import workload_document
 from airflow_edgesched.planning.scenarios import Sampler, Trials
 from airflow_edgesched.scheduling.orders import order_of, present_weights
 from airflow_edgesched.scheduling.simulator import simulate
-from airflow_edgesched.scheduling.workload import Task, Workload
+from airflow_edgesched.scheduling.task import Task
+from airflow_edgesched.scheduling.workload import Workload
 from edgesched_experiments.benchmarks.bench import NOISE, Bench
 from edgesched_experiments.benchmarks.processes import run_module
 from edgesched_experiments.shapes import generate

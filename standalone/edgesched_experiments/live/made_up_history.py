@@ -12,7 +12,8 @@ from airflow.utils.session import create_session
 
 from airflow_edgesched.history.sources.database import DatabaseSource
 from airflow_edgesched.scheduling.orders import run_rule
-from airflow_edgesched.scheduling.workload import Task, Workload
+from airflow_edgesched.scheduling.task import Task
+from airflow_edgesched.scheduling.workload import Workload
 from airflow_edgesched.store.dag_structure import DagStructure
 
 Durations = Mapping[str, float | Sequence[float]]

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 from pydantic import BeforeValidator, Field, NonNegativeInt, PositiveInt
 
 from airflow_edgesched.files.config_file import Config
-from airflow_edgesched.files.values import seconds
+from airflow_edgesched.values import seconds
 from edgesched_experiments.tpch.catalog import PAPER_POOLS
 
 SHIPPED_CONFIGS = Path(__file__).parents[1] / "configs"

@@ -6,7 +6,8 @@ from typing import TypedDict
 
 import numpy as np
 
-from airflow_edgesched.scheduling.workload import Task, Workload
+from airflow_edgesched.scheduling.task import Task
+from airflow_edgesched.scheduling.workload import Workload
 
 SIZES = ("2g", "5g", "10g", "20g", "50g", "80g", "100g")
 QUERIES = tuple(f"{size}/{number}" for size in SIZES for number in range(1, 23))

@@ -1,0 +1,89 @@
+"""Plans a workload file, which may hold one run or a whole deployment."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from airflow_edgesched.forecast.preview import plan_each
+from airflow_edgesched.planning.parts import divide
+from airflow_edgesched.planning.plan import PlanOptions
+from airflow_edgesched.planning.scenarios import Model
+from airflow_edgesched.scheduling.bounds import lower_bound
+from airflow_edgesched.scheduling.deployment import Deployment, Mode
+from airflow_edgesched.scheduling.workload import Workload
+
+_SECONDS_A_DAG, _MOST_SECONDS = 2.0, 20.0
+
+
+@dataclass(frozen=True)
+class FilePlan:
+    """The three times are mean run times."""
+
+    name: str
+    changed: bool
+    winner: str
+    reason: str
+    baseline_makespan: float
+    makespan: float
+    lower_bound: float
+    weights: dict[str, int]
+    edges: list[tuple[str, str]]
+
+
+def as_deployment(found: Workload | Deployment, mode: Mode, edge_cost: float = 1.0) -> Deployment:
+    if isinstance(found, Workload):
+        return Deployment.of(found, mode, edge_cost)
+    return found.with_modes({dag.id: mode for dag in found.dags if dag.mode and mode == "edges"})
+
+
+def default_seconds(deployment: Deployment) -> float:
+    return min(_SECONDS_A_DAG * int(deployment.changeable.sum()), _MOST_SECONDS)
+
+
+def plan_file(
+    found: Workload | Deployment, deployment: Deployment, options: PlanOptions
+) -> FilePlan:
+    parts, weights = divide(deployment), deployment.weights.copy()
+    edges, rows, leading = [], [], []
+    for part, planned in zip(parts, plan_each(parts, options)):
+        plan, model = planned.plan, planned.model
+        weights[part.operators] = plan.setting.weights
+        edges += part.operators[plan.setting.edges].tolist()
+        if runs := float(model.profile.runs_a_day.sum() * len(model.deployment.days)):
+            bound = _bound(model) if isinstance(found, Workload) else _mean_alone(model)
+            rows.append((runs, plan.baseline_makespan, plan.makespan, min(bound, plan.makespan)))
+            leading.append((plan.changed, runs * plan.baseline_makespan, plan))
+    runs, *columns = np.array(rows).T
+    before, after, bound = (float(np.average(column, weights=runs)) for column in columns)
+    plan = max(leading, key=lambda entry: entry[:2])[2]
+    reason = (
+        f"{1 - after / (before or 1):.1%} shorter on sampled durations"
+        if plan.changed
+        else plan.reason
+    )
+    names = [operator.id for operator in deployment.operators]
+    own = deployment.changeable[deployment.dag_of]
+    if isinstance(found, Workload):
+        if plan.changed:  # With no other DAG to stand against, only the order matters.
+            weights[own] = 1 + np.unique(weights[own], return_inverse=True)[1]
+        operator = deployment.operator_of[0]
+        named = {found.ids[row]: int(weights[at]) for row, at in enumerate(operator) if own[at]}
+        names = [found.ids[row] for row in np.unique(operator, return_index=True)[1]]
+    else:
+        named = {
+            name: int(w) for name, w, ours in zip(names, weights, own) if ours and name[-1] != ")"
+        }
+    pairs = [(names[a], names[b]) for a, b in edges]
+    return FilePlan(
+        deployment.name, plan.changed, plan.winner, reason, before, after, bound, named, pairs
+    )
+
+
+def _bound(model: Model) -> float:
+    day, count = model.deployment.days[0], int(np.clip(1e6 // model.tasks_a_day, 8, 192))
+    drawn = model.durations.draw(np.random.default_rng(0), 0, count if model.durations.vary else 1)
+    return float(np.mean([lower_bound(day.with_durations(durations)) for durations in drawn]))
+
+
+def _mean_alone(model: Model) -> float:
+    return float(np.average(model.profile.alone, weights=model.profile.runs_a_day))

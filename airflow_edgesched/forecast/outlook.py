@@ -1,0 +1,74 @@
+"""Simulates one part of a deployment on a fixed set of scenarios, for any setting or size."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from airflow_edgesched.forecast.bottlenecks import queues_of
+from airflow_edgesched.planning.plan import Setting
+from airflow_edgesched.planning.scenarios import Model
+from airflow_edgesched.scheduling.compiled import Floats
+from airflow_edgesched.scheduling.replay import resized, run_times
+from airflow_edgesched.scheduling.simulator import Schedule
+
+WHAT_IF_SCENARIOS = 16
+_MOST_LIMITS = 5
+
+
+class Outlook:
+    def __init__(self, model: Model) -> None:
+        self.model, deployment = model, model.deployment
+        count = int(np.clip(600_000 // model.tasks_a_day, 30, 60))
+        self.scenarios = model.draw(np.random.default_rng(1), count)
+        self.written = Setting(deployment.weights)
+        everything = [
+            (n, self.scenarios.schedule(n, self.written)) for n in range(len(self.scenarios))
+        ]
+        # Days in turn, so that the first few scenarios stand for all.
+        everything.sort(key=lambda pair: self.scenarios.index[pair[0]][1])
+        self.numbers = [number for number, schedule in everything if schedule.makespan < np.inf]
+        self.before = [schedule for _, schedule in everything if schedule.makespan < np.inf]
+        self.days = [self.scenarios.index[number][0].day for number in self.numbers]
+        self.runs = [
+            (at, run) for at, s in enumerate(self.before) for run in range(len(s.workload.runs))
+        ]
+        """A scenario and one of its runs, for each entry of what `times` gives."""
+        dags = [deployment.dag_index[run.dag] for s in self.before for run in s.workload.runs]
+        self.dag_of_run = np.array(dags, np.int64)
+        self.few = max(WHAT_IF_SCENARIOS, len(deployment.days))
+
+    def schedules(
+        self, setting: Setting, factors: Mapping[str, float] | None = None, count: int | None = None
+    ) -> list[Schedule]:
+        days = self.model.deployment.days
+        sized = (
+            {day: resized(days[day], factors) for day in set(self.days[:count])} if factors else {}
+        )
+        pairs = zip(self.numbers[:count], self.days)
+        return [self.scenarios.schedule(number, setting, sized.get(day)) for number, day in pairs]
+
+    def times(self, schedules: Sequence[Schedule]) -> Floats:
+        return np.concatenate([run_times(s.workload, s.finishes) for s in schedules] or [np.empty(0)])
+
+    def by_dag(self, values: Floats) -> Floats:
+        """Means. `values` may be for the first few scenarios only."""
+        dags, size = self.dag_of_run[: len(values)], len(self.model.deployment.dags)
+        return np.bincount(dags, values, size) / np.maximum(np.bincount(dags, minlength=size), 1)
+
+    def what_if(self, setting: Setting, factors: Mapping[str, float] | None = None) -> Floats:
+        """Run times on the first few scenarios."""
+        return self.times(self.schedules(setting, factors, self.few))
+
+    @cached_property
+    def waits(self) -> dict[str, tuple[float, Floats]]:
+        """For the limits with most waiting as written: the size, and each DAG's seconds a day."""
+        deployment, found = self.model.deployment, dict[str, tuple[float, Floats]]()
+        some = list(zip(self.before, self.days))[: max(4, min(len(deployment.days), 10))]
+        for schedule, day in some:
+            dag_of = deployment.dag_of[deployment.operator_of[day]]
+            for limit, waited in queues_of(schedule):
+                own = np.bincount(dag_of[limit.tasks], waited, len(deployment.dags)) / len(some)
+                found[limit.name] = limit.size, own + found.get(limit.name, (0, 0.0))[1]
+        ranked = sorted(found, key=lambda name: -found[name][1].sum())[:_MOST_LIMITS]
+        return {name: found[name] for name in ranked if found[name][1].any()}

@@ -1,0 +1,95 @@
+"""Plans the parts of a deployment that the model fits, and reports on each DAG."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from functools import cached_property
+
+from airflow_edgesched.forecast.backtest import Backtest
+from airflow_edgesched.forecast.explain import forecasts
+from airflow_edgesched.forecast.outlook import Outlook
+from airflow_edgesched.forecast.report import DagReport, Grid, Report
+from airflow_edgesched.planning.parts import Part, shared_out
+from airflow_edgesched.planning.plan import Plan, PlanOptions, Setting
+from airflow_edgesched.planning.planner import make_plan
+from airflow_edgesched.planning.scenarios import Model
+from airflow_edgesched.scheduling.deployment import Deployment
+from airflow_edgesched.scheduling.replay import replay, worker_limit
+
+_STEPS = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600)
+
+
+@dataclass(frozen=True, eq=False)
+class PlannedPart:
+    model: Model
+    options: PlanOptions
+    plan: Plan
+    backtest: Backtest
+    left_alone: dict[str, str]
+    """The DAGs that stay as written whatever the plan, each with the reason."""
+
+    @cached_property
+    def outlook(self) -> Outlook:
+        return Outlook(self.model)
+
+    def reports(self, grid: Grid) -> dict[str, DagReport]:
+        found = forecasts(self.outlook, self.plan.setting, grid)
+        deployment, reports = self.model.deployment, {}
+        for dag in deployment.dags:
+            forecast = found.get(dag.id)
+            reason = f"order cannot help: {self.left_alone.get(dag.id, self.plan.reason)}"
+            if forecast and forecast.changed:
+                reason = forecast.summary
+            elif self.plan.changed and dag.id not in self.left_alone:
+                reason = "the plan for the other DAGs leaves its run time as it is"
+            reports[dag.id] = DagReport(
+                dag_id=dag.id,
+                reason=reason,
+                forecast=forecast,
+                fit=self.backtest.fits.get(dag.id),
+                explained=self.backtest.explained(dag.id),
+            )
+        return reports
+
+
+def plan_each(
+    parts: Sequence[Part], options: PlanOptions, in_use: Setting | None = None
+) -> Iterator[PlannedPart]:
+    for part, own in zip(parts, shared_out(parts, options)):
+        yield plan_part(part, own, in_use)
+
+
+def plan_part(part: Part, options: PlanOptions, in_use: Setting | None = None) -> PlannedPart:
+    deployment = part.whole.only(part.dag_ids)
+    backtest = Backtest(deployment)
+    misfits = backtest.misfits()
+    model = Model(deployment, options.noise)
+    plan = make_plan(model, options, in_use and part.own(in_use), misfits)
+    return PlannedPart(model, options, plan, backtest, plan.left_alone)
+
+
+def empty_report(deployment: Deployment, as_of: float) -> Report:
+    """With a grid that is fine enough for the deployment's day, and holds all of it."""
+    limits: dict[str, float] = {}
+    for day in deployment.days:
+        limits |= dict(zip(day.pools, day.capacity.tolist()))
+        limits |= {worker_limit(queue): size for queue, size in day.workers.items()}
+    grid = Grid()
+    if deployment.days:
+        day = deployment.days[-1]
+        last = replay(day, deployment.weights[deployment.operator_of[-1]]).makespan
+        span = 1.4 * min(last, 2 * 86_400)
+        step = next((step for step in _STEPS if span / step <= 240), _STEPS[-1])
+        count = min(int(span // step) + 2, 1000)
+        grid = Grid(start=_time_of_day(day.name), step=step, count=count)
+    return Report(
+        name=deployment.name, as_of=as_of, days=len(deployment.days), grid=grid, limits=limits
+    )
+
+
+def _time_of_day(name: str) -> float:
+    """A recorded day is named after the moment at which it begins."""
+    try:
+        return datetime.fromisoformat(name).timestamp() % 86_400
+    except ValueError:
+        return 0.0

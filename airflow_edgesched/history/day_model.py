@@ -1,0 +1,250 @@
+"""One recorded day as a workload. The DAGs are today's; what happened in each run is that day's."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+
+import networkx
+
+from airflow_edgesched.history.behaviour import Behaviour, TaskKey
+from airflow_edgesched.history.capacity import Capacity
+from airflow_edgesched.history.links import Links, Target
+from airflow_edgesched.history.pieces import Needs, Piece, guessed_pieces, pieces_of
+from airflow_edgesched.history.runs import RecordedRun, first_sign
+from airflow_edgesched.scheduling.task import Run, Task
+from airflow_edgesched.scheduling.workload import Workload
+from airflow_edgesched.store.dag_structure import DagStructure
+from airflow_edgesched.store.deadlines import deadline_of
+
+START = "(start)"
+"""Stands for a run's start where that follows from other work. No real task can have this id."""
+
+
+@dataclass(frozen=True)
+class Knowledge:
+    """What holds for all days."""
+
+    dags: Mapping[str, DagStructure]
+    links: Links
+    behaviours: Mapping[TaskKey, Behaviour]
+    needs: Mapping[TaskKey, Needs]
+    limits: Mapping[str, float]
+    capacity: Capacity
+    guesses: Mapping[TaskKey, float]
+    """Seconds, for the tasks that have never run."""
+    usual_seconds: Mapping[str, float]
+    """By DAG."""
+
+
+@dataclass
+class _Chain:
+    """The pieces of one task instance."""
+
+    name: str
+    pieces: Sequence[Piece]
+    weight: int | None
+    guessed: bool = False
+    ids: list[str] = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.ids = [self.name + piece.suffix for piece in self.pieces]
+
+
+def day_model(start: float, runs: Sequence[RecordedRun], known: Knowledge) -> Workload:
+    return _Day(start, runs, known).workload()
+
+
+class _Day:
+    def __init__(self, start: float, runs: Sequence[RecordedRun], known: Knowledge) -> None:
+        self._start, self._runs, self._known = start, runs, known
+        self._chains = {
+            run: {
+                task_id: self._chains_of(run, task_id) for task_id in known.dags[run.dag_id].tasks
+            }
+            for run in runs
+        }
+        self._causes = networkx.DiGraph()
+
+    def workload(self) -> Workload:
+        timed: list[tuple[float, Task]] = []
+        runs = []
+        for run in self._runs:
+            marker = self._start_marker(run)
+            timed += [(run.begun, marker)] if marker else []
+            timed += self._tasks_of(run, marker)
+            runs.append(self._run(run, marker))
+        # Airflow does not say how it broke ties. Listed as they were queued, tasks break them alike.
+        tasks = [task for _, task in sorted(timed, key=lambda pair: pair[0])]
+        used = {
+            pool for demand in {id(t.demand): t.demand for t in tasks}.values() for pool in demand
+        }
+        limits = {name: size for name, size in self._known.limits.items() if name in used}
+        for run in self._runs:
+            limits |= self._caps_per_run(run)
+        name = datetime.fromtimestamp(self._start, UTC).isoformat()
+        return Workload.of(name, limits, tasks, runs, self._known.capacity.workers)
+
+    def _run(self, run: RecordedRun, marker: Task | None) -> Run:
+        dag, links = self._known.dags[run.dag_id], self._known.links
+        usual = self._known.usual_seconds.get(run.dag_id, 0.0)
+        deadline = deadline_of(dag.tags, run.due, run.run.logical, usual)
+        set_off = marker and (marker.triggered_by or (marker.upstream and run in links.after))
+        return Run(
+            run.name, run.dag_id, run.due - self._start, dag.max_active_tasks,
+            marker.id if marker and set_off else None,
+            deadline.seconds if deadline else None, bool(deadline and deadline.by_clock),
+            round(run.seconds, 3) if run.tasks and not run.had_edges else None,
+        )  # fmt: skip
+
+    def _chains_of(self, run: RecordedRun, task_id: str) -> list[_Chain]:
+        known, key, name = self._known, (run.dag_id, task_id), f"{run.name}/{task_id}"
+        behaviour, needs = known.behaviours[key], known.needs[key]
+        if task_id not in run.tasks:
+            pieces = [Piece("", known.capacity.latency)]
+            if not known.dags[run.dag_id].tasks[task_id].empty:
+                seconds = behaviour.usual or known.guesses.get(key, 0.0)
+                pieces = [*guessed_pieces(seconds, needs, behaviour, known.capacity.latency)]
+            pieces = [p._replace(queue=p.queue and known.capacity.queue(None)) for p in pieces]
+            names = (
+                [f"{name}[{n}]" for n in range(behaviour.width)] if behaviour.width > 1 else [name]
+            )
+            return [_Chain(own, pieces, None, guessed=True) for own in names]
+        awaited = max(
+            (target.end for target in known.links.awaited.get((run, task_id), ())), default=None
+        )
+        return [
+            _Chain(
+                name if tries[0].map_index < 0 else f"{name}[{tries[0].map_index}]",
+                pieces_of(tries, needs, behaviour, awaited, known.capacity),
+                tries[0].weight,
+            )
+            for tries in run.tasks[task_id]
+        ]
+
+    def _ends(self, target: Target) -> list[str]:
+        """The pieces that end it, or none if it belongs to another day."""
+        chains = self._chains.get(target.run, {})
+        tasks = self._known.dags[target.run.dag_id].tasks
+        leaves = (
+            [target.task_id] if target.task_id else [n for n in chains if not tasks[n].downstream]
+        )
+        return [chain.ids[-1] for name in leaves for chain in chains.get(name, ())]
+
+    def _start_marker(self, run: RecordedRun) -> Task | None:
+        links, release, upstream = self._known.links, run.begun, []
+        trigger = links.trigger.get(run)
+        chains = self._chains.get(trigger.run, {}).get(trigger.task_id or "") if trigger else None
+        for target in links.after.get(run, ()):
+            if self._may_follow(run, target.run):
+                upstream += self._ends(target)
+        if chains or upstream:
+            release = self._start
+        behind = links.behind.get(run)
+        if behind in self._chains and behind and self._may_follow(run, behind):
+            upstream += self._ends(Target(behind, None))
+            release = min(release, run.due) if behind.end > run.due else release
+        if not (chains or upstream):
+            return None
+        return Task(
+            f"{run.name}/{START}", 0.0, upstream=upstream, release=release - self._start,
+            operator=f"{run.dag_id}/{START}", run=run.name, weight=0,
+            triggered_by=chains[0].ids[0] if chains else None,
+        )  # fmt: skip
+
+    def _may_follow(self, run: RecordedRun, cause: RecordedRun) -> bool:
+        """Clocks that differ could otherwise make two runs wait for each other."""
+        self._causes.add_nodes_from((run, cause))
+        if networkx.has_path(self._causes, run, cause):
+            return False
+        self._causes.add_edge(cause, run)
+        return True
+
+    def _tasks_of(self, run: RecordedRun, marker: Task | None) -> Iterator[tuple[float, Task]]:
+        dag, chains = self._known.dags[run.dag_id], self._chains[run]
+        begins = 0.0 if marker else run.begun - self._start
+        joined: dict[str, Task] = {}
+        for task_id, own in chains.items():
+            operator = f"{run.dag_id}/{task_id}"
+            parents = [name for name in dag.upstream[task_id] if _was_before(run, name, task_id)]
+            for index, chain in enumerate(own):
+                upstream = [] if parents or not marker else [marker.id]
+                for parent in parents:
+                    upstream += self._parent_ends(run, parent, task_id, index, joined)
+                for name, piece in zip(chain.ids, chain.pieces):
+                    waits_for, event = self._awaited(run, task_id, name, piece, operator)
+                    if event:
+                        yield 0.0, event
+                    yield piece.moment, Task(
+                        name, round(piece.seconds, 3), self._demand(run, task_id, piece), upstream,
+                        (), 0.0 if upstream else begins, chain.weight, operator, False, run.name,
+                        piece.queue, waits_for, round(piece.poll, 3), None, chain.guessed,
+                    )  # fmt: skip
+                    upstream = [name]
+        yield from ((0.0, join) for join in joined.values())
+
+    def _parent_ends(
+        self, run: RecordedRun, parent: str, child: str, index: int, joined: dict[str, Task]
+    ) -> list[str]:
+        above, below = self._chains[run][parent], self._chains[run][child]
+        if min(len(above), len(below)) == 1:
+            return [chain.ids[-1] for chain in above]
+        if len(above) == len(below) and _in_one_group(self._known.dags[run.dag_id], parent, child):
+            return [above[index].ids[-1]]
+        if parent not in joined:  # One task in between, in place of an edge for every pair.
+            joined[parent] = Task(
+                f"{run.name}/{parent} (all)", 0.0, upstream=[chain.ids[-1] for chain in above],
+                operator=f"{run.dag_id}/{parent}", run=run.name,
+            )  # fmt: skip
+        return [joined[parent].id]
+
+    def _awaited(
+        self, run: RecordedRun, task_id: str, name: str, piece: Piece, operator: str
+    ) -> tuple[Sequence[str], Task | None]:
+        if not piece.waits:
+            return (), None
+        ends, moments = [], [piece.event] if piece.event else []
+        for target in self._known.links.awaited.get((run, task_id), ()):
+            found = self._ends(target)
+            ends += found
+            moments += [] if found or piece.event else [target.end]
+        if piece.event or max(moments, default=0) > self._start:
+            release = round(max(max(moments) - self._start, 0.0), 3)
+            event = Task(f"{name} (event)", 0.0, release=release, operator=operator, run=run.name)
+            return [event.id, *([] if piece.event else ends)], event
+        return ends, None
+
+    def _demand(self, run: RecordedRun, task_id: str, piece: Piece) -> Mapping[str, float]:
+        cap = self._known.dags[run.dag_id].tasks[task_id].cap_per_run
+        holds = piece.queue or "(deferred)" in piece.suffix
+        if cap and holds and len(self._chains[run][task_id]) > cap:
+            return {**piece.demand, _cap_name(run, task_id): 1}
+        return piece.demand
+
+    def _caps_per_run(self, run: RecordedRun) -> dict[str, float]:
+        tasks = self._known.dags[run.dag_id].tasks
+        return {
+            _cap_name(run, task_id): task.cap_per_run
+            for task_id, task in tasks.items()
+            if task.cap_per_run and len(self._chains[run][task_id]) > task.cap_per_run
+        }
+
+
+def _cap_name(run: RecordedRun, task_id: str) -> str:
+    return f"max_active_tis_per_dagrun ({run.name}/{task_id})"
+
+
+def _was_before(run: RecordedRun, parent: str, child: str) -> bool:
+    """False where the record contradicts the edge: a rule such as `one_success`, or an old graph."""
+    if parent not in run.tasks or child not in run.tasks:
+        return True
+    began = max((first_sign(tries[0]) or float("inf") for tries in run.tasks[child]))
+    return min((tries[-1].end or 0 for tries in run.tasks[parent])) <= began + 1
+
+
+def _in_one_group(dag: DagStructure, one: str, other: str) -> bool:
+    def group(task_id: str) -> str | None:
+        # REST names no groups, but only a group expands a task that is not itself mapped.
+        task = dag.tasks[task_id]
+        return task.mapped_group or (None if task.mapped else task_id.rpartition(".")[0])
+
+    return group(one) is not None and group(one) == group(other)

@@ -1,0 +1,83 @@
+"""Checks the decorator's arguments, and leaves them on the DAG for refresh to find."""
+
+import json
+import re
+from collections.abc import Iterator, Mapping
+from datetime import time, timedelta
+from typing import Any, NamedTuple
+
+from airflow_edgesched import values
+from airflow_edgesched.store import deadlines, tags
+
+Estimates = Mapping[str, float | str | timedelta]
+DeadlineArgument = timedelta | time | str | float
+
+_TIME_OF_DAY = re.compile(r"(\d{1,2}):(\d\d)(?::(\d\d))?")
+_ALERT_REFERENCES: dict[str, deadlines.Reference] = {
+    "DagRunQueuedAtDeadline": "due",
+    "DagRunLogicalDateDeadline": "logical date",
+    "AverageRuntimeDeadline": "average",
+    "FixedDatetimeDeadline": "epoch",
+}
+
+
+class Arguments(NamedTuple):
+    mode: tags.Mode = "weights"
+    group: str | None = None
+    estimates: Estimates | None = None
+    deadline: DeadlineArgument | None = None
+
+
+def mark(dag: Any, arguments: Arguments) -> None:
+    """Changes nothing unless every argument is good."""
+    mode, group, estimates, deadline = arguments
+    if mode not in ("weights", "edges"):
+        raise ValueError(f"mode must be 'weights' or 'edges', not {mode!r}")
+    added = {tags.OPTED_IN, *([tags.EDGES] if mode == "edges" else [])}
+    if group is not None:
+        if len(group := values.name(group, "group")) > tags.LONGEST_GROUP_NAME:
+            raise ValueError(f"group is longer than {tags.LONGEST_GROUP_NAME} characters")
+        added.add(tags.GROUP + group)
+    added.update(_alert_tags(dag) if deadline is None else [_deadline_tag(dag, deadline)])
+    if estimates:
+        seconds = []
+        for task_id, estimate in sorted(estimates.items()):
+            if task_id not in dag.task_dict:
+                raise ValueError(f"there is an estimate for {task_id!r}, but no such task")
+            seconds.append((task_id, _seconds(estimate, f"the estimate for {task_id!r}")))
+        dag.default_args = {**dag.default_args, tags.ESTIMATES: json.dumps(seconds)}
+    dag.tags = {*dag.tags, *added}
+
+
+def _seconds(value: Any, what: str) -> float:
+    return values.seconds(value.total_seconds() if isinstance(value, timedelta) else value, what)
+
+
+def _deadline_tag(dag: Any, deadline: DeadlineArgument) -> str:
+    if isinstance(deadline, str) and (clock := _TIME_OF_DAY.fullmatch(deadline.strip())):
+        try:
+            deadline = time(int(clock[1]), int(clock[2]), int(clock[3] or 0))
+        except ValueError:
+            raise ValueError(f"the deadline {deadline!r} is not a time of day") from None
+    if isinstance(deadline, time):
+        zone = deadline.tzinfo or dag.timezone
+        name = getattr(zone, "key", None) or getattr(zone, "name", None) or zone.tzname(None)
+        name = re.sub("^UTC(?=[+-])", "", str(name))
+        try:
+            deadlines.zone_of(name)
+        except (KeyError, ValueError):
+            raise ValueError(f"the deadline's time zone {name!r} is not known") from None
+        return deadlines.tag_for_time(deadline, name)
+    if (seconds := _seconds(deadline, "the deadline")) < 1:
+        raise ValueError("the deadline must be at least a second after the run is due")
+    return deadlines.tag_for_interval(seconds)
+
+
+def _alert_tags(dag: Any) -> Iterator[str]:
+    """An alert with a custom reference, or an interval in a Variable, has no time to plan for."""
+    alerts = getattr(dag, "deadline", None) or []
+    for alert in alerts if isinstance(alerts, list) else [alerts]:
+        after = _ALERT_REFERENCES.get(type(alert.reference).__name__)
+        if after and isinstance(alert.interval, timedelta):
+            origin = vars(alert.reference)["_datetime"].timestamp() if after == "epoch" else 0
+            yield deadlines.tag_for_interval(origin + alert.interval.total_seconds(), after)

@@ -1,0 +1,118 @@
+"""Draws the durations that a recorded day might have when a day like it comes again."""
+
+import numpy as np
+
+from airflow_edgesched.scheduling.compiled import Bools, Floats, Ints
+from airflow_edgesched.scheduling.deployment import Deployment
+from airflow_edgesched.scheduling.workload import Workload
+
+_KEPT = 0.5
+"""How much of a task's departure from its usual time stays with its day. The rest is redrawn."""
+_SMOOTHING = 0.5
+"""Listed past runs are resampled with this share of their spread, so that few do not look exact."""
+_SHIFT, _SHIFT_RUNS = np.log(1.5), 3
+_MAD_TO_SIGMA = 1.4826
+
+
+class Durations:
+    """A run far from a task's usual time, such as a weekly full load, is kept as it was."""
+
+    def __init__(self, deployment: Deployment, noise: float) -> None:
+        days = deployment.days
+        seconds = np.concatenate([day.durations for day in days])
+        worked = seconds > 0
+        step = np.unique(_steps(deployment)[worked], return_inverse=True)[1]
+        logs = _after_shifts(step, np.log(seconds[worked]))
+        count = np.bincount(step)[step]
+        off = logs - _medians(step, logs)[step]
+        spread = _MAD_TO_SIGMA * _medians(step, np.abs(off))[step]
+        # Few runs say little about spread, so each task borrows some from all the others.
+        pooled = float(np.median(spread[count > 2])) if (count > 2).any() else noise
+        sigma = np.sqrt(((count - 1) * spread**2 + 4 * pooled**2) / (count + 3))
+        sigma *= np.sqrt((count + 1) / count)
+        odd = np.abs(off) > np.maximum(4.5 * np.maximum(sigma, pooled), np.log(1.5))
+        usual = (np.bincount(step, logs * ~odd) / np.maximum(np.bincount(step, ~odd), 1))[step]
+        centres, sigmas, heavy = np.zeros((3, len(seconds)))
+        centres[worked] = np.exp(np.where(odd, logs, usual + _KEPT * (logs - usual)))
+        sigmas[worked] = np.where(count > 1, sigma * np.sqrt(1 - _KEPT**2), noise)
+        heavy[worked] = np.where(odd & (off > 0), np.exp(logs) - np.exp(usual), 0.0)
+        single = np.zeros(len(seconds), bool)
+        single[worked] = count == 1
+        centres[single] = seconds[single]
+
+        cuts = np.cumsum([len(day) for day in days])[:-1]
+        self.centres, self.sigmas = np.split(centres, cuts), np.split(sigmas, cuts)
+        self.extra = np.split(heavy, cuts)
+        """By day and task: the seconds by which a rare long run passed the usual time."""
+        self._listed = {}
+        for at, day in enumerate(days):
+            self.sigmas[at][day.background] = 0.0
+            if any(task.durations for task in day.tasks):
+                self._listed[at] = _ListedRuns(day, self.centres[at], self.sigmas[at])
+        self.vary = bool(self._listed) or len(days) > 1 or bool(sigmas.any())
+
+    def draw(self, random: np.random.Generator, day: int, count: int) -> Floats:
+        """Scenarios by tasks."""
+        listed, sigma = self._listed.get(day), self.sigmas[day]
+        centres = listed.draw(random, count) if listed else self.centres[day]
+        return centres * np.exp(sigma * random.standard_normal((count, len(sigma))))
+
+
+class _ListedRuns:
+    """Tasks that list `durations` repeat one of them. This sets their entries in `sigma`."""
+
+    def __init__(self, day: Workload, centres: Floats, sigma: Floats) -> None:
+        runs = max(len(task.durations) for task in day.tasks)
+        self._past = np.zeros((len(day), runs))
+        self._counts = np.ones(len(day), np.int64)
+        self._skipped: Bools = np.zeros(self._past.shape, bool)
+        self._past[:, 0] = centres
+        for row, task in enumerate(day.tasks):
+            if not task.durations:
+                continue
+            past = np.array(task.durations)
+            if len(past) == runs and past.any():
+                # Zeros in a full row are skips, and the tasks of a branch are skipped together.
+                self._skipped[row], past = past == 0, past[past > 0]
+            self._past[row, : len(past)], self._counts[row] = past, len(past)
+            logs = np.log(past[past > 0]) if past.any() else np.zeros(1)
+            sigma[row] = _SMOOTHING * np.median(np.abs(logs - np.median(logs))) * _MAD_TO_SIGMA
+
+    def draw(self, random: np.random.Generator, count: int) -> Floats:
+        size, runs = self._past.shape
+        durations = self._past[np.arange(size), random.integers(self._counts, size=(count, size))]
+        durations[self._skipped.T[random.integers(runs, size=count)]] = 0
+        return durations
+
+
+def _steps(deployment: Deployment) -> Ints:
+    """Numbers the tasks so that the same step of the same DAG has one number in every run."""
+    numbers: dict[tuple[str | None, str], int] = {}
+    keys = ((t.operator, t.id.removeprefix(t.run or "")) for d in deployment.days for t in d.tasks)
+    return np.array([numbers.setdefault(key, len(numbers)) for key in keys], np.int64)
+
+
+def _medians(group: Ints, values: Floats) -> Floats:
+    """By group. One with no value gets zero."""
+    counts = np.bincount(group)
+    ordered = np.append(values[np.lexsort((values, group))], 0.0)
+    first = np.cumsum(counts) - counts
+    middle = (ordered[first + (counts - 1) // 2] + ordered[first + counts // 2]) / 2
+    return np.where(counts > 0, middle, 0.0)
+
+
+def _after_shifts(step: Ints, logs: Floats) -> Floats:
+    """Where a task's latest runs all lie beyond its earlier ones, the earlier move to them."""
+    counts = np.bincount(step)
+    order = np.argsort(step, kind="stable")
+    ends, result = np.cumsum(counts), logs.copy()
+    off = (logs - _medians(step, logs)[step])[order]
+    latest = off[np.maximum(ends[:, None] - np.arange(1, _SHIFT_RUNS + 1), 0)]
+    moved = (latest > _SHIFT).all(axis=1) | (latest < -_SHIFT).all(axis=1)
+    for shifted in np.flatnonzero(moved & (counts > 2 * _SHIFT_RUNS)):
+        own = slice(ends[shifted] - counts[shifted], ends[shifted])
+        beyond = off[own] * np.sign(latest[shifted, 0]) > _SHIFT
+        streak = int(np.argmin(beyond[::-1]))
+        if beyond[:-streak].mean() < 0.1:
+            result[order[own][:-streak]] += np.median(off[own][-streak:])
+    return result

@@ -1,0 +1,59 @@
+"""How much planned work may go ahead of a DAG that has no plan.
+
+With none ahead, a large backfill would take every slot from the planned DAGs. With all ahead, a
+new DAG would starve. So the urgent part goes ahead, as far as that leaves a newcomer no queue to
+stand in at an hour when it has none today.
+"""
+
+import numpy as np
+
+from airflow_edgesched.planning.order import Order
+from airflow_edgesched.planning.plan import Setting
+from airflow_edgesched.planning.search import Search
+from airflow_edgesched.scheduling.compiled import Bools, Floats
+from airflow_edgesched.scheduling.simulator import Schedule
+from airflow_edgesched.scheduling.usage import in_use
+
+_NEWCOMER_WEIGHT = 3
+_MOST_WORK_AHEAD = 0.6
+_SCENARIOS, _MOMENTS = 4, 2000
+_LONGER_QUEUE = 120.0
+"""Seconds of queue at a stretch, beyond today's, that a newcomer may meet."""
+
+
+def lowest_threshold(search: Search, order: Order) -> float:
+    """For `Order.threshold`."""
+    model, free = search.model, search.limits.free
+    urgency, setting = model.profile.inherited(order.urgency), search.setting(order)
+    ranked = np.argsort(-urgency[free])
+    ahead = np.cumsum(model.profile.work[free][ranked])
+    steps = ahead.searchsorted(np.linspace(0, _MOST_WORK_AHEAD, 17)[1:] * ahead[-1])
+    thresholds = [max(order.threshold, 0.0), *urgency[free][ranked[steps]].tolist()]
+    scenarios, written = model.draw(search.random, _SCENARIOS), model.deployment.weights
+    longer = np.zeros(len(thresholds))
+    for number, (batch, _) in enumerate(scenarios.index):
+        operator = model.deployment.operator_of[batch.day]
+        before, after = (scenarios.schedule(number, s) for s in (Setting(written), setting))
+        if max(before.makespan, after.makespan) == np.inf:
+            return thresholds[0]
+        moments = np.linspace(0, max(before.makespan, after.makespan), _MOMENTS)
+        today = _time_to_clear(before, written[operator] >= _NEWCOMER_WEIGHT, moments)
+        for at, threshold in enumerate(thresholds):
+            planned = _time_to_clear(after, (free & (urgency >= threshold))[operator], moments)
+            longer[at] += (planned - today).max() / len(scenarios)
+    allowed = min(_LONGER_QUEUE, 0.05 * float(np.mean(model.profile.as_written)))
+    return thresholds[max(int(np.argmax(np.append(longer > allowed, True))) - 1, 0)]
+
+
+def _time_to_clear(schedule: Schedule, tasks: Bools, moments: Floats) -> Floats:
+    """From each moment until none of these tasks is waiting for a shared slot."""
+    day, ready, starts = schedule.workload, schedule.ready, schedule.starts
+    tasks = tasks & (starts > ready)
+    if len(cap_of := day.problem.caps.cap_of):
+        # A task that waits for its own run's cap is in nobody's way.
+        for run in np.unique(cap_of[tasks & (cap_of >= 0)]):
+            own = cap_of == run
+            running = in_use(starts[own], schedule.finishes[own], np.ones(own.sum()), ready[own])
+            tasks[own] &= running < day.problem.caps.room[run]
+    clear = in_use(ready[tasks], starts[tasks], np.ones(tasks.sum()), moments) < 0.5
+    return np.minimum.accumulate(np.where(clear, moments, moments[-1])[::-1])[::-1] - moments

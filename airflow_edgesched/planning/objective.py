@@ -1,0 +1,99 @@
+"""What makes one setting better than another.
+
+In order: no deadlock; the fewest missed deadlines; no DAG later than as written, beyond a
+tolerance; the least mean time from a run's due time to its end. The search needs one number, so
+each of these has a price far above the next. Acceptance then tests them one by one.
+"""
+
+import numpy as np
+
+from airflow_edgesched.planning.measures import Kind
+from airflow_edgesched.planning.plan import Setting
+from airflow_edgesched.planning.scenarios import Scenarios
+from airflow_edgesched.scheduling.compiled import Bools, Floats
+
+LATER = 0.05
+"""A DAG counts as later when its mean grows by this share, and by more than the usual delays."""
+_MOST_DELAY = 240.0
+_SEARCH_MARGIN = 0.25
+"""The search may use this share of the tolerance. The rest is kept for what it cannot foresee."""
+LATE_PRICE = 20.0
+_MISS_PRICE = 60.0
+"""In mean run times."""
+_SAFELY_WITHIN = 0.7
+
+
+class Objective:
+    """On one set of scenarios. `unplanned` is what runs if the planner gives its DAGs no plan."""
+
+    def __init__(
+        self, scenarios: Scenarios, unplanned: Setting, late_price: float | Floats = LATE_PRICE
+    ) -> None:
+        model, self.scenarios = scenarios.model, scenarios
+        measures, deployment = model.measures, model.deployment
+        written = Setting(deployment.weights)
+        self.as_written = scenarios.measure(written, threads=True)
+        self.usable: Bools = np.isfinite(self.as_written[:, 0])
+        """A scenario in which the author's order deadlocks tells nothing about ours."""
+        self._counts = np.maximum(scenarios.counts[self.usable].sum(axis=0), 1)
+        self.a_day = self._counts / max(self.usable.sum(), 1)
+        self._late_price = late_price * np.maximum(self.a_day, 1)
+        self.unplanned = (
+            self.as_written if unplanned.equals(written) else scenarios.measure(unplanned, True)
+        )
+        self.is_run = measures.kind == Kind.RUN
+        self.reference = np.maximum(self.means(self.as_written), self.means(self.unplanned))
+        usual = self.mean_run_time(self.as_written)
+        delays = max(3 * deployment.latency, min(0.01 * usual * self._crowd(), _MOST_DELAY))
+        self.tolerance = np.maximum(LATER * self.reference, delays)
+        deadline = model.profile.deadline[measures.dag]
+        movable = (measures.kind <= Kind.ARRIVAL) & (deadline < np.inf)
+        self.allowed = np.where(
+            movable, np.maximum(self.reference, _SAFELY_WITHIN * deadline), self.reference
+        )
+        self.allowed[measures.kind >= Kind.RISK] = np.inf
+        self._limit = self.allowed + _SEARCH_MARGIN * self.tolerance
+        self._price = self.a_day * (
+            self.is_run + (measures.kind == Kind.RISK) * _MISS_PRICE * usual
+        )
+
+    def _crowd(self) -> float:
+        """Among many DAGs, any order makes some task wait for a slot that it once got at once."""
+        return float(np.clip(len(self.scenarios.model.deployment.dags) / 25, 1, 4))
+
+    def means(self, sums: Floats) -> Floats:
+        return sums[self.usable].sum(axis=0) / self._counts
+
+    def mean_run_time(self, sums: Floats) -> float:
+        return float(np.average(self.means(sums)[self.is_run], weights=self.a_day[self.is_run]))
+
+    def cost(self, sums: Floats) -> float:
+        means = self.means(sums)
+        if means[0] == np.inf:
+            return np.inf
+        return float(means @ self._price + np.maximum(means - self._limit, 0.0) @ self._late_price)
+
+    def cost_of(self, setting: Setting) -> float:
+        return self.cost(self.scenarios.measure(setting))
+
+    def slopes(self, sums: Floats) -> Floats:
+        """What a small change in each entry of one scenario's row adds to the cost."""
+        return (self._price + self._late_price * (self.means(sums) > self._limit)) / self.a_day
+
+    def lateness(self, sums: Floats) -> Floats:
+        """By measure, in tolerances: above 1 is later than we allow."""
+        means = self.means(sums)
+        if means[0] == np.inf:
+            return means
+        return np.maximum(means - self.allowed, 0.0) / np.maximum(self.tolerance, 1e-12)
+
+    def saving(self, sums: Floats, others: Floats, chosen: Bools) -> tuple[float, float]:
+        """The mean by which the `chosen` measures add up to less than in `others`; its error."""
+        saved = (others[self.usable] - sums[self.usable])[:, chosen].sum(axis=1)
+        if not np.isfinite(saved).all():
+            return (np.inf if np.isfinite(sums[self.usable]).all() else -np.inf), 0.0
+        # Days differ far more than their scenarios do, and every day is drawn equally often.
+        day = np.array([batch.day for batch, _ in self.scenarios.index])[self.usable]
+        usual = np.bincount(day, saved) / np.maximum(np.bincount(day), 1)
+        spread = saved - usual[day] if len(saved) >= 3 * len(set(day)) else saved - saved.mean()
+        return float(saved.mean()), float(np.sqrt((spread**2).sum()) / len(saved))

@@ -1,0 +1,71 @@
+"""The priority policy's forward pass in NumPy. `edgesched_training.priority_model` is the same.
+
+Messages pass between operators along edges and links, are pooled for each DAG, and then pass
+between linked DAGs. The time is linear in the number of operators and edges.
+"""
+
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from airflow_edgesched.errors import InputError
+from airflow_edgesched.policy.checkpoint import SHIPPED, Checkpoint
+from airflow_edgesched.policy.deployment_features import Observation
+from airflow_edgesched.policy.features import Features
+from airflow_edgesched.policy.network import gather
+from airflow_edgesched.scheduling.compiled import Ints
+
+MOST_FOR_A_DAG = 1.5
+MOST_FOR_AN_OPERATOR = 0.5
+
+
+class Correction(NamedTuple):
+    dags: Features
+    """The logarithm of the factor on the time that each DAG is allowed."""
+    operators: Features
+    """How much sooner each should start, as a share of that time."""
+
+
+class PriorityPolicy:
+    def __init__(self, checkpoint: Checkpoint) -> None:
+        if checkpoint.architecture.proposes != "priorities":
+            raise InputError("this checkpoint proposes edges, not priorities")
+        self._hops, self._tensors = checkpoint.architecture.hops, checkpoint.tensors
+
+    def __call__(self, seen: Observation) -> Correction:
+        nodes, dags = seen.operators, seen.dags
+        if self._hops:
+            nodes = np.maximum(self._linear("operator", np.hstack([nodes, dags[seen.dag_of]])), 0)
+            nodes = self._pass("operator_hops", nodes, seen.edges)
+            pooled = gather(nodes, np.arange(len(nodes)), seen.dag_of, size=len(dags))
+            dags = np.maximum(self._linear("dag", np.hstack([dags, pooled])), 0)
+            dags = self._pass("dag_hops", dags, seen.links)
+            overall = np.broadcast_to(dags.mean(axis=0), dags.shape)
+            dags = np.maximum(self._linear("dag_head", np.hstack([dags, overall])), 0)
+        both = np.hstack([nodes, dags[seen.dag_of]])
+        if self._hops:
+            both = np.maximum(self._linear("operator_head", both), 0)
+        return Correction(
+            np.float32(MOST_FOR_A_DAG) * np.tanh(self._linear("dag_score", dags)[:, 0]),
+            np.float32(MOST_FOR_AN_OPERATOR) * np.tanh(self._linear("operator_score", both)[:, 0]),
+        )
+
+    def _pass(self, name: str, nodes: Features, edges: Ints) -> Features:
+        before, after = edges.T
+        for hop in range(self._hops):
+            around = [nodes, gather(nodes, after, before), gather(nodes, before, after)]
+            nodes = nodes + np.maximum(self._linear(f"{name}.{hop}", np.hstack(around)), 0)
+        return nodes
+
+    def _linear(self, name: str, inputs: Features) -> Features:
+        return inputs @ self._tensors[f"{name}.weight"].T + self._tensors[f"{name}.bias"]
+
+
+@cache
+def load_priority_policy(name_or_path: str | Path = "priorities") -> PriorityPolicy:
+    """A `Path` is a checkpoint of your own; text names a shipped one."""
+    if isinstance(name_or_path, str):
+        name_or_path = SHIPPED / f"{name_or_path}.safetensors"
+    return PriorityPolicy(Checkpoint.load(name_or_path))

@@ -1,0 +1,188 @@
+"""Decides what each DAG should have stored: a new plan, the one it has, or none."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal
+
+from airflow_edgesched.errors import EdgeschedError
+from airflow_edgesched.forecast.preview import PlannedPart, empty_report, plan_part
+from airflow_edgesched.forecast.report import DagReport, Report
+from airflow_edgesched.planning.parts import Part, divide, shared_out
+from airflow_edgesched.refresh.observed import observe
+from airflow_edgesched.refresh.stored import StoredDag
+from airflow_edgesched.refresh.survey import Survey, plan_options
+from airflow_edgesched.refresh.withdrawal import harmful_plans
+from airflow_edgesched.store import tags
+from airflow_edgesched.store.packing import NewerRecordError
+from airflow_edgesched.store.record import Edges, Record, StoredPlan, keyed
+
+log = logging.getLogger(__name__)
+
+Action = Literal["planned", "kept", "none", "withdrawn", "held", "skipped", "failed"]
+_FORECAST_DRIFT = 0.2
+
+
+@dataclass(frozen=True)
+class Request:
+    dag_ids: Sequence[str]
+    """The DAGs to refresh."""
+    now: float
+    resumed: Sequence[str] = ()
+    broken: Sequence[str] = ()
+    """Their files do not import."""
+    budget: float | None = None
+    use_policy: bool = True
+
+
+@dataclass(frozen=True)
+class Decision:
+    dag_id: str
+    action: Action | None
+    """None for a DAG that was not to be refreshed, and is only reported on."""
+    reason: str
+    record: Record | None = None
+    report: DagReport | None = None
+
+
+class Decider:
+    def __init__(self, survey: Survey, request: Request) -> None:
+        self.survey, self._request = survey, request
+        self._harm = harmful_plans(survey.history, survey.stored, request.now)
+        settled = (self._without_planning(dag_id) for dag_id in request.dag_ids)
+        self.settled = {decision.dag_id: decision for decision in settled if decision}
+        """For the DAGs that need no planning."""
+        self._open = set(request.dag_ids) - self.settled.keys()
+
+    @cached_property
+    def parts(self) -> list[Part]:
+        modes = {
+            dag_id: tags.mode_of(self.survey.stored[dag_id].parsed.tags) for dag_id in self._open
+        }
+        return divide(self.survey.modelled.deployment.with_modes(modes))
+
+    @cached_property
+    def report(self) -> Report:
+        return empty_report(self.survey.modelled.deployment, self._request.now)
+
+    def decide(self, numbers: Sequence[int]) -> Iterator[Decision]:
+        """For every DAG in these parts."""
+        options = plan_options(len(self._open), self._request.budget, self._request.use_policy)
+        shares = shared_out(self.parts, options)
+        in_use = self.survey.in_use([d for d, s in self.settled.items() if s.action == "withdrawn"])
+        for number in numbers:
+            part = self.parts[number]
+            try:
+                planned = plan_part(part, shares[number], in_use)
+                reports = planned.reports(self.report.grid)
+                yield from [self._decision(planned, reports[dag_id]) for dag_id in part.dag_ids]
+            except Exception as error:
+                log.debug("Planning %s failed", part.dag_ids, exc_info=error)
+                reason = str(error) if isinstance(error, EdgeschedError) else repr(error)
+                yield from (Decision(d, "failed", reason) for d in part.dag_ids if d in self._open)
+
+    def _record(self, dag: StoredDag) -> Record:
+        assert dag.author
+        return dag.record or Record("").about(dag.author)
+
+    def _without_planning(self, dag_id: str) -> Decision | None:
+        if problem := self.survey.history.problems.get(dag_id):
+            return Decision(dag_id, "failed", problem)
+        dag, resumed = self.survey.stored[dag_id], dag_id in self._request.resumed
+        if isinstance(dag.problem, NewerRecordError):
+            return Decision(dag_id, "skipped", str(dag.problem))
+        if dag.author is None:
+            reason = "it carries a plan whose record is gone; the next parse clears it"
+            return Decision(dag_id, "skipped", reason)
+        if tags.DISABLED in dag.parsed.tags:
+            return Decision(dag_id, "skipped", "[edgesched] enabled is False where it is parsed")
+        record = self._record(dag)
+        if dag_id in self._harm and not resumed:
+            reason = f"withdrawn: {self._harm[dag_id]}"
+            record = replace(record, plan=None, previous=None, withdrawn=self._request.now)
+            return Decision(dag_id, "withdrawn", reason, replace(record, reason=reason, held=False))
+        if (record.held or record.withdrawn) and not resumed:
+            return Decision(dag_id, "held" if record.held else "none", record.reason, record)
+        record = replace(record, held=False, withdrawn=None)
+        cause = self.survey.modelled.cannot_plan.get(dag_id)
+        cause = "its file does not import" if dag_id in self._request.broken else cause
+        if cause and record.plan:  # A pool that is closed for an hour is no cause to drop a plan.
+            return Decision(dag_id, "kept", record.reason, record)
+        return Decision(dag_id, "none", cause, replace(record, reason=cause)) if cause else None
+
+    def _decision(self, planned: PlannedPart, report: DagReport) -> Decision:
+        dag_id, forecast = report.dag_id, report.forecast
+        dag = self.survey.stored[dag_id]
+        report.observed = observe(dag, self.survey.history.dags[dag_id].finished)
+        report.notes = self.survey.modelled.notes[dag_id]
+        report.plan_created = dag.plan.created if dag.plan else None
+        if dag_id not in self._open:
+            return replace(self.settled.get(dag_id, Decision(dag_id, None, "")), report=report)
+
+        record = replace(self._record(dag), held=False, withdrawn=None, view="")
+        old, new = record.plan, self._stored_plan(planned, dag, report)
+        action: Action = "planned"
+        reason = report.reason + "; its group as a whole ends sooner" * (
+            sum(
+                d.group == (tags.group_of(dag.parsed.tags) or "")
+                for d in planned.model.deployment.dags
+            )
+            > 1
+        )
+        if new is None:
+            action, reason = "none", report.reason.replace("order cannot help", "no gain")
+            if forecast and forecast.changed:
+                reason = f"its own order stays; with the other DAGs' plans, {forecast.summary}"
+            if dag_id in planned.left_alone:
+                reason = f"left as written: {planned.left_alone[dag_id]}"
+        elif old and new.weights == keyed(dag.weights) and new.edges == old.edges:
+            action, new = "kept", _kept(old, new)
+            reason = (
+                record.reason
+                if new.predicted is old.predicted and dag.record and not dag.record.held
+                else reason
+            )
+        report.plan_created = new.created if new else None
+        previous = record.previous if action == "kept" or not (old or new) else old
+        record = replace(record, plan=new, previous=previous, reason=reason)
+        return Decision(dag_id, action, reason, record, report)
+
+    def _stored_plan(
+        self, planned: PlannedPart, dag: StoredDag, report: DagReport
+    ) -> StoredPlan | None:
+        assert dag.author
+        deployment, setting = planned.model.deployment, planned.plan.setting
+        own = planned.model.profile.operators_of[deployment.dag_index[report.dag_id]].tolist()
+        names = {
+            at: name for at in own if (name := deployment.operators[at].task_id) in dag.author.tasks
+        }
+        pairs = sorted((names[a], names[b]) for a, b in setting.edges.tolist() if a in names)
+        weights = {name: int(setting.weights[at]) for at, name in names.items()}
+        if weights == dag.author.effective_weights and not pairs:
+            return None
+        edges = Edges.of(pairs, tags.digest(str(self._request.now), 6))
+        for known in (dag.live_edges, dag.plan.edges if dag.plan else edges):
+            edges = known if sorted(known.pairs) == sorted(edges.pairs) else edges
+        others = setting.weights if setting.fallback_weights is None else setting.fallback_weights
+        fallback = keyed({name: int(others[at]) for at, name in names.items()}) if pairs else None
+        forecast = report.forecast
+        predicted = [forecast.before.median, forecast.after.median] if forecast else None
+        return StoredPlan(keyed(weights), round(self._request.now, 3), edges, fallback, predicted)
+
+
+def _kept(old: StoredPlan, new: StoredPlan) -> StoredPlan:
+    """A forecast stays as it was made, so that runs can be set against it, until it is well out."""
+    predicted = new.predicted
+    if (
+        old.predicted
+        and predicted
+        and abs(predicted[1] / max(old.predicted[1], 1e-9) - 1) <= _FORECAST_DRIFT
+    ):
+        predicted = old.predicted
+    fallback = old.fallback_weights and {
+        key: old.fallback_weights.get(key, weight) for key, weight in new.weights.items()
+    }
+    return replace(new, created=old.created, predicted=predicted, fallback_weights=fallback)

@@ -1,0 +1,73 @@
+"""The last refresh's report, brought up to date with what Airflow has now. It plans nothing."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+
+from airflow_edgesched.forecast.report import DagReport, ObservedRun, Order, Report
+from airflow_edgesched.history.runs import DagHistory, RecordedRun
+from airflow_edgesched.history.sources.base import Listing, Source
+from airflow_edgesched.refresh.observed import with_runs
+from airflow_edgesched.refresh.publish import stored_report
+from airflow_edgesched.refresh.status import Status, status_of
+from airflow_edgesched.refresh.stored import StoredDag
+from airflow_edgesched.store import tags
+from airflow_edgesched.store.packing import KEY_PREFIX, UnreadableRecordError
+from airflow_edgesched.store.record import Record
+
+_RUNS_IN_FULL, _MOST_INSTANCES = 10, 6000
+
+
+def live_report(source: Source) -> Report:
+    """Quick enough for a page: it reads no DAG's structure, and no task instance."""
+    variables, listings = source.read_variables(KEY_PREFIX), source.dags()
+    report = _with_newer_runs(source, stored_report(variables))
+    report.dags = {name: report.dags.get(name) or DagReport(dag_id=name) for name in listings}
+    for dag_id, dag in report.dags.items():
+        _set_state(dag, listings[dag_id], variables)
+    return report
+
+
+def live_status(source: Source, dag_id: str) -> tuple[Status, float, RecordedRun | None]:
+    """Also when the last refresh was, and the DAG's latest finished run."""
+    variables, parsed = source.read_variables(KEY_PREFIX), source.structure(dag_id)
+    count = max(1, min(_RUNS_IN_FULL, _MOST_INSTANCES // max(len(parsed.tasks), 1)))
+    runs = source.latest_runs(dag_id, ["success", "failed"], count)
+    finished = DagHistory(parsed, runs, source.instances(dag_id, [r.run_id for r in runs])).finished
+    report = _with_newer_runs(source, stored_report(variables))
+    status = status_of(StoredDag.of(parsed, variables), report, finished)
+    return status, report.as_of, finished[-1] if finished else None
+
+
+def _with_newer_runs(source: Source, report: Report) -> Report:
+    newer: dict[str, list[ObservedRun]] = {}
+    for dag_id, run in source.finished_since(report.as_of) if report.dags else ():
+        if (dag := report.dags.get(dag_id)) and run.start and run.end:
+            due = run.run_after if 0 <= run.start - run.run_after <= 3600 else run.start
+            order: Order = "plan" if dag.saved and due > dag.saved.since else "author"
+            newer.setdefault(dag_id, []).append(
+                ObservedRun(
+                    run_id=run.run_id, start=due, seconds=run.end - due, order=order,
+                    failed=run.state == "failed",
+                )
+            )  # fmt: skip
+    for dag_id, runs in newer.items():
+        report.dags[dag_id] = with_runs(report.dags[dag_id], runs, report.dags[dag_id])
+    return report
+
+
+def _set_state(dag: DagReport, listing: Listing, variables: Mapping[str, str]) -> None:
+    record, dag.state = None, "unreadable"
+    with suppress(UnreadableRecordError):
+        record, dag.state = Record.read(dag.dag_id, variables.get), "none"
+    if tags.OPTED_IN not in listing.tags:
+        dag.state = "not opted in"
+    elif tags.DISABLED in listing.tags:
+        dag.state = "disabled"
+    elif record:
+        dag.reason = record.reason
+        if record.withdrawn:
+            dag.state = "withdrawn"
+        elif record.plan:
+            dag.state = "live" if tags.PLANNED in listing.tags else "pending"
+        if dag.plan_created != (record.plan.created if record.plan else None):
+            dag.forecast = None

@@ -1,0 +1,81 @@
+"""Writes records, the index of them and the report, unless someone else has written meanwhile."""
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import replace
+
+from pydantic import ValidationError
+
+from airflow_edgesched.forecast.report import Report
+from airflow_edgesched.history.sources.base import ACTIVE, Source
+from airflow_edgesched.parsing.active_runs import UNFINISHED, runs_without
+from airflow_edgesched.refresh.stored import StoredDag
+from airflow_edgesched.store import tags
+from airflow_edgesched.store.index import index_variables
+from airflow_edgesched.store.packing import (
+    KEY_PREFIX,
+    UnreadableRecordError,
+    fields_of,
+    variables_for,
+)
+from airflow_edgesched.store.record import Edges, Handover, Record, variable_key
+
+REPORT_KEY = f"{KEY_PREFIX}report"
+_DESCRIPTION = "Kept by airflow-edgesched. Change it with `edgesched refresh` or `rollback`."
+
+
+def stored_report(variables: Mapping[str, str]) -> Report:
+    """An empty one if there is none, or it cannot be read: the next refresh makes it again."""
+    with suppress(UnreadableRecordError, ValidationError):
+        return Report.model_validate(fields_of(REPORT_KEY, variables.get) or {})
+    return Report()
+
+
+def with_handover(source: Source, stored: StoredDag, record: Record) -> Record:
+    """Notes the live edges in a record whose own differ. See `parsing/active_runs.py`."""
+    dag, live = stored.author, stored.live_edges
+    wanted = record.plan.edges if record.plan else Edges()
+    if dag is None or live == wanted or dag.versioned or tags.mode_of(dag.tags) == "weights":
+        return replace(record, handover=None)
+    active = bool(source.latest_runs(dag.dag_id, ACTIVE, 1))
+    # While a run is active the count is unknown, and too low a figure only delays the change.
+    stranded = 0 if active else source.count_instances(dag.dag_id, states=UNFINISHED)
+    other_runs = runs_without(live, dag, source.count_instances)
+    return replace(record, handover=Handover(live, active, stranded, other_runs))
+
+
+def publish(
+    source: Source,
+    records: Mapping[str, tuple[str | None, Record]],
+    report: Callable[[Report], Report] | None = None,
+) -> set[str]:
+    """Each record comes with the text that it replaces. Returns the DAGs where that has changed."""
+    variables, values = source.read_variables(KEY_PREFIX), dict[str, str]()
+    overtaken = {
+        dag_id
+        for dag_id, (text, _) in records.items()
+        if variables.get(variable_key(dag_id)) != text
+    }
+    for dag_id, (_, record) in records.items():
+        values |= {} if dag_id in overtaken else record.variables(dag_id)
+    if report:
+        values |= variables_for(REPORT_KEY, report(stored_report(variables)).model_dump())
+    files = {dag_id: listing.file for dag_id, listing in source.dags().items()}
+    # A second look, because a rollback at the same moment makes its own index of what it saw.
+    for _ in range(2):
+        values |= _index(variables | values, files)
+        changed = {key: value for key, value in values.items() if variables.get(key) != value}
+        if not changed:
+            break
+        source.write_variables(changed, _DESCRIPTION)
+        variables, values = source.read_variables(KEY_PREFIX), {}
+    return overtaken
+
+
+def _index(variables: Mapping[str, str], files: Mapping[str, str]) -> dict[str, str]:
+    records = {}
+    for dag_id in files:
+        with suppress(UnreadableRecordError):
+            if record := Record.read(dag_id, variables.get):
+                records[dag_id] = record
+    return index_variables(records, files)

@@ -1,0 +1,78 @@
+"""The numbers that the pages' scripts draw."""
+
+from typing import Any
+
+from airflow_edgesched.forecast.figures import Bar, Forecast
+from airflow_edgesched.forecast.report import DagReport
+from airflow_edgesched.forecast.summary import Summary
+from airflow_edgesched.history.runs import RecordedRun, ran
+
+_LATER = 0.02
+"""A task is listed as ending later if it does so by this share of the run's time."""
+
+
+def of_deployment(summary: Summary) -> dict[str, Any]:
+    report = summary.report
+    names = {name for forecast in report.forecasts for name in forecast.load}
+    limits = sorted(
+        names, key=lambda name: (name != summary.limit, -summary.waits.get(name, 0), name)
+    )
+    return {
+        "grid": report.grid.model_dump(),
+        "loads": [
+            {
+                "name": name,
+                "size": report.limits.get(name),
+                "rows": summary.load(name).round(2).tolist(),
+            }
+            for name in limits
+        ],
+        "dags": [_measured(dag) for dag in report.dags.values()],
+    }
+
+
+def of_dag(dag: DagReport, latest: RecordedRun | None) -> dict[str, Any]:
+    bars = sorted(dag.forecast.bars if dag.forecast else (), key=lambda bar: (bar.after, bar.id))
+    tries = (
+        [ti for own in latest.tasks.values() for tries in own for ti in tries if ran(ti)]
+        if latest
+        else []
+    )
+    due = latest.due if latest else 0.0
+    return _measured(dag) | {
+        "changed": bool(dag.forecast and dag.forecast.changed),
+        "bars": [[bar.id, bar.before, bar.after, bar.seconds, bar.critical] for bar in bars],
+        "latest": [
+            [
+                ti.task_id + f"[{ti.map_index}]" * (ti.map_index >= 0),
+                *(
+                    round((time or 0) - due, 2)
+                    for time in (
+                        min(ti.scheduled or ti.start or 0, ti.start or 0),
+                        ti.start,
+                        ti.end,
+                    )
+                ),
+                ti.state == "failed",
+            ]
+            for ti in sorted(tries, key=lambda ti: ti.start or 0)
+        ],
+    }
+
+
+def later_tasks(forecast: Forecast | None) -> list[Bar]:
+    if forecast is None:
+        return []
+    later = [
+        bar for bar in forecast.bars if bar.after - bar.before > _LATER * forecast.before.median
+    ]
+    return sorted(later, key=lambda bar: bar.before - bar.after)
+
+
+def _measured(dag: DagReport) -> dict[str, Any]:
+    return {
+        "id": dag.dag_id,
+        "runs": [[run.start, run.seconds, run.failed] for run in dag.observed],
+        "since": dag.saved.since if dag.saved else None,
+        "explained": dag.explained.model_dump() if dag.explained else None,
+    }

@@ -1,0 +1,149 @@
+"use strict";
+const data = JSON.parse(document.getElementById("data").textContent);
+const byId = (id) => document.getElementById(id);
+const ROWS = 25;
+
+// Inside Airflow's UI the page follows Airflow's theme, which need not be the system's.
+const host = window.frameElement?.ownerDocument;
+const system = matchMedia("(prefers-color-scheme: dark)");
+const isDark = () => (host ? host.documentElement.classList.contains("dark") : system.matches);
+const colours = () =>
+  isDark()
+    ? { ink: "#e7ebf2", line: "#333d52", before: "#8793a5", after: "#62a8f8", alert: "#f79a54", other: "#b794f4" }
+    : { ink: "#1a202c", line: "#dde2ea", before: "#98a3b3", after: "#2673d0", alert: "#d9620f", other: "#805ad5" };
+const painters = [];
+function repaint() {
+  document.documentElement.style.colorScheme = isDark() ? "dark" : "light";
+  painters.forEach((paint) => paint());
+}
+function start() {
+  system.addEventListener("change", repaint);
+  if (host) new MutationObserver(repaint).observe(host.documentElement, { attributeFilter: ["class"] });
+  repaint();
+  document.body.dataset.ready = "true";
+}
+
+// The frame may not navigate Airflow's window, but a link in Airflow's own document may.
+function visit(path) {
+  const link = (host ?? document).createElement("a");
+  link.href = path;
+  link.click();
+}
+document.addEventListener("click", (event) => {
+  const link = event.target.closest("td a");
+  if (link && host) {
+    event.preventDefault();
+    visit(link.href);
+  }
+});
+
+function clock(seconds) {
+  if (seconds < 99.95) return `${seconds.toFixed(1)}s`;
+  const whole = Math.round(seconds), two = (n) => String(n).padStart(2, "0");
+  const minutes = Math.floor(whole / 60);
+  return minutes < 60 ? `${minutes}m ${two(whole % 60)}s` : `${Math.floor(minutes / 60)}h ${two(minutes % 60)}m`;
+}
+const unitFor = (seconds) => (seconds > 10800 ? [3600, "hours"] : seconds > 300 ? [60, "minutes"] : [1, "seconds"]);
+const largest = (values) => values.reduce((a, b) => Math.max(a, b), 0);
+const utc = (epoch) => new Date(epoch * 1000).toISOString().slice(0, 19);
+// The chart library reads some HTML in its labels, and names come from users.
+const plain = (text) => text.replace(/[&<>]/g, (c) => `&#${c.charCodeAt(0)};`);
+// Long names mostly differ at their ends.
+const label = (name) => plain(name.length > 46 ? `${name.slice(0, 12)}…${name.slice(-33)}` : name);
+
+function draw(id, traces, layout) {
+  const { ink, line } = colours();
+  const axis = { gridcolor: line, zerolinecolor: line, automargin: true };
+  const full = {
+    height: 270, paper_bgcolor: "rgba(0,0,0,0)", plot_bgcolor: "rgba(0,0,0,0)", showlegend: true,
+    font: { color: ink, family: "system-ui, sans-serif", size: 12 }, margin: { l: 10, r: 14, t: 30, b: 10 },
+    legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", traceorder: "normal" }, hovermode: "closest", ...layout,
+    xaxis: { ...axis, ...layout.xaxis }, yaxis: { ...axis, ...layout.yaxis },
+  };
+  byId(id).style.height = `${full.height}px`;
+  return Plotly.react(id, traces, full, { responsive: true, displaylogo: false, modeBarButtons: [["zoomIn2d", "zoomOut2d", "resetScale2d"]] });
+}
+
+function drawRuns(runs, since, title) {
+  const { before, after, alert, ink } = colours();
+  const [unit, name] = unitFor(largest(runs.map((run) => run[1])));
+  const kinds = [
+    ["before the plan", before, (run) => !run[2] && !(since && run[0] > since)],
+    ["since the plan", after, (run) => !run[2] && since && run[0] > since],
+    ["failed", alert, (run) => run[2]],
+  ];
+  const traces = kinds.map(([kind, color, test]) => {
+    const own = runs.filter(test);
+    return {
+      name: kind, mode: "markers", marker: { color, size: 9 }, hoverinfo: "x+text",
+      x: own.map((run) => utc(run[0])), y: own.map((run) => run[1] / unit), text: own.map((run) => clock(run[1])),
+    };
+  });
+  const at = since && { x0: utc(since), x1: utc(since), y0: 0, y1: 1, yref: "paper" };
+  draw("runs", traces, {
+    xaxis: { type: "date", title: { text: "when the run was due, UTC" } },
+    yaxis: { rangemode: "tozero", title: { text: `${title}, ${name}` } },
+    shapes: at ? [{ type: "line", line: { color: ink, dash: "dot", width: 1 }, ...at }] : [],
+    annotations: at ? [{ x: at.x0, y: 1, yref: "paper", yanchor: "bottom", text: "plan begins", showarrow: false }] : [],
+  });
+}
+
+// Each series is {name, color, width, offset, bars: [[row, start, end]]}.
+function drawBars(id, names, series, end) {
+  const [unit, name] = unitFor(end);
+  const traces = series.filter((own) => own.bars.length).map((own) => ({
+    type: "bar", orientation: "h", name: own.name, marker: { color: own.color, line: { color: own.color, width: 1 } },
+    width: own.width ?? 0.6, offset: own.offset ?? -0.3, hoverinfo: "text", textposition: "none",
+    y: own.bars.map((bar) => bar[0]), base: own.bars.map((bar) => bar[1] / unit),
+    x: own.bars.map((bar) => (bar[2] - bar[1]) / unit),
+    hovertext: own.bars.map((bar) => `${plain(names[bar[0]])}<br>${own.name}: ${clock(bar[1])} to ${clock(bar[2])}`),
+  }));
+  return draw(id, traces, {
+    barmode: "overlay", height: 90 + 21 * Math.max(names.length, 2),
+    xaxis: { range: [0, (1.02 * end) / unit], title: { text: `${name} after the run was due` } },
+    yaxis: { range: [Math.max(names.length, 2) - 0.4, -0.6], tickvals: names.map((_, row) => row), ticktext: names.map(label), showgrid: false, zeroline: false },
+  });
+}
+
+function drawChain(dag) {
+  const { after, alert, other, before } = colours(), steps = dag.explained.steps;
+  const nameOf = (step) => (step.dag === dag.id ? step.task : step.task ? `${step.dag}.${step.task}` : step.dag);
+  const total = (test) => clock(steps.filter(test).reduce((sum, step) => sum + step.end - step.start, 0));
+  const own = (kind) => (step) => step.dag === dag.id && step.kind === kind;
+  const theirs = (step) => step.dag !== dag.id;
+  byId("chain-text").textContent =
+    `${dag.explained.run_id} took ${clock(dag.explained.seconds)}. Its replay has ${total(own("work"))} of work, ` +
+    `${total(own("slot"))} of waiting for a slot, ${total(theirs)} of waiting for another DAG, ` +
+    `and ${total(own("wait"))} of pokes, retry delays and other waits.`;
+  const names = [...new Set(steps.map(nameOf))];
+  const bars = (test) => steps.filter(test).map((step) => [names.indexOf(nameOf(step)), step.start, step.end]);
+  drawBars("chain", names, [
+    { name: "work", color: after, bars: bars(own("work")) },
+    { name: "work in another DAG", color: other, bars: bars((step) => theirs(step) && step.kind === "work") },
+    { name: "waiting for a slot", color: alert, bars: bars((step) => step.kind === "slot") },
+    { name: "other waits", color: before, bars: bars((step) => step.kind === "wait") },
+  ], steps.at(-1)?.end ?? 1);
+}
+
+for (const input of document.querySelectorAll("input[data-filters]")) {
+  input.addEventListener("input", () => {
+    const wanted = input.value.toLowerCase();
+    for (const row of byId(input.dataset.filters).tBodies[0].rows) {
+      row.hidden = !row.textContent.toLowerCase().includes(wanted);
+    }
+  });
+}
+function sortBy(heading) {
+  const body = heading.closest("table").tBodies[0], sign = heading.ariaSort === "descending" ? 1 : -1;
+  for (const other of heading.parentElement.cells) other.ariaSort = null;
+  heading.ariaSort = sign > 0 ? "ascending" : "descending";
+  const key = ({ cells }) => {
+    const cell = cells[heading.cellIndex];
+    return "value" in cell.dataset ? Number(cell.dataset.value) : cell.textContent;
+  };
+  body.append(...[...body.rows].sort((a, b) => sign * ((key(a) > key(b)) - (key(a) < key(b)))));
+}
+for (const heading of document.querySelectorAll("th")) {
+  heading.addEventListener("click", () => sortBy(heading));
+  heading.addEventListener("keydown", (event) => event.key === "Enter" && sortBy(heading));
+}

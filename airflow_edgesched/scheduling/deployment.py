@@ -1,0 +1,135 @@
+"""Everything that ran on the same workers: the DAGs, their tasks, and the recorded days."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from airflow_edgesched.errors import InputError
+from airflow_edgesched.scheduling.compiled import Bools, Ints
+from airflow_edgesched.scheduling.orders import present_weights
+from airflow_edgesched.scheduling.task import Run
+from airflow_edgesched.scheduling.workload import Workload
+
+PARALLELISM = "[core] parallelism"
+Mode = Literal["weights", "edges"]
+_BACKGROUND = "(background)"
+
+
+@dataclass(frozen=True, slots=True)
+class Dag:
+    id: str
+    mode: Mode | None = None
+    """None if a plan may not change it."""
+    group: str | None = None
+    priority: int = 1
+    """The `priority_weight` that its tasks have unless one is singled out."""
+
+
+@dataclass(frozen=True, slots=True)
+class Operator:
+    """A task as its DAG defines it. Its instances, in every run, share one weight."""
+
+    id: str
+    dag: str
+    weight: int
+    """As the author wrote it."""
+    pinned: int = 0
+    """1 if the author singled it out with a higher priority, and -1 with a lower."""
+    may_wait: bool = False
+    """It may wait for a task that we cannot name, while it holds its slots."""
+    may_precede: bool = False
+    """It may be the first end of an added edge."""
+    may_follow: bool = False
+
+    @property
+    def task_id(self) -> str:
+        return self.id.removeprefix(f"{self.dag}/")
+
+
+@dataclass(frozen=True, eq=False)
+class Deployment:
+    name: str
+    dags: tuple[Dag, ...]
+    operators: tuple[Operator, ...]
+    days: tuple[Workload, ...]
+    """Oldest first. Each task names its operator, and its weight is the one that it ran with."""
+    latency: float = 0.0
+    """The scheduler's delay between one task's end and the next one's start."""
+
+    @classmethod
+    def of(cls, workload: Workload, mode: Mode = "weights", latency: float = 0.0) -> Deployment:
+        """A lone workload, as one run of one DAG."""
+        tasks = tuple(
+            replace(t, operator=t.operator or t.id, run=None if t.background else workload.name)
+            for t in workload.tasks
+        )
+        instances: dict[str, list[int]] = {}
+        for row, task in enumerate(tasks):
+            instances.setdefault(task.operator or task.id, []).append(row)
+        weights, operators = present_weights(workload), []
+        for name, own in instances.items():
+            if tasks[own[0]].background:
+                operators.append(Operator(name, _BACKGROUND, 2**40))
+                continue
+            single = len(own) == 1
+            weight = int(weights[own].max())
+            operators.append(Operator(name, workload.name, weight, 0, False, single, single))
+        dags = [Dag(workload.name, mode), *[Dag(_BACKGROUND)] * bool(workload.background.any())]
+        day = replace(workload, tasks=tasks, runs=(Run(workload.name, workload.name),))
+        return cls(workload.name, tuple(dags), tuple(operators), (day,), latency)
+
+    @cached_property
+    def dag_index(self) -> dict[str, int]:
+        return {dag.id: at for at, dag in enumerate(self.dags)}
+
+    @cached_property
+    def dag_of(self) -> Ints:
+        """By operator."""
+        return np.array([self.dag_index[operator.dag] for operator in self.operators], np.int64)
+
+    @cached_property
+    def operator_of(self) -> list[Ints]:
+        """By day, then by task."""
+        index: dict[str | None, int] = {op.id: at for at, op in enumerate(self.operators)}
+        try:
+            return [np.array([index[t.operator] for t in day.tasks], np.int64) for day in self.days]
+        except KeyError as error:
+            raise InputError(f"a task names an unknown operator {error}") from None
+
+    @cached_property
+    def weights(self) -> Ints:
+        """By operator, as written."""
+        return np.array([operator.weight for operator in self.operators], np.int64)
+
+    @cached_property
+    def changeable(self) -> Bools:
+        """By DAG."""
+        return np.array([dag.mode is not None for dag in self.dags])
+
+    def with_modes(self, modes: Mapping[str, Mode | None]) -> Deployment:
+        dags = tuple(replace(dag, mode=modes.get(dag.id, dag.mode)) for dag in self.dags)
+        result = replace(self, dags=dags)
+        result.__dict__["operator_of"] = self.operator_of
+        return result
+
+    def only(self, dag_ids: Collection[str]) -> Deployment:
+        """These DAGs without the others. None of them may be linked to one that is left out."""
+        wanted = set(dag_ids)
+        if len(wanted) == len(self.dags):
+            return self
+        chosen = np.array([dag.id in wanted for dag in self.dags])[self.dag_of]
+        days = []
+        for day, operator in zip(self.days, self.operator_of):
+            if tasks := [day.tasks[row] for row in np.flatnonzero(chosen[operator]).tolist()]:
+                used = np.unique(day.demands.pool[chosen[operator[day.demands.task]]])
+                pools = {day.pools[pool]: float(day.capacity[pool]) for pool in used}
+                runs = [run for run in day.runs if run.dag in wanted]
+                days.append(Workload.of(day.name, pools, tasks, runs, day.workers))
+        dags = tuple(dag for dag in self.dags if dag.id in wanted)
+        operators = tuple(self.operators[at] for at in np.flatnonzero(chosen).tolist())
+        return Deployment(self.name, dags, operators, tuple(days), self.latency)

@@ -1,0 +1,80 @@
+"""Simulates one day of a deployment under given weights, and times its runs."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from airflow_edgesched.scheduling.compiled import Floats, Ints
+from airflow_edgesched.scheduling.simulator import NO_EDGES, Schedule, simulate
+from airflow_edgesched.scheduling.workload import Workload, as_edges
+
+
+def run_ranks(day: Workload) -> Ints:
+    """By task. Among equal weights, Airflow serves the earlier run first."""
+    dues = np.array([*(run.due for run in day.runs), -1.0])
+    return np.unique(dues, return_inverse=True)[1][day.run_of]
+
+
+def replay(day: Workload, weights: Ints, edges: Ints = NO_EDGES, lag: float = 0.0) -> Schedule:
+    """`weights` are by task. Ties within a run go by position, which is the recorded order."""
+    return simulate(day, np.lexsort((run_ranks(day), -weights)), edges, lag)
+
+
+def start_tasks(day: Workload) -> Ints:
+    """By run: the task at whose end it is due, or -1 if it is due by the clock."""
+    if not any(run.start_task for run in day.runs):
+        return np.full(len(day.runs), -1)
+    index: dict[str | None, int] = {name: row for row, name in enumerate(day.ids)}
+    return np.array([index.get(run.start_task, -1) for run in day.runs], np.int64)
+
+
+def run_times(day: Workload, finishes: Floats) -> Floats:
+    """Seconds from each run's due time to its last task's end, and infinity after a deadlock."""
+    ends = np.zeros(len(day.runs) + 1)
+    np.maximum.at(ends, day.run_of, finishes)
+    starts = start_tasks(day)
+    dues = np.where(starts < 0, [run.due for run in day.runs], finishes[starts])
+    return np.maximum(ends[:-1] - np.where(np.isinf(dues), 0.0, dues), 0.0)
+
+
+def task_edges(day: Workload, operator: Ints, edges: Ints) -> Ints:
+    """Edges between operators as edges between their tasks, one in each run that has both."""
+    if not len(edges):
+        return NO_EDGES
+    order, pairs = day.graph.topological, []
+    for before, after in edges.tolist():
+        lasts = {day.run_of[row]: row for row in order[operator[order] == before]}
+        firsts = {day.run_of[row]: row for row in order[operator[order] == after][::-1]}
+        pairs += [(lasts[run], row) for run, row in firsts.items() if run in lasts]
+    return as_edges(pairs)
+
+
+MAX_ACTIVE_TASKS = "max_active_tasks (DAG)"
+ALL_QUEUES = "*"
+
+
+def worker_limit(queue: str) -> str:
+    return "worker slots" if queue == ALL_QUEUES else f"worker slots of queue {queue}"
+
+
+def resized(day: Workload, factors: Mapping[str, float]) -> Workload:
+    """The same day with limits scaled, by name. Only a limit that can run full may shrink."""
+
+    def scaled(size: float, name: str) -> float:
+        return float(np.ceil(min(size * factors.get(name, 1.0), 1e9) - 1e-9))
+
+    problem, result = day.problem, day.with_durations(day.durations)
+    capacity = np.array([*map(scaled, day.capacity, day.pools), 1.0])
+    workers = [scaled(size, worker_limit(queue)) for queue, size in day.workers.items()]
+    room = [scaled(size, MAX_ACTIVE_TASKS) for size in problem.caps.room]
+    result.__dict__["problem"] = problem._replace(
+        lanes=problem.lanes._replace(capacity=capacity),
+        links=problem.links._replace(workers=np.array(workers, np.int64)),
+        caps=problem.caps._replace(room=np.array(room, np.int64)),
+    )
+    return result
+
+
+def unlimited(day: Workload) -> Workload:
+    """Without the limits that DAGs share. Each run keeps its own `max_active_tasks`."""
+    return resized(day, dict.fromkeys([*day.pools, *map(worker_limit, day.workers)], 1e9))

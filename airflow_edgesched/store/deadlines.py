@@ -1,0 +1,66 @@
+"""A deadline, as the text of a tag and as seconds after a run is due."""
+
+import re
+from collections.abc import Collection
+from datetime import UTC, datetime, time, timedelta, timezone, tzinfo
+from typing import Literal, NamedTuple
+from zoneinfo import ZoneInfo
+
+from airflow_edgesched.store import tags
+
+Reference = Literal["due", "logical date", "average", "epoch"]
+
+
+class Deadline(NamedTuple):
+    seconds: float
+    by_clock: bool
+    """It stays where it is when the run starts late."""
+
+
+def tag_for_interval(seconds: float, after: Reference = "due") -> str:
+    return f"{tags.DEADLINE}{seconds:.0f}s" + ("" if after == "due" else f" after {after}")
+
+
+def tag_for_time(moment: time, zone: str) -> str:
+    clock = moment.replace(tzinfo=None).isoformat("seconds").removesuffix(":00")
+    return f"{tags.DEADLINE}{clock} {zone}"
+
+
+def deadline_of(
+    dag_tags: Collection[str], due: float, logical: float | None, average: float
+) -> Deadline | None:
+    """The earliest of a DAG's deadlines for one run. Times are seconds since the epoch."""
+    found = []
+    origins = {"logical date": due if logical is None else logical, "epoch": 0.0}
+    for tag in dag_tags:
+        text = tag.removeprefix(tags.DEADLINE)
+        if text == tag:
+            continue
+        if interval := re.fullmatch(r"(-?\d+)s(?: after (.+))?", text):
+            origin = origins.get(interval[2], due + average * (interval[2] == "average"))
+            found.append(Deadline(origin + int(interval[1]) - due, interval[2] in origins))
+        else:
+            clock, _, zone = text.partition(" ")
+            found.append(Deadline(_next(time.fromisoformat(clock), zone_of(zone), due) - due, True))
+    return min((deadline for deadline in found if deadline.seconds > 0), default=None)
+
+
+def described(dag_tags: Collection[str]) -> str | None:
+    own = sorted(
+        tag.removeprefix(tags.DEADLINE) for tag in dag_tags if tag.startswith(tags.DEADLINE)
+    )
+    return ", ".join(own) or None
+
+
+def zone_of(name: str) -> tzinfo:
+    if offset := re.fullmatch(r"([+-])(\d\d):(\d\d)", name):
+        size = timedelta(hours=int(offset[2]), minutes=int(offset[3]))
+        return timezone(size if offset[1] == "+" else -size)
+    return UTC if name == "UTC" else ZoneInfo(name)
+
+
+def _next(clock: time, zone: tzinfo, after: float) -> float:
+    """A time that daylight saving skips counts an hour later; one that it repeats, the first."""
+    today = datetime.fromtimestamp(after, zone).date()
+    moments = (datetime.combine(today + timedelta(days), clock, zone) for days in range(3))
+    return next(moment.timestamp() for moment in moments if moment.timestamp() > after)

@@ -1,0 +1,1 @@
+"""Deployments to test, train and benchmark on: generated ones, and Mozilla's graphs."""

@@ -1,0 +1,43 @@
+"""Scores weights on days that no planner has seen."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from airflow_edgesched.forecast.preview import plan_each
+from airflow_edgesched.planning.parts import divide
+from airflow_edgesched.planning.plan import PlanOptions, Setting
+from airflow_edgesched.scheduling.compiled import Ints
+from airflow_edgesched.scheduling.deployment import Deployment
+from edgesched_experiments.deployments.blueprint import Blueprint
+
+
+class Score(NamedTuple):
+    share: float
+    """The mean run time, as a share of that in Airflow's default order."""
+    later: int
+    """DAGs whose mean grew by both 5% and 5 minutes, and which have no deadline."""
+    missed: float
+    """The share of tier 1 runs that ended after their deadline."""
+
+
+def score(blueprint: Blueprint, weights: Ints, days: int = 60) -> Score:
+    before, after = (blueprint.run_times(w, days) for w in (blueprint.weights, weights))
+    was, now = blueprint.by_dag(before), blueprint.by_dag(after)
+    deadline = np.array([p.deadline or np.inf for p in blueprint.pipelines])
+    later = (now > np.maximum(1.05 * was, was + 300)) & np.isinf(deadline)
+    first = np.array([p.tier == 1 for p in blueprint.pipelines])[blueprint.dag_of_run]
+    missed = (after > deadline[blueprint.dag_of_run])[:, first].mean() if first.any() else 0.0
+    return Score(float(after.mean() / before.mean()), int(later.sum()), float(missed))
+
+
+def planned_weights(
+    deployment: Deployment, options: PlanOptions, in_use: Ints | None = None
+) -> Ints:
+    """What `refresh` would store."""
+    weights, parts = deployment.weights.copy(), divide(deployment)
+    for part, planned in zip(
+        parts, plan_each(parts, options, None if in_use is None else Setting(in_use))
+    ):
+        weights[part.operators] = planned.plan.setting.weights
+    return weights

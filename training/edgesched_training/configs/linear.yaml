@@ -1,0 +1,10 @@
+# The control for the priority policy: the same features and teacher, and no hidden layer.
+name: linear
+trainer: priorities
+architecture: {proposes: priorities, hops: 0}
+iterations: 3000
+learning_rate: 0.002
+rollouts: 12
+deployments: 600
+validate_every: 500
+validation_sequences: 24
