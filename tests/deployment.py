@@ -1,12 +1,15 @@
 """A real metadata database and Airflow's real parser, with made-up history and no scheduler."""
 
+import logging
 import os
+import shutil
 import subprocess
 import sys
 import textwrap
 import time
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from airflow_edgesched.refresh.refresh import refresh
@@ -43,25 +46,31 @@ STARVED = {"prepare": 10, "big": 50, "tail": 400, "small0": 300, "small1": 310}
 DAY = 86_400
 
 
+def stored_dag(source, dag_id):
+    return StoredDag.of(source.structure(dag_id), source.read_variables("edgesched_"))
+
+
 class Deployment:
     def __init__(self):
         from airflow_edgesched.history.sources.database import DatabaseSource
 
         self.source = DatabaseSource()
         self.folder = Path(os.environ["AIRFLOW_HOME"], "dags")
-        self.folder.mkdir(exist_ok=True)
-        self.clock = time.time() - 60 * DAY
+        shutil.rmtree(self.folder, ignore_errors=True)
+        self.folder.mkdir()
+        self.random = np.random.default_rng(0)
+        self.clock = (time.time() // DAY - 60) * DAY
         self.dags = {}
 
-    def write(self, code):
+    def write(self, code, broken=False):
         (self.folder / "dags.py").write_text(HEADER + textwrap.dedent(code))
-        return self.parse()
+        return self.parse(broken)
 
-    def parse(self):
+    def parse(self, broken=False):
         from airflow.dag_processing.dagbag import DagBag, sync_bag_to_db
 
         bag = DagBag(self.folder, bundle_path=self.folder, bundle_name="dags-folder")
-        assert not bag.import_errors
+        assert bool(bag.import_errors) == broken, bag.import_errors
         sync_bag_to_db(bag, "dags-folder", None)
         self.dags = bag.dags
         return self.dags
@@ -75,7 +84,7 @@ class Deployment:
         from edgesched_experiments.live.made_up_history import simulated_rows
 
         pools = {name: pool.slots for name, pool in self.source.pools().items()}
-        rows = simulated_rows(self.source.facts(dag_id), durations, pools)
+        rows = simulated_rows(self.source.structure(dag_id), durations, pools)
         return {(row["task_id"], row["map_index"]): row for row in rows}
 
     def run(self, dag_id, durations, times=1, edit=None, beside=None, **columns):
@@ -98,19 +107,48 @@ class Deployment:
         return outcomes
 
     def stored(self, dag_id):
-        return StoredDag.read(self.source, dag_id)
+        return stored_dag(self.source, dag_id)
 
     def weights(self, dag_id):
-        return self.source.facts(dag_id).effective_weights
+        return self.source.structure(dag_id).effective_weights
 
-    def case(self, dag_id):
-        from airflow_edgesched.refresh.deployment import Deployment
-        from airflow_edgesched.refresh.preview import case_of
+    def model(self):
+        from airflow_edgesched.refresh.survey import Survey
 
-        return case_of(Deployment(self.source, [dag_id]), dag_id)
+        listings = self.source.dags()
+        return Survey.read(self.source, listings, list(listings)).modelled.deployment
 
     def tasks(self, dag_id):
-        return {task.id: task for task in self.case(dag_id).workload.tasks}
+        """Of its latest run, by their ids within it."""
+        day = [day for day in self.model().days if any(run.dag == dag_id for run in day.runs)][-1]
+        run = [run for run in day.runs if run.dag == dag_id][-1].id
+        return {task.id.removeprefix(f"{run}/"): task for task in day.tasks if task.run == run}
+
+    def status(self, dag_id):
+        from airflow_edgesched.refresh.live import live_status
+
+        return live_status(self.source, dag_id)[0]
+
+    def build(self, blueprint):
+        """Writes a blueprint's DAGs, which all opt in, and its pools."""
+        from edgesched_experiments.live.blueprint_dags import write_dag_files
+        from edgesched_experiments.live.made_up_history import add_pools
+
+        add_pools(blueprint)
+        write_dag_files(blueprint, self.folder)
+        self.parse()
+
+    def live(self, blueprint, days):
+        """Records days of the whole deployment, under the weights that its DAGs now have."""
+        from edgesched_experiments.live.made_up_history import record_days
+
+        midnight = (self.clock // DAY + 1) * DAY
+        record_days(blueprint, self.random, midnight, days, self.all_weights(blueprint))
+        self.clock = midnight + (days - 1) * DAY
+
+    def all_weights(self, blueprint):
+        by_dag = {pipeline.id: self.weights(pipeline.id) for pipeline in blueprint.pipelines}
+        return np.array([by_dag[op.dag][op.task_id] for op in blueprint.operators])
 
     def sql(self, statement):
         from airflow.utils.session import create_session
@@ -135,14 +173,20 @@ def migrated():
 def deployment(migrated, monkeypatch):
     # A test rewrites its DAG file within a second, which a cached .pyc would hide.
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    monkeypatch.setenv("AIRFLOW__EDGESCHED__SEARCH_SECONDS", "0.3")
     deployment = Deployment()
     for table in [
+        "log",
+        "task_instance_history",
         "task_instance",
+        "task_outlet_asset_reference",
+        "dag_schedule_asset_reference",
         "dag_run",
         "serialized_dag",
         "dag_code",
         "dag_version",
         "dag_tag",
+        "import_error",
         "dag",
         "variable",
     ]:
@@ -150,6 +194,16 @@ def deployment(migrated, monkeypatch):
     deployment.sql("delete from slot_pool where pool != 'default_pool'")
     deployment.pool("two", 2)
     return deployment
+
+
+@pytest.fixture
+def warnings():
+    """Airflow replaces the root logger's handlers, so pytest's own capture would miss these."""
+    seen, handler = [], logging.Handler(logging.WARNING)
+    handler.emit = lambda record: seen.append(record.getMessage())
+    logging.getLogger("airflow_edgesched").addHandler(handler)
+    yield seen
+    logging.getLogger("airflow_edgesched").removeHandler(handler)
 
 
 @pytest.fixture

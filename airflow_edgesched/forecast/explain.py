@@ -157,7 +157,9 @@ class _Explainer:
                 seen = own < len(times)
                 if seen.any() and (times[own[seen]] <= allowed[seen]).mean() >= _SAFE_CHANCE:
                     more = int(np.ceil(size * factor - 1e-9) - size)
-                    found.slots = figures.MoreSlots(resource=name, slots=int(size), more=more, saves=0)
+                    found.slots = figures.MoreSlots(
+                        resource=name, slots=int(size), more=more, saves=0
+                    )
                     return found
         scenario, run = outlook.runs[own[np.argsort(self._times[1][own])[len(own) * 3 // 4]]]
         day = outlook.days[scenario]

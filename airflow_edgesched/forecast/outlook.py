@@ -49,7 +49,9 @@ class Outlook:
         return [self.scenarios.schedule(number, setting, sized.get(day)) for number, day in pairs]
 
     def times(self, schedules: Sequence[Schedule]) -> Floats:
-        return np.concatenate([run_times(s.workload, s.finishes) for s in schedules] or [np.empty(0)])
+        return np.concatenate(
+            [run_times(s.workload, s.finishes) for s in schedules] or [np.empty(0)]
+        )
 
     def by_dag(self, values: Floats) -> Floats:
         """Means. `values` may be for the first few scenarios only."""

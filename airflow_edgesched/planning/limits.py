@@ -57,7 +57,7 @@ class Limits:
         weights = np.where(self.free, within, self.unplanned.weights)
         for members, doubtful, room in self._doubtful:
             self._hold_back(weights, members, doubtful, room)
-        for operator in self._last:
+        for operator in self._last:  # A task that should go last moves down with its DAG.
             own = self._profile.operators_of[self._profile.dag_of[operator]]
             above = own[(self.written[own] > self.written[operator]) & (self._pinned[own] >= 0)]
             weights[operator] = weights[above].min(initial=self.written[operator] + 1) - 1
@@ -71,6 +71,9 @@ class Limits:
         np.minimum.at(lowest, deployment.dag_of, written)
         favoured = priority > priority.min()
         floor = np.where(favoured, lowest, -MAX_WEIGHT)[deployment.dag_of]
+        for last in np.flatnonzero(self._pinned < 0) if self.is_lone else ():
+            above = (deployment.dag_of == deployment.dag_of[last]) & (written > written[last])
+            floor[above] = np.maximum(floor[above], written[last] + 1)
         fences = np.unique([*written[self._pinned > 0], *lowest[favoured], MAX_WEIGHT + 1])
         next_fence = fences[np.minimum(np.searchsorted(fences, written), len(fences) - 1)]
         # A task that is level with a fence stays at most level, unless the fence is its own floor.

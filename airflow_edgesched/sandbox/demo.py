@@ -1,14 +1,17 @@
-"""Runs the example warehouse DAG as written, plans from that run, and runs it again."""
+"""Runs a small deployment as written, plans from those runs, and runs it again."""
 
 import shutil
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 from airflow_edgesched.errors import EdgeschedError
 from airflow_edgesched.sandbox.local_airflow import LocalAirflow, MeasuredRun
 
-_DAG_ID = "warehouse"
+_FILES = ("warehouse.py", "warehouse_readers.py")
+_DAG_IDS = ("warehouse", "revenue", "billing", "stock_alerts")
 _POOL, _SLOTS = "warehouse", 3
 _WARM_UP = """
 from airflow.sdk import DAG, task
@@ -17,6 +20,14 @@ with DAG("warm_up"):
     for _ in range(4):
         task(task_id="wake")(lambda: None)()
 """
+
+Runs = Mapping[str, MeasuredRun]
+
+
+class Demo(NamedTuple):
+    airflow: LocalAirflow
+    before: Runs
+    after: Runs
 
 
 def example_dags() -> Path:
@@ -27,9 +38,9 @@ def example_dags() -> Path:
     )
 
 
-def run_demo(
-    say: Callable[[str], None], report: str | None = None
-) -> tuple[MeasuredRun, MeasuredRun]:
+@contextmanager
+def run_demo(say: Callable[[str], None], report: str | None = None) -> Iterator[Demo]:
+    """Its Airflow stays up until the context is left."""
     began = time.monotonic()
 
     def step(text: str) -> None:
@@ -37,47 +48,52 @@ def run_demo(
 
     step("Starting a throwaway Airflow: scheduler, API server and DAG processor")
     with LocalAirflow() as airflow:
-        shutil.copy(example_dags() / f"{_DAG_ID}.py", airflow.dags)
+        for name in _FILES:
+            shutil.copy(example_dags() / name, airflow.dags)
         airflow.add_dag_file("warm_up", _WARM_UP)
         airflow.start()
         airflow.add_pool(_POOL, _SLOTS)
-        for dag_id in (_DAG_ID, "warm_up"):
-            airflow.wait_for_dag(dag_id)
-        # Otherwise the first run would pay for cold workers, and the gain would look larger.
-        airflow.finish("warm_up", airflow.trigger("warm_up"))
+        # Otherwise the first runs would pay for cold workers, and the gain would look larger.
+        airflow.run_together(["warm_up"])
+        (airflow.dags / "warm_up.py").unlink()
 
-        step(f"Running {_DAG_ID} as written, on a pool of {_SLOTS} slots")
+        step(f"Running {len(_DAG_IDS)} DAGs as written, on a pool of {_SLOTS} slots")
         before = _measure(airflow, step)
-        step("Planning from that run (the first time, this compiles the simulator)")
-        step(airflow.run("airflow_edgesched", "refresh", _DAG_ID).strip().splitlines()[-1])
-        airflow.reparse(_DAG_ID)
-        if not airflow.is_planned(_DAG_ID):
+        step("Planning from those runs")
+        airflow.run("airflow_edgesched", "refresh", on_line=lambda line: _relay(line, step))
+        airflow.reparse(*_DAG_IDS[:2])
+        if not any(map(airflow.is_planned, _DAG_IDS)):
             raise EdgeschedError(
-                "the DAG got no plan; the machine may be too busy for order to matter"
+                "no DAG got a plan; the machine may be too busy for order to matter"
             )
-        step("Running it again, with the plan")
+        step("Running them again, with the plan")
         after = _measure(airflow, step)
         if report:
-            airflow.run(
-                "airflow_edgesched", "report", _DAG_ID, "--output", str(Path(report).resolve())
-            )
-        step("Cleaning up")
-    return before, after
+            airflow.run("airflow_edgesched", "report", "--output", str(Path(report).resolve()))
+        yield Demo(airflow, before, after)
 
 
-def _measure(airflow: LocalAirflow, step: Callable[[str], None]) -> MeasuredRun:
-    run_id, last_shown = airflow.trigger(_DAG_ID), time.monotonic()
+def _relay(line: str, step: Callable[[str], None]) -> None:
+    if line.startswith(("Compiling", "Still compiling", *_DAG_IDS)):
+        step(f"  {line}")
 
-    def finished() -> MeasuredRun | None:
+
+def _measure(airflow: LocalAirflow, step: Callable[[str], None]) -> Runs:
+    run_id, last_shown = airflow.trigger_together(_DAG_IDS), time.monotonic()
+    runs: dict[str, MeasuredRun] = {}
+
+    def finished() -> bool:
         nonlocal last_shown
         if time.monotonic() - last_shown > 10:
-            states = [ti.state for ti in airflow.source.instances(_DAG_ID, [run_id])]
+            states = [ti.state for d in _DAG_IDS for ti in airflow.source.instances(d, [run_id])]
             step(f"  {states.count('success')} of {len(states)} tasks done")
             last_shown = time.monotonic()
-        return airflow.finished(_DAG_ID, run_id)
+        # One at a time, and the longest first, so that looking takes little from the runs.
+        while len(runs) < len(_DAG_IDS) and (run := airflow.finished(_DAG_IDS[len(runs)], run_id)):
+            runs[_DAG_IDS[len(runs)]] = run
+        return len(runs) == len(_DAG_IDS)
 
-    run = airflow.wait_for(finished, "the run to end")
-    if run.state != "success":
-        failed = ", ".join(ti.task_id for ti in run.instances if ti.state == "failed")
-        raise EdgeschedError(f"the demo's run failed at {failed}")
-    return run
+    airflow.wait_for(finished, "the runs to end")
+    if failed := [ti.task_id for r in runs.values() for ti in r.instances if ti.state == "failed"]:
+        raise EdgeschedError(f"the demo's run failed at {', '.join(failed)}")
+    return runs

@@ -12,7 +12,8 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import UTC, datetime, timedelta
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -70,13 +71,21 @@ class LocalAirflow:
     def __exit__(self, *_: object) -> None:
         self._stack.close()
 
-    def run(self, module: str, *arguments: str, env: Mapping[str, str] | None = None) -> str:
+    def run(
+        self,
+        module: str,
+        *arguments: str,
+        env: Mapping[str, str] | None = None,
+        on_line: Callable[[str], None] | None = None,
+    ) -> str:
         """Runs `python -m module` against this Airflow, and returns all that it printed."""
         log = self.home / f"command-{secrets.token_hex(4)}.log"
         process = processes.start(
             [sys.executable, "-m", module, *arguments], self.env | dict(env or {}), log
         )
         try:
+            if on_line:
+                processes.follow(process, log, on_line)
             code = process.wait()
         finally:
             processes.kill_trees([process])
@@ -88,7 +97,7 @@ class LocalAirflow:
         for name in services:
             flags = ["--skip-serve-logs"] if name in ("scheduler", "triggerer") else []
             command = [sys.executable, "-m", "airflow", name, *flags]
-            self._services[name] = processes.start(command, self.env, self.home / f"{name}.log")
+            self.start_service(name, command)
         parts = [
             "metadatabase",
             *(name.replace("-", "_") for name in services if name != "api-server"),
@@ -102,6 +111,10 @@ class LocalAirflow:
                 return False
 
         self.wait_for(healthy, "Airflow to start")
+
+    def start_service(self, name: str, command: Sequence[str]) -> None:
+        """It is watched while we wait for anything, and ends with this Airflow."""
+        self._services[name] = processes.start(command, self.env, self.home / f"{name}.log")
 
     def wait_for(
         self, found: Callable[[], _Found | None], what: str, seconds: float = 240
@@ -129,15 +142,17 @@ class LocalAirflow:
 
         return self.wait_for(parsed, f"DAG {dag_id} to be parsed")
 
-    def reparse(self, dag_id: str) -> None:
+    def reparse(self, *dag_ids: str) -> None:
         """Twice, because a parse that is already under way may have read the old plan."""
         for _ in range(2):
-            before = self.wait_for_dag(dag_id)
-            (self.dags / before["relative_fileloc"]).touch()
-            self.wait_for(
-                lambda: self.wait_for_dag(dag_id)["last_parsed_time"] != before["last_parsed_time"],  # noqa: B023
-                f"DAG {dag_id} to be parsed again",
-            )
+            before = [self.wait_for_dag(dag_id) for dag_id in dag_ids]
+            for dag in before:
+                (self.dags / dag["relative_fileloc"]).touch()
+            for dag in before:
+                self.wait_for(partial(self._parsed_since, dag), "a DAG file to be parsed again")
+
+    def _parsed_since(self, dag: Mapping[str, Any]) -> bool:
+        return self.wait_for_dag(dag["dag_id"])["last_parsed_time"] != dag["last_parsed_time"]
 
     def is_planned(self, dag_id: str) -> bool:
         return tags.PLANNED in self.source.structure(dag_id).tags
@@ -170,11 +185,23 @@ class LocalAirflow:
     def finish(self, dag_id: str, run_id: str, seconds: float = 600) -> MeasuredRun:
         return self.wait_for(lambda: self.finished(dag_id, run_id), f"a run of {dag_id}", seconds)
 
-    def run_together(self, dag_ids: Sequence[str]) -> dict[str, MeasuredRun]:
+    def trigger_together(self, dag_ids: Sequence[str]) -> str:
+        """The runs share their id and their logical date, and are due at one moment."""
         for dag_id in dag_ids:
             self.wait_for_dag(dag_id)
-        run_ids = {dag_id: self.trigger(dag_id) for dag_id in dag_ids}
-        return {dag_id: self.finish(dag_id, run_id) for dag_id, run_id in run_ids.items()}
+        now = datetime.now(UTC)
+        due = now + timedelta(seconds=0.3 * (len(dag_ids) - 1))
+        body = {"logical_date": now.isoformat(), "run_after": due.isoformat()}
+        run_id = f"run_{time.time_ns()}"
+        for dag_id in dag_ids:
+            self.client.request(
+                "POST", f"/dags/{dag_id}/dagRuns", json=body | {"dag_run_id": run_id}
+            )
+        return run_id
+
+    def run_together(self, dag_ids: Sequence[str]) -> dict[str, MeasuredRun]:
+        run_id = self.trigger_together(dag_ids)
+        return {dag_id: self.finish(dag_id, run_id) for dag_id in dag_ids}
 
     def _clean_up(self) -> None:
         with processes.ending_signals(signal.SIG_IGN):

@@ -5,7 +5,8 @@ import signal
 import socket
 import subprocess
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -33,6 +34,18 @@ def start(command: Sequence[str], env: Mapping[str, str], log: Path) -> subproce
             stderr=subprocess.STDOUT,
             start_new_session=True,
         )
+
+
+def follow(process: subprocess.Popen[bytes], log: Path, on_line: Callable[[str], None]) -> None:
+    """Passes on each whole line of its log, until it ends."""
+    shown, running = 0, True
+    while running:
+        time.sleep(0.2)
+        running = process.poll() is None
+        lines = log.read_text(errors="replace").split("\n")[:-1]
+        for line in lines[shown:]:
+            on_line(line)
+        shown = len(lines)
 
 
 def kill_trees(processes: Sequence[subprocess.Popen[bytes]]) -> None:

@@ -41,8 +41,9 @@ BENCHMARK = Command(
             "suites",
             nargs="*",
             metavar="SUITE",
-            help="policy, search, planner, ablation, speed (the default is these five); "
-            "replay, scale, safety (these start Airflow and PostgreSQL)",
+            help="nights, stability, deadlock, priorities, policy, search, planner, ablation, "
+            "speed (the default is these); deployment, celery, waiting, replay, scale, safety "
+            "(these start Airflow and PostgreSQL)",
         ),
         switch("--quick", "a small sample with short budgets, to see that it runs"),
         argument("--dags", type=count, default=300, metavar="N", help="for safety (default 300)"),

@@ -21,7 +21,8 @@ def test_plan_prints_one_object_a_file_in_order(cli, files):
     code, out, _ = cli("plan", *files, "--mode", "edges", "--budget", "0.1", "--json")
     first, second = map(json.loads, out.splitlines())
     assert code == 0
-    assert first["weights"]["long"] >= 6
+    assert first["weights"]["long"] == max(first["weights"].values())
+    assert min(first["weights"].values()) == 1
     assert (first["edges"], first["makespan"], first["lower_bound"]) == ([], 600, 600)
     assert (second["baseline_makespan"], second["makespan"]) == (750, 460)
     assert second["edges"][0][1] == "small"

@@ -8,10 +8,10 @@ from airflow_edgesched.files.workload_file import read_workload
 from airflow_edgesched.policy.network import load_policy
 from airflow_edgesched.policy.observation import observe
 from airflow_edgesched.policy.proposals import Beam
-from airflow_edgesched.refresh.status import stored_status
-from airflow_edgesched.report.page import render_page
+from airflow_edgesched.report.page import dag_page
 from airflow_edgesched.scheduling.orders import run_rule
 from airflow_edgesched.store.record import variable_key
+from tests.deployment import STARVED
 from tests.workloads import starved
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -24,9 +24,23 @@ def test_a_version_1_record_still_applies(deployment):
     )
     deployment.write("edgesched(starved('d'), mode='edges')")
     stored = deployment.stored("d")
-    assert stored_status(stored).state == "live"
+    assert deployment.status("d").report.state == "live"
     assert {after for _, after in stored.live_edges.named(stored.author)} == {"small0", "small1"}
-    assert "Added edges" in render_page(stored_status(stored))
+    assert "Added edges" in dag_page(deployment.status("d").report)
+
+
+def test_a_version_1_record_applies_in_a_file_of_many_until_a_refresh_replaces_it(deployment):
+    deployment.source.write_variables(
+        {variable_key("d"): (FIXTURES / "record-1.json").read_text()}, ""
+    )
+    deployment.write("edgesched(long_task_last('first')), edgesched(starved('d'), mode='edges')")
+    gates = set(deployment.dags["d"].task_ids) - set(STARVED)
+    assert gates
+    deployment.refresh("first")
+    assert gates < set(deployment.dags["d"].task_ids)
+    deployment.refresh()
+    assert '"version":2' in deployment.stored("d").text
+    assert gates < set(deployment.dags["d"].task_ids)
 
 
 def test_a_version_1_workload_still_reads():

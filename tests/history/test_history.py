@@ -1,7 +1,10 @@
+from datetime import UTC, datetime
+from importlib import import_module
+from uuid import uuid4
+
 import pytest
 
-from airflow_edgesched.history.timings import steadied
-from tests.deployment import LONG_LAST
+from tests.deployment import DAY, LONG_LAST
 
 ONE = "edgesched(long_task_last('d'))"
 
@@ -11,37 +14,25 @@ def shift(row, seconds, *columns):
         row[column] += seconds
 
 
-@pytest.mark.parametrize(
-    ("samples", "expected"),
-    [
-        ([10, 900, 11, 12], [10, 11, 11, 12]),
-        ([900, 10], [10, 10]),
-        ([0, 10, 0, 11], [0, 10, 0, 11]),
-        ([50, 52, 51] + [10] * 9, [50, 52, 51]),
-        ([10, 90] * 5, [10, 90] * 5),
-    ],
-)
-def test_outliers_are_dropped_but_shifts_and_habits_are_not(samples, expected):
-    assert steadied(samples) == expected
+def seconds(tasks, *names):
+    return [round(tasks[name].duration) for name in names]
 
 
-def test_only_successful_undisturbed_runs_count(deployment):
+def test_failed_runs_count_and_days_of_backfill_do_not(deployment):
     deployment.write(ONE)
-    slow = dict.fromkeys(LONG_LAST, 1000)
-    deployment.run("d", LONG_LAST, 3)
-    deployment.run("d", slow, 4, state="failed")
-    deployment.run("d", slow, 4, run_type="backfill")
-    deployment.run("d", slow, 4, beside=5)
-    assert deployment.tasks("d")["long"].durations == [600] * 3
+    deployment.run("d", LONG_LAST, 4, state="failed")
+    deployment.run("d", dict.fromkeys(LONG_LAST, 1000), 2, run_type="backfill")
+    assert [round(day.durations.max()) for day in deployment.model().days] == [600] * 4
+    assert deployment.refresh()["d"].action == "planned"
 
 
 def test_a_new_task_takes_the_median_and_says_so(deployment, cli):
     deployment.write(ONE)
     deployment.run("d", LONG_LAST)
     deployment.write("d = long_task_last('d'); op('new', dag=d); edgesched(d)")
-    assert deployment.tasks("d")["new"].duration == 100
+    assert seconds(deployment.tasks("d"), "new") == [100]
     deployment.refresh()
-    assert "median task: new" in cli("status")[1]
+    assert "no estimate: new" in cli("status")[1]
 
 
 def test_estimates_give_a_plan_before_any_run_and_history_then_wins(deployment):
@@ -49,9 +40,9 @@ def test_estimates_give_a_plan_before_any_run_and_history_then_wins(deployment):
         "edgesched(long_task_last('d'), estimates={'long': '10m', 'a0': 100, 'b0': timedelta(seconds=90)})"
     )
     assert deployment.refresh()["d"].action == "planned"
-    assert deployment.weights("d")["long"] >= 6
+    assert max(deployment.weights("d"), key=deployment.weights("d").get) == "long"
     deployment.run("d", LONG_LAST | {"long": 50})
-    assert deployment.tasks("d")["long"].duration == 50
+    assert seconds(deployment.tasks("d"), "long") == [50]
 
 
 @pytest.mark.parametrize(
@@ -86,10 +77,10 @@ def test_mapped_tasks_are_their_instances(deployment):
     """)
     deployment.run("d", {"capped": [10, 20, 30], "each.first": [1, 2], "each.second": [3, 4]})
     tasks = deployment.tasks("d")
-    assert [tasks[f"capped[{n}]"].duration for n in range(3)] == [10, 20, 30]
-    assert tasks["capped[0]"].demand["max_active_tis (capped)"] == 1
-    assert tasks["each.first[1]"].upstream == ["capped (all)"]
-    assert tasks["each.second[1]"].upstream == ["each.first[1]"]
+    assert seconds(tasks, "capped[0]", "capped[1]", "capped[2]") == [10, 20, 30]
+    assert tasks["capped[0]"].demand["max_active_tis_per_dag (d/capped)"] == 1
+    assert tasks["each.first[1]"].upstream == [tasks["capped (all)"].id]
+    assert tasks["each.second[1]"].upstream == [tasks["each.first[1]"].id]
 
 
 def test_latency_empty_operators_and_skips(deployment):
@@ -112,13 +103,69 @@ def test_latency_empty_operators_and_skips(deployment):
 
 
 @pytest.mark.parametrize("include_deferred", [False, True])
-def test_deferred_time_holds_a_slot_only_where_the_pool_says_so(deployment, include_deferred):
+@pytest.mark.parametrize("event", ["deferred", "awaiting_input"])
+@pytest.mark.parametrize("resumes", [True, False])
+def test_a_deferred_task_works_then_waits_without_its_worker(
+    deployment, include_deferred, event, resumes
+):
     deployment.pool("two", 2, include_deferred)
-    deployment.write("with DAG('d') as d: op('job', pool='two')\nedgesched(d)")
-    deployment.run("d", {"job": 500}, edit=lambda rows: shift(rows["job", -1], 498, "queued_dttm"))
+    deployment.write("with DAG('d') as d: op('job', pool='two', max_active_tis_per_dag=1)")
+    deployment.run(
+        "d",
+        {"job": 500},
+        edit=lambda rows: shift(rows["job", -1], 480 * resumes, "queued_dttm", "scheduled_dttm"),
+    )
+    add_row(
+        deployment,
+        "airflow.models.log.Log",
+        event=event,
+        dag_id="d",
+        task_id="job",
+        map_index=-1,
+        run_id=f"run_{deployment.clock:.0f}",
+        dttm=at(deployment, 60),
+    )
     tasks = deployment.tasks("d")
-    assert (tasks["job"].duration, tasks["job (deferred)"].duration) == (2, 498)
-    assert tasks["job (deferred)"].demand == ({"two": 1} if include_deferred else {})
+    assert seconds(tasks, "job (before deferring)", "job (deferred)") == [
+        61,
+        420 if resumes else 440,
+    ]
+    assert ("job" in tasks) == resumes
+    held = {"max_active_tis_per_dag (d/job)": 1} | ({"two": 1} if include_deferred else {})
+    assert (tasks["job (deferred)"].demand, tasks["job (deferred)"].queue) == (held, None)
+
+
+def at(deployment, seconds):
+    return datetime.fromtimestamp(deployment.clock + seconds, UTC)
+
+
+def add_row(deployment, model, **values):
+    from airflow.utils.session import create_session
+
+    module, _, name = model.rpartition(".")
+    with create_session() as session:
+        session.execute(getattr(import_module(module), name).__table__.insert(), values)
+
+
+def earlier_try(deployment, task_id, start, end, **more):
+    times = {"scheduled_dttm": start, "queued_dttm": start, "start_date": start, "end_date": end}
+    row = {name: at(deployment, seconds) for name, seconds in times.items()} | more
+    add_row(
+        deployment,
+        "airflow.models.taskinstancehistory.TaskInstanceHistory",
+        **row,
+        task_instance_id=uuid4(),
+        dag_id="d",
+        task_id=task_id,
+        run_id=f"run_{deployment.clock:.0f}",
+        map_index=-1,
+        try_number=1,
+        max_tries=0,
+        pool="two",
+        pool_slots=1,
+        priority_weight=1,
+        executor_config={},
+    )
 
 
 @pytest.mark.parametrize("pokes", [True, False])
@@ -126,38 +173,89 @@ def test_a_sensors_wait_is_not_work(deployment, pokes):
     deployment.write("""
         with DAG("d") as d:
             op("early") >> BashSensor(task_id="file", bash_command="true", pool="two") >> op("late")
-        edgesched(d)
     """)
 
     def rescheduled(rows):
-        shift(rows["file", -1], 0 if pokes else 899, "scheduled_dttm", "queued_dttm", "start_date")
+        shift(rows["file", -1], 0 if pokes else 895, "scheduled_dttm", "queued_dttm")
 
     deployment.run("d", {"early": 100, "file": 900, "late": 5}, edit=rescheduled)
     tasks = deployment.tasks("d")
-    assert (tasks["file"].duration, tasks["file"].release, tasks["file"].demand) == (0, 1000, {})
-    assert ("file (waiting)" in tasks) == pokes
+    assert seconds(tasks, "file") == [5]
+    assert tasks["file (event)"].release - tasks["early"].release == 995
+    assert bool(tasks["file"].demand) == pokes
 
 
-def test_a_retried_run_gives_its_last_try_and_is_not_compared(deployment, cli):
+def test_a_retry_is_work_a_delay_and_work_again(deployment):
+    deployment.write("with DAG('d'): op('job', pool='two')")
+
+    def second(rows):
+        shift(rows["job", -1], 930, "scheduled_dttm", "queued_dttm", "start_date", "end_date")
+        rows["job", -1]["try_number"] = 2
+
+    deployment.run("d", {"job": 60}, edit=second)
+    earlier_try(deployment, "job", 0, 30, state="failed")
+    tasks = deployment.tasks("d")
+    assert seconds(tasks, "job (failed try 1)", "job (retry delay 1)", "job") == [31, 899, 61]
+    assert not tasks["job (retry delay 1)"].demand
+
+
+def test_a_rerun_by_hand_is_not_part_of_the_run(deployment):
+    deployment.write("with DAG('d'): op('a') >> op('job', pool='two')")
+
+    def cleared(rows):
+        shift(rows["job", -1], 25_000, "scheduled_dttm", "queued_dttm", "start_date", "end_date")
+        rows["job", -1]["try_number"] = 2
+
+    deployment.run("d", {"a": 10, "job": 60}, edit=cleared, start_date=at(deployment, DAY + 25_000))
+    earlier_try(deployment, "job", 10, 50, state="success")
+    assert seconds(deployment.tasks("d"), "job") == [40]
+    assert deployment.model().days[-1].runs[0].recorded == 50
+
+
+def test_worker_slots_are_inferred_from_who_waits_in_the_queue(deployment):
+    deployment.write(ONE)
+
+    def queued_at_once(rows):
+        for row in rows.values():
+            row.update(queued_dttm=row["scheduled_dttm"])
+
+    deployment.run("d", LONG_LAST, 3, edit=queued_at_once)
+    deployment.pool("two", 50)
+    assert deployment.model().days[-1].workers == {"default": 2}
+    assert seconds(deployment.tasks("d"), "long") == [600]
+    assert deployment.refresh()["d"].action == "planned"
+
+
+def test_a_dag_that_mostly_idles_is_planned_from_its_older_working_runs(deployment, monkeypatch):
+    monkeypatch.setenv("AIRFLOW__EDGESCHED__HISTORY_RUNS", "4")
     deployment.write(ONE)
     deployment.run("d", LONG_LAST)
-
-    def retried(rows):
-        shift(rows["long", -1], 3000, "scheduled_dttm", "queued_dttm", "start_date", "end_date")
-        rows["long", -1]["try_number"] = 2
-
-    deployment.run("d", LONG_LAST, edit=retried)
-    assert deployment.tasks("d")["long"].durations == [600, 600]
-    assert '"runs_before": 1' in cli("status", "--json")[1]
+    deployment.run("d", {"a0": 5}, 8)
+    assert deployment.refresh()["d"].action == "planned"
 
 
-def test_slots_that_other_dags_held_are_taken(deployment):
-    deployment.pool("two", 3)
-    deployment.write(ONE + "\nwith DAG('other'): op('hog', pool='two')")
-    deployment.run("d", LONG_LAST, 3)
-    deployment.run("other", {"hog": 5000}, 3, beside=-100)
-    held = [task for task in deployment.tasks("d").values() if task.background]
-    assert [(task.demand, task.release) for task in held] == [({"two": 1}, 0)]
+def test_where_the_model_does_not_fit_the_dag_stays_as_written(deployment, cli):
+    deployment.write(ONE)
+    deployment.run(
+        "d",
+        LONG_LAST,
+        3,
+        edit=lambda rows: shift(rows["long", -1], 900, "queued_dttm", "start_date", "end_date"),
+    )
+    outcome = deployment.refresh()["d"]
+    assert (outcome.action, "does not fit" in outcome.reason) == ("none", True)
+    assert "does not fit" in cli("status")[1]
+    assert "fits 0 of 1" in cli("analyze")[1]
+
+
+def test_an_unknown_schema_is_a_clear_message(deployment, cli, monkeypatch):
+    from airflow_edgesched.history.sources import schema
+
+    deployment.write(ONE)
+    deployment.run("d", LONG_LAST)
+    monkeypatch.setattr(schema, "_COLUMNS", ("renamed_one_day",))
+    code, _, said = cli("refresh")
+    assert (code, "does not know the database of Airflow" in said) == (1, True)
 
 
 def test_each_weight_rule_is_told_apart(deployment):
@@ -183,4 +281,4 @@ def test_a_run_marked_successful_by_hand_is_no_history(deployment):
             row.update(scheduled_dttm=None, queued_dttm=None, start_date=5, end_date=5)
 
     deployment.run("d", LONG_LAST, edit=marked)
-    assert deployment.tasks("d")["long"].durations == [600, 600]
+    assert len(deployment.model().days) == 2

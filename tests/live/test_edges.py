@@ -27,7 +27,7 @@ from airflow_edgesched.store.record import Edges
 for name in ("unforced", "forced"):
     with DAG(name) as d:
         task.branch(task_id="pick")(lambda: "a")() >> [EmptyOperator(task_id="a"), EmptyOperator(task_id="b")]
-apply_plan(d, structure_of(d), {}, Edges([[0, 1]]))
+apply_plan(d, structure_of(d), {}, Edges.of([("a", "b")], ""))
 """,
     )
     runs = airflow.run_together(["unforced", "forced"])
@@ -51,7 +51,7 @@ edgesched(d, mode="edges", estimates=dict(prepare=10, big=50, tail=400, small=30
 
     def gates_after_a_parse():
         airflow.reparse("handover")
-        return [task for task in airflow.source.facts("handover").tasks if tags.is_ours(task)]
+        return [task for task in airflow.source.structure("handover").tasks if tags.is_ours(task)]
 
     def begin():
         hold.touch()
@@ -70,7 +70,7 @@ edgesched(d, mode="edges", estimates=dict(prepare=10, big=50, tail=400, small=30
 
     second = begin()
     assert gates_after_a_parse() == [gate]
-    rollback(airflow.source, "handover")
+    rollback(airflow.source, ["handover"])
     assert gates_after_a_parse() == [gate]
     instances = end(second)
     assert instances["small"].queued > instances["big"].end

@@ -20,7 +20,9 @@ def get(airflow, path, user=None):
 
 @pytest.mark.smoke
 def test_the_page_needs_a_login(airflow, before_and_after):
-    assert get(airflow, "/edgesched/dags/ordered").status_code == 401
+    for path in ("", "dags/ordered", "charts.js"):
+        assert get(airflow, f"/edgesched/{path}").status_code == 401
+    assert "Time saved so far" in get(airflow, "/edgesched/", "viewer").text
     assert get(airflow, "/edgesched/openapi.json").status_code == 404
     assert "With the plan" in get(airflow, "/edgesched/dags/ordered", "viewer").text
     assert get(airflow, "/edgesched/dags/unknown", "viewer").status_code == 404
@@ -53,13 +55,23 @@ def test_the_tab_in_airflows_ui(airflow, before_and_after, theme, tmp_path):
         page.get_by_title("Edgesched", exact=True).click()
 
         tab = page.frame_locator("iframe")
-        expect(tab.get_by_role("heading", name="Observed runs")).to_be_visible(timeout=60_000)
+        expect(tab.locator("body[data-ready]")).to_be_visible(timeout=60_000)
         page.screenshot(path=tmp_path / f"{theme}.png")
-        expect(tab.locator("svg.after .task")).to_have_count(9)
-        expect(tab.locator("circle")).to_have_count(2)
+        expect(tab.locator("#runs .point")).to_have_count(2)
+        expect(tab.locator("#latest .ytick")).to_have_count(5)
         background = tab.locator("body").evaluate("body => getComputedStyle(body).backgroundColor")
         assert (background == "rgb(255, 255, 255)") == (theme == "light")
-        assert set(requested) == {f"{airflow.url}/edgesched/dags/ordered"}
+        assert set(requested) == {
+            f"{airflow.url}/edgesched/{path}" for path in ("dags/ordered", "charts.js")
+        }
+        tab.locator("#weights a").first.click()
+        page.wait_for_url("**/dags/ordered/tasks/*")
+
+        page.goto(f"{airflow.url}/plugin/edgesched-deployment")
+        expect(tab.locator("body[data-ready]")).to_be_visible(timeout=60_000)
+        page.screenshot(path=tmp_path / f"{theme}-deployment.png")
+        tab.get_by_role("link", name="ordered", exact=True).click()
+        page.wait_for_url("**/dags/ordered/plugin/edgesched")
 
 
 def test_a_user_denied_a_dag_learns_nothing_of_it_even_through_its_group():
@@ -105,9 +117,11 @@ edgesched(theirs, group="night", estimates={"severance": 600})
         airflow.start(["api-server"])
 
         allowed = get(airflow, "/edgesched/dags/open", "narrow")
-        assert "With the plan" in allowed.text
-        assert "layoffs" not in allowed.text
-        assert "severance" not in allowed.text
+        overview = get(airflow, "/edgesched/", "narrow")
+        assert "As written" in allowed.text
+        assert "over 1 DAGs" in overview.text
+        for secret in ("layoffs", "severance"):
+            assert secret not in allowed.text + overview.text
         for path in ("layoffs", "layoffs?dag_id=open", "unknown"):
             assert get(airflow, f"/edgesched/dags/{path}", "narrow").status_code == 403
         assert get(airflow, "/edgesched/dags/open").status_code == 401

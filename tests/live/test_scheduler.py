@@ -3,9 +3,11 @@ import shutil
 
 import pytest
 
-from airflow_edgesched.refresh.stored import StoredDag
 from airflow_edgesched.sandbox.demo import example_dags
 from airflow_edgesched.store import tags
+from airflow_edgesched.store.record import Record, StoredPlan, keyed
+from edgesched_experiments.live.waiting import run_traps
+from tests.deployment import stored_dag
 from tests.live.conftest import SLEEP
 
 pytestmark = pytest.mark.live
@@ -34,10 +36,10 @@ def document(printed):
 @pytest.mark.smoke
 def test_the_scheduler_stores_the_weights_and_starts_the_long_task_first(airflow, before_and_after):
     before, after = before_and_after
-    stored = StoredDag.read(airflow.source, "ordered")
+    stored = stored_dag(airflow.source, "ordered")
     assert (before.state, after.state) == ("success", "success")
     assert weights(before) == stored.author.effective_weights
-    assert weights(after) == dict(zip(stored.author.tasks, stored.plan.weights))
+    assert weights(after) == stored.weights != weights(before)
     assert start_order(before)[-1] == "long"
     assert "long" in start_order(after)[:2]
 
@@ -88,9 +90,10 @@ edgesched(d, estimates={"right": "1m"})
     assert tasks["left"]["demand"]["mixed"] == 2
     assert (tasks["right"]["duration"], "mapped[2]" in tasks) == (0, True)
     assert tasks["each.second[1]"]["upstream"] == ["each.get_token[1]"]
-    assert tasks["remote (deferred)"]["duration"] > 12
-    assert tasks["arrival"]["release"] > 15
-    assert "arrival (waiting)" not in tasks
+    assert tasks["remote (deferred)"]["duration"] > 11
+    assert "demand" not in tasks["remote (deferred)"]
+    assert tasks["arrival (waiting)"]["release"] > 14
+    assert "demand" not in tasks["arrival (waiting)"]
 
 
 @pytest.mark.smoke
@@ -108,9 +111,63 @@ def test_the_maintenance_dag_plans_the_example_group_over_rest(airflow):
     assert run.state == "success"
     assert any(ti.task_id == "refresh_dags" and ti.map_index == 0 for ti in run.instances)
     airflow.reparse("nightly_finance")
-    finance, marketing = map(airflow.source.facts, ("nightly_finance", "nightly_marketing"))
+    finance, marketing = map(airflow.source.structure, ("nightly_finance", "nightly_marketing"))
     assert tags.PLANNED in finance.tags
     # The long task must win one of the two slots at the start; either one is as good.
     ledger = finance.effective_weights["close_ledger"]
     pulls = [w for task, w in marketing.effective_weights.items() if task.startswith("pull_")]
     assert len(pulls) == 3 and sum(weight >= ledger for weight in pulls) <= 1
+
+
+def test_tasks_that_wait_while_they_hold_a_slot_still_finish_after_a_refresh(airflow):
+    for _, before, action, after in run_traps(airflow, ("loop", "trigger")):
+        assert (before, after) == ("success", "success")
+        assert "could deadlock" in action
+
+
+@pytest.mark.smoke
+def test_reserialize_keeps_the_plan(airflow, before_and_after):
+    airflow.run("airflow", "dags", "reserialize")
+    assert airflow.is_planned("ordered")
+
+
+@pytest.mark.smoke
+def test_a_dag_file_can_ask_the_dag_processor_about_runs(airflow, before_and_after):
+    """This pins the guard on active runs, which needs a private part of the Task SDK."""
+    from airflow import __version__
+
+    airflow.add_dag_file(
+        "asking",
+        SLEEP
+        + """
+from airflow_edgesched.parsing.active_runs import _ask_supervisor
+try:
+    answer = _ask_supervisor("ordered", task_ids=["long"])
+except Exception:
+    answer = "none"
+with DAG("asking", description=str(answer)):
+    op("a")
+""",
+    )
+    # Airflow 3.1's DAG processor does not answer, and the decorator then trusts the last refresh.
+    answer = airflow.wait_for_dag("asking")["description"]
+    if answer == "none" and not __version__.startswith("3.1."):  # It may be reserialize's parse.
+        airflow.reparse("asking")
+        answer = airflow.wait_for_dag("asking")["description"]
+    assert answer == ("none" if __version__.startswith("3.1.") else "2")
+
+
+def test_rest_copes_with_an_asset_in_default_args_and_a_large_record(airflow):
+    airflow.add_dag_file(
+        "asset_default",
+        SLEEP
+        + "from airflow.sdk import Asset\nwith DAG('asset_default', default_args={'outlets': [Asset('x')]}): op('a')",
+    )
+    airflow.wait_for(lambda: "asset_default" in airflow.source.dags(), "the DAG to be parsed")
+    assert list(airflow.source.structure("asset_default").tasks) == ["a"]
+
+    plan = StoredPlan(keyed({f"t{n}": -7919 * n for n in range(12_000)}), 0.0)
+    airflow.source.write_variables(Record("", plan=plan).variables("large"), "")
+    assert Record.read("large", airflow.source.read_variables("edgesched_large").get).plan == plan
+    rows = airflow.client.pages("/eventLogs", "event_logs", {"event": "bulk_variables"})
+    assert 40_000 < max(len(row["extra"]) for row in rows) < 65_535

@@ -1,5 +1,4 @@
 import json
-import logging
 
 import pytest
 
@@ -9,16 +8,6 @@ from airflow_edgesched.store.record import variable_key
 from tests.deployment import LONG_LAST
 
 AS_WRITTEN = {"a0": 2, "a1": 2, "a2": 2, "b0": 1, "b1": 1, "b2": 1, "long": 1}
-
-
-@pytest.fixture
-def warnings():
-    """Airflow replaces the root logger's handlers, so pytest's own capture would miss these."""
-    seen, handler = [], logging.Handler(logging.WARNING)
-    handler.emit = lambda record: seen.append(record.getMessage())
-    logging.getLogger("airflow_edgesched").addHandler(handler)
-    yield seen
-    logging.getLogger("airflow_edgesched").removeHandler(handler)
 
 
 def test_without_history_it_only_tags(deployment, warnings):
@@ -43,13 +32,15 @@ def test_without_history_it_only_tags(deployment, warnings):
 
 
 def test_a_plan_sets_absolute_weights(planned):
-    assert planned.weights("d")["long"] >= 6
-    assert {task.weight_rule for task in planned.source.facts("d").tasks.values()} == {"absolute"}
+    assert planned.weights("d") == AS_WRITTEN | {"long": 3}
+    assert {task.weight_rule for task in planned.source.structure("d").tasks.values()} == {
+        "absolute"
+    }
 
 
 def with_first_weight(value):
     def damage(record):
-        record["plan"]["weights"][0] = value
+        record["plan"]["weights"][tags.task_key("a0")] = value
         return json.dumps(record)
 
     return damage
@@ -61,7 +52,7 @@ def with_first_weight(value):
         lambda record: "{not json",
         lambda record: "[]",
         lambda record: json.dumps(record)[:200],
-        lambda record: json.dumps(record | {"version": 2}),
+        lambda record: json.dumps(record | {"version": 3}),
         lambda record: json.dumps(record | {"fingerprint": "other"}),
         lambda record: json.dumps(record | {"plan": record["plan"] | {"weights": [1]}}),
         lambda record: json.dumps(
@@ -79,22 +70,46 @@ def test_a_bad_record_leaves_the_dag_as_written_with_one_warning(planned, warnin
 
 
 @pytest.mark.parametrize(
-    "change",
+    ("change", "new"),
     [
-        "op('new', dag=d)",
-        "d.get_task('a0') >> d.get_task('b1')",
-        "d.get_task('b0').pool_slots = 2",
-        "d.get_task('b0').priority_weight = 3",
+        ("op('new', dag=d)", {"new": 1}),
+        ("op('new', dag=d) >> d.get_task('long')", {"new": 3}),
+        ("d.get_task('a0') >> d.get_task('b1')", {}),
+        ("d.get_task('b0').pool_slots = 2", {}),
     ],
 )
-def test_a_changed_dag_ignores_its_plan(planned, warnings, change):
-    dags = planned.write(f"d = long_task_last('d')\n{change}\nedgesched(d)")
-    assert tags.PLANNED not in dags["d"].tags
-    assert ["stale" in warning for warning in warnings] == [True]
+def test_an_edit_keeps_the_plan_and_gives_a_new_task_a_fitting_weight(
+    planned, warnings, change, new
+):
+    planned.write(f"d = long_task_last('d')\n{change}\nedgesched(d)")
+    assert (planned.weights("d"), warnings) == (AS_WRITTEN | {"long": 3} | new, [])
+    assert planned.status("d").report.state == "live"
 
 
 @pytest.mark.parametrize(
-    "options", ["mode='fast'", "group=3", "estimates={'nope': 1}", "estimates={'long': 'soon'}"]
+    "change",
+    ["d.get_task('b0').priority_weight = 3", "BashSensor(task_id='s', bash_command='true', dag=d)"],
+)
+def test_a_new_priority_or_waiting_task_sets_the_plan_aside(planned, warnings, change):
+    dags = planned.write(f"d = long_task_last('d')\n{change}\nedgesched(d)")
+    assert tags.PLANNED not in dags["d"].tags
+    assert (len(warnings), planned.status("d").report.state) == (1, "stale")
+    assert planned.refresh()["d"].action == "planned"
+    assert planned.status("d").report.state == "live"
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        "mode='fast'",
+        "group=3",
+        "estimates={'nope': 1}",
+        "estimates={'long': 'soon'}",
+        "deadline='25:00'",
+        "deadline='soon'",
+        "deadline=timedelta(0)",
+        "deadline=[3]",
+    ],
 )
 def test_bad_options_do_not_break_the_dag(planned, warnings, options):
     planned.write(f"edgesched(long_task_last('d'), {options})")
@@ -105,6 +120,8 @@ def test_the_kill_switch(planned, monkeypatch):
     monkeypatch.setenv("AIRFLOW__EDGESCHED__ENABLED", "False")
     assert planned.refresh()["d"].action == "skipped"
     assert planned.weights("d") == AS_WRITTEN
+    monkeypatch.delenv("AIRFLOW__EDGESCHED__ENABLED")  # It is off where DAGs are parsed, not here.
+    assert planned.status("d").report.state == "disabled"
 
 
 def test_a_fault_half_way_is_undone(planned, warnings, monkeypatch):
@@ -155,3 +172,33 @@ def test_any_dag_id_makes_a_key_that_backends_take_and_rest_shows(deployment, da
     deployment.write(f"edgesched(long_task_last({dag_id!r}))")
     deployment.run(dag_id, LONG_LAST)
     assert deployment.refresh()[dag_id].action == "planned"
+
+
+@pytest.mark.parametrize("most_characters", [48_000, 600])
+def test_a_file_of_many_dags_costs_at_most_three_reads(deployment, monkeypatch, most_characters):
+    from airflow_edgesched.parsing import read_plans
+    from airflow_edgesched.store import index
+
+    monkeypatch.setattr(index, "MOST_CHARACTERS", most_characters)
+    reads, read = [], read_plans._variable
+    monkeypatch.setattr(read_plans, "_variable", lambda key: reads.append(key) or read(key))
+    deployment.write("for n in range(40): edgesched(long_task_last(f'd{n}'))")
+    assert len(reads) == 2
+    for number in range(0, 40, 8):
+        deployment.run(f"d{number}", LONG_LAST)
+    deployment.refresh()
+    reads.clear()
+    deployment.parse()
+    assert len(reads) == (2 if most_characters > 600 else 3)
+    assert [deployment.weights(f"d{n}")["long"] for n in (0, 1, 8, 32)] == [3, 1, 3, 3]
+
+
+def test_the_deployments_default_weight_rule_is_no_obstacle(deployment):
+    deployment.write("""
+        d = long_task_last("d", default_args={"weight_rule": "absolute"})
+        d.get_task("b0").weight_rule = "downstream"
+        edgesched(d)
+    """)
+    deployment.run("d", LONG_LAST, 2)
+    assert deployment.refresh()["d"].action == "planned"
+    assert deployment.status("d").report.state == "live"

@@ -5,6 +5,7 @@ from airflow_edgesched.parsing.edge_safety import are_safe
 from airflow_edgesched.refresh.rollback import rollback
 from airflow_edgesched.store import tags
 from airflow_edgesched.store.dag_structure import structure_of
+from airflow_edgesched.store.record import keyed
 from tests.deployment import STARVED
 
 EDGES = "edgesched(starved('d'%s), mode='edges')"
@@ -43,13 +44,21 @@ def test_gates_hold_the_small_tasks_and_inherit_nothing(ready):
     assert set(ready.stored("d").author.tasks) == set(STARVED)
 
 
-def test_an_edge_that_has_become_unsafe_gives_way_to_the_fallback_weights(ready):
+def test_only_the_edge_that_has_become_unsafe_goes(ready):
     ready.refresh()
-    ready.write(
-        "d = starved('d'); d.get_task('small0').trigger_rule = 'one_success'; edgesched(d, mode='edges')"
-    )
+    unsafe = "d = starved('d')\nfor name in %r: d.get_task(name).trigger_rule = 'one_success'\nedgesched(d, mode='edges')"
+    ready.write(unsafe % ["small0"])
+    assert [gate.downstream_task_ids for gate in gates(ready)] == [{"small1"}]
+    ready.write(unsafe % ["small0", "small1"])
     assert not gates(ready)
-    assert list(ready.weights("d").values()) == ready.stored("d").plan.fallback_weights
+    assert keyed(ready.weights("d")) == ready.stored("d").plan.fallback_weights
+
+
+def test_a_versioned_bundle_needs_no_pause_between_runs(ready):
+    ready.run("d", STARVED, state="running")
+    ready.sql("update dag set bundle_version = 'abc'")
+    ready.refresh()
+    assert gates(ready)
 
 
 def test_a_fault_while_adding_gates_removes_them_all(ready, monkeypatch):
@@ -61,7 +70,7 @@ def test_a_fault_while_adding_gates_removes_them_all(ready, monkeypatch):
         assert len(dag.task_dict) < len(STARVED) + 2
 
     monkeypatch.setattr(apply, "_add_empty_task", fail_at_the_second)
-    assert structure_of(ready.parse()["d"]).fingerprint == ready.stored("d").record.fingerprint
+    assert set(ready.parse()["d"].task_ids) == set(STARVED)
 
 
 def test_edges_neither_come_nor_go_under_an_active_run(ready):
@@ -74,7 +83,7 @@ def test_edges_neither_come_nor_go_under_an_active_run(ready):
     assert before
 
     ready.run("d", STARVED, state="queued")
-    rollback(ready.source, "d")
+    rollback(ready.source, ["d"])
     ready.refresh()
     assert [gate.task_id for gate in gates(ready)] == before
     ready.sql("update dag_run set state = 'failed' where state = 'queued'")
@@ -96,6 +105,7 @@ def test_edges_neither_come_nor_go_under_an_active_run(ready):
         ("", "op('a'), op('b').as_teardown()"),
         ("", "BashSensor(task_id='a', bash_command='true'), op('b')"),
         ("", "task.sensor(task_id='x')(lambda: 1)() >> op('a'), op('b')"),
+        ("", "op('wait_for_export') >> op('a'), op('b')"),
         ("", "op('x', depends_on_past=True) >> op('a'), op('b')"),
         ("", "op('a', wait_for_downstream=True), op('b')"),
         ("", "op('a', end_date=__import__('datetime').datetime(2020, 1, 1)), op('b')"),
@@ -124,8 +134,8 @@ def test_each_hazard_is_refused_on_the_live_and_the_serialized_dag(deployment, d
     )
     assert are_safe(structure_of(dags["plain"]), [("a", "b")])
     assert not are_safe(structure_of(dags["d"]), [("a", "b")])
-    assert not are_safe(deployment.source.facts("d"), [("a", "b")])
-    assert structure_of(dags["d"]) == deployment.source.facts("d")
+    assert not are_safe(deployment.source.structure("d"), [("a", "b")])
+    assert structure_of(dags["d"]) == deployment.source.structure("d")
 
 
 def test_a_starting_task_sees_the_authors_graph(ready, monkeypatch):

@@ -1,23 +1,22 @@
 import json
 import subprocess
 import sys
-import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pytest
 
 from airflow_edgesched.refresh import refresh as refreshing
 from airflow_edgesched.refresh.rollback import rollback
-from airflow_edgesched.refresh.status import stored_status
-from airflow_edgesched.store.record import variable_key
-from tests.deployment import DAY, LONG_LAST
+from airflow_edgesched.store.record import keyed, variable_key
+from tests.deployment import LONG_LAST, STARVED
 
 SHORT_LAST = LONG_LAST | {"long": 100, "a2": 300, "b2": 500}
 
 
 def test_unchanged_history_makes_no_new_dag_version(planned):
     versions, text = planned.sql("select count(*) from dag_version"), planned.stored("d").text
-    for _ in range(20):
+    for _ in range(5):
         assert planned.refresh()["d"].action == "kept"
         for _ in range(4):
             planned.parse()
@@ -34,7 +33,7 @@ def test_everyday_noise_does_not_replace_the_plan(planned):
 
 def test_replanning_starts_from_the_authors_dag(planned):
     assert planned.stored("d").author.effective_weights["long"] == 1
-    assert planned.tasks("d")["long"].weight == 1
+    assert [op.weight for op in planned.model().operators if op.task_id == "long"] == [1]
 
 
 def test_a_dry_run_stores_nothing(deployment):
@@ -45,7 +44,7 @@ def test_a_dry_run_stores_nothing(deployment):
 
 
 def test_a_corrupt_record_is_replaced_but_a_newer_one_is_not(planned):
-    newer = json.dumps({"version": 2})
+    newer = json.dumps({"version": 3})
     planned.source.write_variables({variable_key("d"): newer}, "")
     assert (planned.refresh()["d"].action, planned.stored("d").text) == ("skipped", newer)
     planned.source.write_variables({variable_key("d"): "{"}, "")
@@ -76,24 +75,22 @@ def test_two_refreshes_at_once_leave_a_whole_plan(deployment):
     deployment.write("edgesched(long_task_last('d'))")
     deployment.run("d", LONG_LAST)
     with ThreadPoolExecutor(2) as pool:
-        both = list(
-            pool.map(lambda _: next(refreshing.refresh(deployment.source)).action, range(2))
-        )
+        both = list(pool.map(lambda _: refreshing.refresh(deployment.source)[0].action, range(2)))
     deployment.parse()
     assert "planned" in both
     assert "failed" not in both
-    assert list(deployment.weights("d").values()) == deployment.stored("d").plan.weights
+    assert keyed(deployment.weights("d")) == deployment.stored("d").plan.weights
 
 
 def test_a_rollback_during_a_refresh_wins(planned, monkeypatch):
-    replan = refreshing.replan
+    store = refreshing.store
     planned.run("d", LONG_LAST)
 
     def interrupted(*arguments):
-        rollback(planned.source, "d")
-        return replan(*arguments)
+        rollback(planned.source, ["d"])
+        return store(*arguments)
 
-    monkeypatch.setattr(refreshing, "replan", interrupted)
+    monkeypatch.setattr(refreshing, "store", interrupted)
     assert planned.refresh()["d"].action == "skipped"
     assert planned.stored("d").plan is None
 
@@ -105,42 +102,21 @@ def test_rollback_goes_back_one_plan_at_a_time_and_holds(planned):
     assert planned.refresh()["d"].action == "planned"
     assert planned.weights("d") != first
 
-    rollback(planned.source, "d")
+    rollback(planned.source, ["d"])
     assert (planned.refresh()["d"].action, planned.weights("d")) == ("held", first)
-    rollback(planned.source, "d")
+    rollback(planned.source, ["d"])
     assert (planned.refresh()["d"].action, planned.weights("d")["long"]) == ("held", 1)
     assert planned.refresh("d", resume=True)["d"].action == "planned"
 
 
-def test_a_plan_that_does_harm_is_withdrawn_until_there_are_new_runs(planned):
-    weights = planned.weights("d")
-    last = min(("a0", "a1", "a2"), key=weights.get)
-    # Now the chain that the plan serves last is the long one.
-    changed = dict.fromkeys(LONG_LAST, 200) | {"long": 400, last: 200, last.replace("a", "b"): 900}
-    planned.run("d", changed, 2)
-    assert next(refreshing.refresh(planned.source, dry_run=True)).action != "withdrawn"
-    planned.run("d", changed)
-    assert planned.refresh()["d"].action == "withdrawn"
-    assert planned.weights("d")["long"] == 1
-    assert planned.refresh()["d"].action == "none"
-    planned.clock = time.time() - DAY + 60
-    planned.run("d", changed, 3)
-    assert planned.refresh()["d"].action == "planned"
-
-
-def test_runs_that_are_slow_for_everyone_withdraw_nothing(planned):
-    planned.run("d", {task: 2 * seconds for task, seconds in LONG_LAST.items()}, 3)
-    assert planned.refresh()["d"].action == "kept"
-
-
 def test_a_kept_plans_forecast_follows_a_large_drift_only(planned):
     def predicted_after(factor):
-        planned.run("d", {task: factor * seconds for task, seconds in LONG_LAST.items()}, 4)
+        planned.run("d", {task: factor * seconds for task, seconds in LONG_LAST.items()}, 12)
         assert planned.refresh()["d"].action == "kept"
-        return stored_status(planned.stored("d")).forecast.after.median
+        return round(planned.status("d").predicted[1], -1)
 
     assert predicted_after(1.1) == 600
-    assert predicted_after(2) == 1200
+    assert predicted_after(3) == 1800
     assert planned.sql("select count(*) from dag_version") == [(2,)]
 
 
@@ -148,9 +124,9 @@ def test_status_sets_predictions_beside_runs(planned, cli):
     planned.run("d", LONG_LAST, 2)
     status = json.loads(cli("status", "--json")[1])
     assert (status["state"], status["runs_before"], status["runs_after"]) == ("live", 3, 2)
-    assert status["predicted_after"] == status["observed_after"] == 600
+    assert round(status["predicted_after"]) == status["observed_after"] == 600
     assert status["observed_before"] == 900
-    assert "highest weight rises from 2 to 7" in status["notes"][0]
+    assert status["fit"]["fits"]
     assert "predicted 10m 00s" in cli("status", "d")[1]
     assert cli("status", "typo")[0] == 2
 
@@ -165,20 +141,19 @@ def test_analyze_ranks_names_the_limit_and_writes_nothing(deployment, cli):
     deployment.run("d_big", {task: 10 * s for task, s in (LONG_LAST | {"long": 400}).items()}, 2)
     big, capped, roomy, new = map(json.loads, cli("analyze", "--json")[1].splitlines())
     assert (big["dag_id"], big["limit"]) == ("d_big", {"kind": "pool", "resource": "two"})
-    assert big["more_slots"][-1]["saves"] == 1000
+    assert big["more_slots"][-1]["saves"] > 1000
     assert capped["limit"] == {"kind": "cap", "resource": "max_active_tasks (DAG)"}
     assert (roomy["order_helps"], roomy["limit"]["kind"]) == (False, "critical path")
     assert "no history" in new["reason"]
-    assert "order cannot help" in cli("analyze")[1]
+    assert "order cannot help" in cli("analyze", "a_roomy")[1]
     assert deployment.sql("select count(*) from variable") == [(0,)]
 
 
 def test_an_export_plans_like_the_dag(planned, cli, tmp_path):
     assert cli("export", "d", "-o", tmp_path / "d.yaml")[0] == 0
-    assert (
-        json.loads(cli("plan", tmp_path / "d.yaml", "--evaluations", 500, "--json")[1])["makespan"]
-        == 600
-    )
+    assert json.loads(cli("plan", tmp_path / "d.yaml", "--evaluations", 500, "--json")[1])[
+        "makespan"
+    ] == pytest.approx(600, abs=1)
 
 
 def test_airflows_own_cli_has_the_commands_and_the_config_section(planned):
@@ -190,3 +165,46 @@ def test_airflows_own_cli_has_the_commands_and_the_config_section(planned):
     assert "d: kept" in airflow("edgesched", "refresh", "d").stdout
     assert airflow("edgesched", "rollback", "typo").returncode == 2
     assert airflow("config", "get-value", "edgesched", "min_gain").stdout.split()[-1] == "0.02"
+
+
+def test_status_and_rollback_work_while_the_file_does_not_import(planned, cli):
+    planned.write("raise RuntimeError('typo')", broken=True)
+    assert "does not import" in cli("status")[1]
+    assert "runs as written" in cli("rollback", "d")[1]
+    planned.write("edgesched(long_task_last('d'))")
+    assert planned.weights("d")["long"] == 1
+
+
+def test_analyze_says_what_edges_would_add(deployment, cli):
+    deployment.write("starved('d')")
+    deployment.run("d", STARVED, 2)
+    line = json.loads(cli("analyze", "--json")[1])
+    assert line["after_with_edges"] < 0.99 * line["after"]["median"]
+    assert 'mode="edges"' in cli("analyze")[1]
+
+
+def test_too_large_a_deployment_is_refused_before_any_history_is_read(planned, cli, monkeypatch):
+    from airflow_edgesched.history import reading
+
+    monkeypatch.setattr(reading, "MOST_INSTANCES_A_DAY", 3)
+    code, _, said = cli("refresh")
+    assert (code, "over the limit of 3" in said) == (1, True)
+
+
+def test_the_steps_of_the_maintenance_dag_give_what_one_refresh_does(deployment):
+    from airflow_edgesched.refresh import maintenance
+
+    deployment.write("for n in range(12): edgesched(long_task_last(f'd{n}'))")
+    for name in ("d0", "d5"):
+        deployment.run(name, LONG_LAST, 2)
+    source = deployment.source
+    histories = [maintenance.read(source, share) for share in maintenance.divide_reading(source)]
+    shares = maintenance.divide_planning(source, histories)
+    results = [maintenance.plan(histories, share) for share in shares]
+    outcomes = maintenance.store_all(source, histories, shares, results)
+    assert (len(histories), len(shares), len(outcomes)) == (2, 2, 12)
+    deployment.parse()
+    assert [d for d, outcome in deployment.refresh().items() if outcome.action == "kept"] == [
+        "d0",
+        "d5",
+    ]

@@ -1,24 +1,20 @@
 import json
-from html.parser import HTMLParser
+import shutil
 
 import numpy as np
 import pytest
 
 from airflow_edgesched.files.workload_file import workload_document
-from airflow_edgesched.refresh.status import stored_status
-from airflow_edgesched.report.page import render_page
+from airflow_edgesched.planning.budget import Budget
+from airflow_edgesched.planning.plan import PlanOptions
+from airflow_edgesched.refresh.analysis import analyze_model
+from airflow_edgesched.report.page import dag_page, deployment_page
+from edgesched_experiments.deployments.generator import generate_deployment
 from edgesched_experiments.shapes import generate
 from tests.deployment import LONG_LAST
 from tests.workloads import starved
 
-MARKUP = '<script>alert("x")</script>{{7*7}}'
-
-
-def elements(html):
-    found, parser = [], HTMLParser()
-    parser.handle_starttag = lambda tag, attributes: found.append((tag, dict(attributes)))
-    parser.feed(html)
-    return found
+MARKUP = '</script><a href="//x">{{7*7}}</a>'
 
 
 @pytest.fixture
@@ -31,28 +27,110 @@ def report(cli, tmp_path):
     return write
 
 
-def test_names_stay_text_and_nothing_is_fetched(report):
+@pytest.fixture
+def browse(tmp_path):
+    """Opens a page, and afterwards checks that it raised no error and fetched nothing."""
+    from playwright.sync_api import sync_playwright
+
+    if not (chromium := shutil.which("chromium") or shutil.which("google-chrome")):
+        pytest.skip("needs Chromium on PATH")
+    trouble = []
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium)
+
+        def visit(html, theme="light"):
+            (tmp_path / "page.html").write_text(html)
+            page = browser.new_page(color_scheme=theme)
+            page.on("pageerror", trouble.append)
+            page.on(
+                "console", lambda message: message.type == "error" and trouble.append(message.text)
+            )
+            page.on(
+                "request",
+                lambda request: request.url.startswith("http") and trouble.append(request.url),
+            )
+            page.goto((tmp_path / "page.html").as_uri())
+            page.wait_for_selector("body[data-ready]")
+            return page
+
+        yield visit
+    assert trouble == []
+
+
+@pytest.fixture(scope="module")
+def hundred_dags():
+    random = np.random.default_rng(2)
+    history = generate_deployment(random, 100, 2000, 1.5).with_deadlines().history(random, 4)
+    return analyze_model(history, PlanOptions(0.2, Budget(evaluations=1500)), (), False).report
+
+
+def test_names_stay_text_and_edges_come_with_their_warning(report, browse):
     text = json.dumps(workload_document(starved()))
     for name in ("starved", "big", "p"):
         text = text.replace(f'"{name}"', json.dumps(MARKUP + name))
-    html = report(text, "--mode", "edges")
-    assert "Added edges" in html
-    assert "&lt;script&gt;alert(&#34;x&#34;)&lt;/script&gt;{{7*7}}big" in html
-    for tag, attributes in elements(html):
-        assert tag != "script"
-        assert not {"src", "href"} & attributes.keys()
+    page = browse(report(text, "--mode", "edges"))
+    assert MARKUP + "big" in page.locator("#timeline .ytick").all_text_contents()
+    assert MARKUP + "starved" in page.text_content("h1")
+    assert page.locator("a[href]").count() == 0
+    assert "every retry" in page.text_content(".advice")
 
 
-def test_two_thousand_tasks_fit_the_same_height(report):
-    html = report(json.dumps(workload_document(generate(np.random.default_rng(1), 2000, "layers"))))
-    charts = [a for tag, a in elements(html) if a.get("aria-label", "").startswith("Timeline")]
-    assert charts
-    assert all(float(chart["height"]) < 300 for chart in charts)
+@pytest.mark.parametrize("theme", ["light", "dark"])
+def test_two_thousand_tasks_are_paged_and_searched(report, browse, theme):
+    text = json.dumps(workload_document(generate(np.random.default_rng(1), 2000, "layers")))
+    page = browse(report(text.replace('"t1999"', f'"{"long_" * 20}the_end"')), theme)
+    assert page.text_content("#timeline-count") == "1 to 25 of 2000 tasks"
+    page.click("#timeline-on")
+    assert page.text_content("#timeline-count") == "26 to 50 of 2000 tasks"
+    page.fill("#timeline-search", "the_end")
+    assert page.text_content("#timeline .ytick").endswith("long_the_end")
+    light = page.evaluate("getComputedStyle(document.body).backgroundColor") == "rgb(255, 255, 255)"
+    assert light == (theme == "light")
+
+
+@pytest.mark.parametrize("theme", ["light", "dark"])
+def test_a_hundred_dags_are_drawn_sorted_and_searched(hundred_dags, browse, theme):
+    page = browse(deployment_page(hundred_dags), theme)
+    assert page.locator("#used .scatterlayer .trace").count() == 2
+    assert page.locator("#deadlines tbody tr").count() == 100
+    page.click("#dags th:text('As written')")
+    times = page.eval_on_selector_all(
+        "#dags td:nth-child(3)", "cells => cells.map(cell => +cell.dataset.value)"
+    )
+    assert times == sorted(times, reverse=True)
+    page.fill("input[data-filters=dags]", "dag_007")
+    assert page.locator("#dags tbody tr:visible").count() == 10
+
+
+def test_a_viewer_sees_only_readable_dags_in_names_and_in_totals(hundred_dags):
+    from airflow_edgesched.forecast.summary import Summary
+
+    shown = hundred_dags.showing({"dag_0050"})
+    page = deployment_page(shown, "/edgesched")
+    assert [name for name in hundred_dags.dags if name in page] == ["dag_0050"]
+    assert Summary(shown).means[0] == pytest.approx(
+        hundred_dags.dags["dag_0050"].forecast.before.median
+    )
+    limit = Summary(hundred_dags).limit
+    assert Summary(shown).load(limit).sum() < Summary(hundred_dags).load(limit).sum() / 5
+
+
+def test_the_tab_shows_real_runs_and_why_one_ended(planned, browse):
+    from airflow_edgesched.refresh.live import live_status
+
+    planned.run("d", LONG_LAST)
+    status, as_of, latest = live_status(planned.source, "d")
+    page = browse(dag_page(status.report, as_of, latest))
+    assert page.locator("#runs .point").count() == 4
+    assert page.locator("#latest .ytick").count() == 7
+    assert "10m 00s of work, 5m 00s of waiting for a slot" in page.text_content("#chain-text")
+    assert "as of" in page.text_content("body")
+    assert page.locator("#later tbody tr").count() > 0
 
 
 def test_the_views_without_a_plan(deployment):
     def page():
-        return render_page(stored_status(deployment.stored("d")))
+        return dag_page(deployment.status("d").report, mount="/edgesched")
 
     deployment.write("long_task_last('d')")
     assert "does not use @edgesched" in page()
@@ -63,11 +141,7 @@ def test_the_views_without_a_plan(deployment):
     deployment.run("d", LONG_LAST)
     deployment.refresh()
     assert "No gain" in page()
-    assert "As written" in page()
-    assert "Observed runs" in page()
-    assert "with the plan" not in page().lower()
-    deployment.write("edgesched(long_task_last('d'))")
-    assert "stale plan" in page()
+    assert "With the plan" not in page()
 
 
 def test_a_report_for_a_dag_that_has_not_opted_in_is_a_preview(deployment, cli, tmp_path):

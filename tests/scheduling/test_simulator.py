@@ -7,7 +7,7 @@ from airflow_edgesched.scheduling.bounds import critical_path, lower_bound, path
 from airflow_edgesched.scheduling.graph import unrelated_to
 from airflow_edgesched.scheduling.orders import RULES, order_of, run_rule
 from airflow_edgesched.scheduling.simulator import simulate
-from airflow_edgesched.scheduling.task import Task
+from airflow_edgesched.scheduling.task import Run, Task
 from airflow_edgesched.scheduling.trial_edges import makespans_with_each
 from airflow_edgesched.scheduling.workload import Workload, as_edges
 from tests.workloads import assert_feasible, long_task_last, starved, workloads
@@ -107,3 +107,69 @@ def test_rules_differ_as_expected(rule, makespan):
 @given(workloads())
 def test_the_critical_path_is_as_long_as_its_bound(workload):
     assert workload.durations[critical_path(workload)].sum() == path_bound(workload)
+
+
+def reference_ends(workload, order):
+    """With runs' caps, workers and waiting tasks, in plain Python. None is a deadlock."""
+    tasks, free = workload.tasks, dict(zip(workload.pools, workload.capacity))
+    room, idle = {run.id: run.max_active_tasks for run in workload.runs}, dict(workload.workers)
+    ends, due, queued, holding, taken, now = {}, {}, [], [], set(), 0.0
+    while True:
+        for task in (tasks[row] for row in order):
+            fits = room[task.run] and all(free[pool] >= n for pool, n in task.demand.items())
+            if task.id not in taken and fits and all(parent in ends for parent in task.upstream):
+                taken.add(task.id), queued.append(task)
+                room[task.run] -= 1
+                free |= {pool: free[pool] - n for pool, n in task.demand.items()}
+        while queued and idle["q"]:
+            idle["q"] -= 1
+            holding.append(queued.pop(0))
+        for task in [task for task in holding if all(other in ends for other in task.waits_for)]:
+            holding.remove(task)
+            due[task.id] = now + task.duration
+        if not due:
+            return [ends[task.id] for task in tasks] if len(ends) == len(tasks) else None
+        now = min(due.values())
+        for task in (task for task in tasks if due.get(task.id) == now):
+            ends[task.id], idle["q"], room[task.run] = (
+                due.pop(task.id),
+                idle["q"] + 1,
+                room[task.run] + 1,
+            )
+            free |= {pool: free[pool] + n for pool, n in task.demand.items()}
+
+
+@given(st.integers(0, 10**6))
+def test_caps_workers_and_waiting_tasks_match_the_reference(seed):
+    random = np.random.default_rng(seed)
+    runs = [Run(name, name, max_active_tasks=int(random.integers(1, 5))) for name in "xyz"]
+    tasks = [
+        Task(
+            str(n), float(random.integers(1, 9)), {str(random.choice(["a", "b"])): 1},
+            [str(up) for up in range(n) if random.random() < 0.05], run=str(random.choice(list("xyz"))),
+            queue="q", waits_for=[str(up) for up in range(n) if random.random() < 0.01],
+        )
+        for n in range(30)
+    ]  # fmt: skip
+    workload = Workload.of(
+        "linked", {"a": 3, "b": 4}, tasks, runs, {"q": int(random.integers(2, 8))}
+    )
+    schedule = simulate(workload, random.permutation(30))
+    found = schedule.finishes.tolist() if schedule.makespan < np.inf else None
+    assert found == reference_ends(workload, schedule.order)
+
+
+@pytest.mark.parametrize(("cap", "start"), [(2, 100), (3, 0)])
+def test_blocked_tasks_hide_a_runnable_one_from_the_scheduler(cap, start):
+    """`hog` leaves one slot. The two wide tasks cannot use it, but fill the run's window."""
+    own = {"run": "r", "queue": "q"}
+    tasks = [
+        Task("hog", 100, {"p": 1}),
+        Task("w1", 1, {"p": 2}, **own),
+        Task("w2", 1, {"p": 2}, **own),
+    ]
+    tasks += [Task("free", 1, {"other": 1}, **own)]
+    workload = Workload.of(
+        "window", {"p": 2, "other": 1}, tasks, [Run("r", "d", max_active_tasks=cap)]
+    )
+    assert simulate(workload, np.arange(4)).starts[3] == start

@@ -1,4 +1,4 @@
-"""What the policy and the search each add. It chooses the default, so it uses no test data."""
+"""What the edge policy and the search each add on one DAG. It uses no test data."""
 
 from collections.abc import Callable, Iterator
 from statistics import mean, stdev
@@ -8,10 +8,15 @@ import numpy as np
 from airflow_edgesched.planning.budget import Budget
 from airflow_edgesched.planning.exact.search import search
 from airflow_edgesched.planning.plan import PlanOptions
-from airflow_edgesched.planning.planner import make_plan
 from airflow_edgesched.scheduling.orders import run_rule
 from airflow_edgesched.scheduling.workload import Workload
-from edgesched_experiments.benchmarks.bench import NOISE, Bench, mean_makespan, share_of_default
+from edgesched_experiments.benchmarks.bench import (
+    NOISE,
+    Bench,
+    mean_makespan,
+    plan_of,
+    share_of_default,
+)
 from edgesched_experiments.shapes import generate
 from edgesched_experiments.table import Table
 from edgesched_experiments.tpch.catalog import PAPER_POOLS, draw_sequence
@@ -57,7 +62,7 @@ def run(bench: Bench) -> Iterator[Table]:
 
 def _planned(workload: Workload, budget: Budget, policy: bool, searching: bool) -> float:
     options = PlanOptions(noise=NOISE, budget=budget, use_policy=policy, use_search=searching)
-    return share_of_default(workload, make_plan(workload, options).setting)
+    return share_of_default(workload, plan_of(workload, options))
 
 
 def _searched(workload: Workload, budget: Budget, policy: bool, searching: bool) -> float:

@@ -10,9 +10,10 @@ import numpy as np
 from airflow_edgesched.files.workload_file import read_workload
 from airflow_edgesched.planning.budget import Budget
 from airflow_edgesched.planning.methods import find_method
-from airflow_edgesched.planning.plan import Setting
-from airflow_edgesched.planning.scenarios import Sampler, Trials
-from airflow_edgesched.scheduling.orders import present_weights
+from airflow_edgesched.planning.plan import PlanOptions, Setting
+from airflow_edgesched.planning.planner import make_plan
+from airflow_edgesched.planning.scenarios import Model
+from airflow_edgesched.scheduling.deployment import Deployment
 from airflow_edgesched.scheduling.workload import Workload
 from edgesched_experiments.paper.published import PUBLISHED_DAGS
 from edgesched_experiments.tpch.catalog import PAPER_POOLS, Catalog
@@ -50,6 +51,9 @@ class Bench:
             self.say(f"Left out: EDGESCHED_DATA has no {folder}/")
         return found[: 5 if self.quick else None]
 
+    def mozilla(self) -> Path | None:
+        return next(iter(self.files("deployments", "mozilla.json")), None)
+
     def workloads(self, folder: str) -> list[Workload]:
         return [read_workload(path) for path in self.files(folder)]
 
@@ -63,10 +67,16 @@ def mean_makespan(
     )
 
 
+def plan_of(workload: Workload, options: PlanOptions) -> Setting:
+    """With weights by task."""
+    deployment = Deployment.of(workload)
+    weights = make_plan(Model(deployment, options.noise), options).setting.weights
+    return Setting(weights[deployment.operator_of[0]])
+
+
 def share_of_default(workload: Workload, setting: Setting, noise: float = NOISE) -> float:
     """Mean makespan over that of Airflow's default, on 500 scenarios that no planner has seen."""
-    random = np.random.default_rng(_SCORING_SEED)
-    durations = Sampler(workload, noise).draw(random, 500)
-    trials = Trials.of(workload, durations, np.arange(len(workload)), random)
-    default = trials.makespans(present_weights(workload)).mean()
-    return float(trials.makespans(setting.weights, setting.edges).mean() / default)
+    model = Model(Deployment.of(workload), noise)
+    scenarios = model.draw(np.random.default_rng(_SCORING_SEED), 500)
+    default = scenarios.measure(Setting(model.deployment.weights))[:, 0].mean()
+    return float(scenarios.measure(setting)[:, 0].mean() / default)

@@ -4,13 +4,12 @@ from collections.abc import Iterator
 from dataclasses import replace
 from statistics import mean
 
-from airflow_edgesched.planning.limits import Limits
+import numpy as np
+
 from airflow_edgesched.planning.plan import PlanOptions, Setting
-from airflow_edgesched.planning.planner import make_plan
 from airflow_edgesched.scheduling.graph import path_to_leaf
-from airflow_edgesched.scheduling.simulator import NO_EDGES
 from airflow_edgesched.scheduling.workload import Workload
-from edgesched_experiments.benchmarks.bench import NOISE, Bench, share_of_default
+from edgesched_experiments.benchmarks.bench import NOISE, Bench, plan_of, share_of_default
 from edgesched_experiments.table import Table
 
 
@@ -23,7 +22,7 @@ def run(bench: Bench) -> Iterator[Table]:
         shares[name] = [
             (
                 share_of_default(w, critical_path_setting(w)),
-                share_of_default(w, make_plan(w, options).setting),
+                share_of_default(w, plan_of(w, options)),
             )
             for w in workloads
         ]
@@ -51,16 +50,15 @@ def run(bench: Bench) -> Iterator[Table]:
 
 
 def critical_path_setting(workload: Workload) -> Setting:
-    limits = Limits.free(workload)
-    weights = limits.weights(limits.ranking(path_to_leaf(workload.graph, workload.durations)))
-    return Setting(weights, NO_EDGES, weights)
+    path = path_to_leaf(workload.graph, workload.durations)
+    return Setting(np.argsort(np.lexsort((-np.arange(len(path)), path))))
 
 
 def _held_out(runs: list[Workload], actual: Workload, options: PlanOptions) -> tuple[float, float]:
     past = [dict(zip(run.ids, run.durations.tolist())) for run in runs if run is not actual]
     tasks = [replace(t, duration=None, durations=[run[t.id] for run in past]) for t in actual.tasks]
     known = Workload.of(actual.name, dict(zip(actual.pools, actual.capacity)), tasks)
-    settings = critical_path_setting(known), make_plan(known, options).setting
+    settings = critical_path_setting(known), plan_of(known, options)
     return share_of_default(actual, settings[0], noise=0), share_of_default(
         actual, settings[1], noise=0
     )

@@ -10,8 +10,18 @@ from airflow_edgesched.files.atomic import write_atomically
 from edgesched_experiments.benchmarks.bench import Bench
 from edgesched_experiments.tpch.locate import load_catalog
 
-_SIMULATED = ("policy", "search", "planner", "ablation", "speed")
-_LIVE = ("replay", "scale", "safety")
+_SIMULATED = (
+    "nights",
+    "stability",
+    "deadlock",
+    "priorities",
+    "policy",
+    "search",
+    "planner",
+    "ablation",
+    "speed",
+)
+_LIVE = ("deployment", "celery", "waiting", "replay", "scale", "safety")
 
 
 def run(arguments: Namespace, terminal: Terminal) -> None:
@@ -22,10 +32,11 @@ def run(arguments: Namespace, terminal: Terminal) -> None:
             )
     bench = Bench(load_catalog(arguments.synthetic), arguments.quick, terminal.note, arguments.dags)
     for suite in arguments.suites or _SIMULATED:
+        name, function = ("deployment", "run_on_celery") if suite == "celery" else (suite, "run")
         module = import_module(
-            f"edgesched_experiments.{'live' if suite in _LIVE else 'benchmarks'}.{suite}"
+            f"edgesched_experiments.{'live' if suite in _LIVE else 'benchmarks'}.{name}"
         )
-        for number, table in enumerate(module.run(bench), 1):
+        for number, table in enumerate(getattr(module, function)(bench), 1):
             terminal.write(table.markdown())
             if arguments.out:
                 write_atomically(Path(arguments.out, f"{suite}-{number}.md"), table.markdown())

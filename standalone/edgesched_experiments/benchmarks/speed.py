@@ -10,8 +10,10 @@ from statistics import median
 import numpy as np
 
 from airflow_edgesched.files.workload_file import workload_document
-from airflow_edgesched.planning.scenarios import Sampler, Trials
-from airflow_edgesched.scheduling.orders import order_of, present_weights
+from airflow_edgesched.planning.plan import Setting
+from airflow_edgesched.planning.scenarios import Model
+from airflow_edgesched.scheduling.deployment import Deployment
+from airflow_edgesched.scheduling.orders import order_of
 from airflow_edgesched.scheduling.simulator import simulate
 from airflow_edgesched.scheduling.task import Task
 from airflow_edgesched.scheduling.workload import Workload
@@ -44,14 +46,9 @@ def run(bench: Bench) -> Iterator[Table]:
     )
 
     workloads = bench.test_set("tpch-100", RECORD_POOL)
-    trials = Trials.of(
-        workloads[0],
-        Sampler(workloads[0], NOISE).draw(random, 512),
-        np.arange(len(workloads[0])),
-        random,
-    )
-    weights = present_weights(workloads[0])
-    batch = median(timeit.repeat(lambda: trials.makespans(weights), number=1, repeat=7))
+    model = Model(Deployment.of(workloads[0]), NOISE)
+    scenarios, setting = model.draw(random, 512), Setting(model.deployment.weights)
+    batch = median(timeit.repeat(lambda: scenarios.measure(setting, True), number=1, repeat=7))
     with tempfile.TemporaryDirectory() as folder:
         small, large = Path(folder, "small.json"), Path(folder, "large.json")
         small.write_text(json.dumps(workload_document(generate(random, 30, "layers"))))
@@ -70,7 +67,7 @@ def run(bench: Bench) -> Iterator[Table]:
         ["simulator on tpch-100, one core", f"{_nanoseconds(workloads):.0f} ns a task"],
         [
             "512 scenarios of a tpch-100 graph, all cores",
-            f"{1e9 * batch / trials.durations.size:.0f} ns a task",
+            f"{1e9 * batch / (512 * len(workloads[0])):.0f} ns a task",
         ],
         ["`edgesched plan --budget 0.01`, 30 tasks, whole process", f"{median(starts):.2f} s"],
         [

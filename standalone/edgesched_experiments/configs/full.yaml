@@ -3,3 +3,4 @@ name: full
 dags: [5, 10, 20, 50, 100]
 solver_dags: 20
 cpsat_seconds: 1s
+arrivals: 20

@@ -5,16 +5,20 @@ from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
+import numpy as np
 from airflow.models.dag_version import DagVersion
 from airflow.models.dagrun import DagRun
+from airflow.models.pool import Pool
 from airflow.models.taskinstance import TaskInstance
 from airflow.utils.session import create_session
 
-from airflow_edgesched.history.sources.database import DatabaseSource
+from airflow_edgesched.scheduling.compiled import Ints
+from airflow_edgesched.scheduling.deployment import PARALLELISM
 from airflow_edgesched.scheduling.orders import run_rule
 from airflow_edgesched.scheduling.task import Task
 from airflow_edgesched.scheduling.workload import Workload
 from airflow_edgesched.store.dag_structure import DagStructure
+from edgesched_experiments.deployments.blueprint import LATENCY, Blueprint
 
 Durations = Mapping[str, float | Sequence[float]]
 """By task id; a list for a mapped task, and 0 for a skip. Tasks left out take no time."""
@@ -31,7 +35,7 @@ def simulated_rows(
         for task_id in dag.tasks
     }
     tasks, rows = [], []
-    for task_id, facts in dag.tasks.items():
+    for task_id, task in dag.tasks.items():
         parents = [
             f"{parent} {index}"
             for parent in dag.upstream[task_id]
@@ -39,9 +43,9 @@ def simulated_rows(
         ]
         weight = dag.effective_weights[task_id]
         for index, seconds in instances[task_id]:
-            demand = {facts.pool: facts.pool_slots, "": 1} if seconds else {}
+            demand = {task.pool: task.pool_slots, "": 1} if seconds else {}
             tasks.append(Task(f"{task_id} {index}", seconds, demand, parents, weight=weight))
-            state = "success" if seconds or facts.empty else "skipped"
+            state = "success" if seconds or task.empty else "skipped"
             rows.append(
                 {
                     "task_id": task_id,
@@ -50,7 +54,7 @@ def simulated_rows(
                     "duration": seconds,
                     "try_number": 1,
                 }
-                | {"pool": facts.pool, "pool_slots": facts.pool_slots, "priority_weight": weight}
+                | {"pool": task.pool, "pool_slots": task.pool_slots, "priority_weight": weight}
             )
     capacity = {name: 10**6 if slots < 0 else slots for name, slots in pools.items()}
     schedule = run_rule(
@@ -95,11 +99,51 @@ def write_run(
         )
 
 
-def record_runs(
-    dag_id: str, runs: Sequence[Durations], first_start: float, every: float = 86_400
+def add_pools(blueprint: Blueprint) -> None:
+    sizes = dict(zip(blueprint.day.pools, blueprint.day.capacity)) | {"sensors": 10**6}
+    for name in sizes.keys() - {PARALLELISM}:
+        Pool.create_or_update_pool(name, int(sizes[name]), "", include_deferred=False)
+
+
+def record_days(
+    blueprint: Blueprint,
+    random: np.random.Generator,
+    midnight: float,
+    days: int,
+    weights: Ints | None = None,
 ) -> None:
-    """Under the weights that the DAG was last parsed with."""
-    source = DatabaseSource()
-    dag, pools = source.facts(dag_id), {name: pool.slots for name, pool in source.pools().items()}
-    for number, durations in enumerate(runs):
-        write_run(dag_id, simulated_rows(dag, durations, pools), first_start + number * every)
+    """Days of the whole deployment, as written or under these weights."""
+    weights = blueprint.weights if weights is None else weights
+    steps = [step for pipeline in blueprint.pipelines for step in pipeline.steps]
+    day, operator = blueprint.day, blueprint.operator_of
+    members = np.split(np.arange(len(day)), np.flatnonzero(np.diff(day.run_of)) + 1)
+    for number in range(days):
+        schedule = blueprint.live(random, weights)
+        for run, own in zip(day.runs, members):
+            due = schedule.ready[own].min()
+            rows = []
+            for task in own.tolist():
+                step = steps[operator[task]]
+                ready, start, end = (
+                    t[task] - due for t in (schedule.ready, schedule.starts, schedule.finishes)
+                )
+                end = max(end - LATENCY, start)
+                queued: tuple[float | None, float | None] = (ready, start)
+                if not step.takes_a_slot:
+                    queued = (None, None) if step.kind == "empty" else (max(end - 1, start),) * 2
+                rows.append(
+                    {"task_id": step.id, "map_index": -1, "state": "success", "try_number": 1}
+                    | {"pool": step.pool, "pool_slots": step.slots, "queue": "default"}
+                    | {
+                        "priority_weight": int(weights[operator[task]]),
+                        "duration": float(end - start),
+                    }
+                    | {
+                        "scheduled_dttm": queued[0],
+                        "queued_dttm": queued[1],
+                        "start_date": start,
+                        "end_date": end,
+                    }
+                )
+            moment = midnight + number * 86_400 + float(due)
+            write_run(run.dag, rows, moment, logical_date=datetime.fromtimestamp(moment, UTC))

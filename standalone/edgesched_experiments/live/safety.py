@@ -4,15 +4,16 @@ import json
 import random
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from itertools import count
 
 from airflow_edgesched.errors import EdgeschedError
 from airflow_edgesched.parsing.edge_safety import are_safe, safe_ends
+from airflow_edgesched.refresh.publish import publish
 from airflow_edgesched.sandbox.local_airflow import LocalAirflow, MeasuredRun
 from airflow_edgesched.store import tags
 from airflow_edgesched.store.dag_structure import DagStructure
-from airflow_edgesched.store.record import Edges, Record, StoredPlan, variable_key
+from airflow_edgesched.store.record import Edges, Record, StoredPlan, keyed
 from edgesched_experiments.benchmarks.bench import Bench
 from edgesched_experiments.live.postgres import airflow_on_postgres
 from edgesched_experiments.live.safety_specs import DagSpec, generate_spec
@@ -95,29 +96,24 @@ def _planned_specs() -> Iterator[tuple[DagSpec, Record]]:
 
     for seed in count():
         spec, chance = generate_spec(seed), random.Random(seed)
-        facts = structure_of(build(spec, f"{spec.name}_planned"))
-        if pairs := _random_edges(facts, chance):
-            weights = chance.sample(range(1, 100), len(facts.tasks))
-            plan = StoredPlan(weights, 0.0, Edges(pairs, "random"), weights)
-            yield spec, replace(Record.for_dag(facts, "random edges"), plan=plan)
+        dag = structure_of(build(spec, f"{spec.name}_planned"))
+        if pairs := _random_edges(dag, chance):
+            weights = keyed(dict(zip(dag.tasks, chance.sample(range(1, 100), len(dag.tasks)))))
+            plan = StoredPlan(weights, 0.0, Edges.of(pairs, "random"), weights)
+            yield spec, Record("random edges", plan=plan).about(dag)
 
 
-def _random_edges(facts: DagStructure, chance: random.Random) -> list[list[int]]:
-    may_precede, may_follow = safe_ends(facts)
-    options = [
-        (a, b) for a in sorted(may_precede) for b in sorted(may_follow - facts.reachable([a]))
-    ]
+def _random_edges(dag: DagStructure, chance: random.Random) -> list[tuple[str, str]]:
+    may_precede, may_follow = safe_ends(dag)
+    options = [(a, b) for a in sorted(may_precede) for b in sorted(may_follow - dag.reachable([a]))]
     edges: list[tuple[str, str]] = []
     for edge in chance.sample(options, len(options)):
-        if len(edges) < _MOST_EDGES and are_safe(facts, [*edges, edge]):
+        if len(edges) < _MOST_EDGES and are_safe(dag, [*edges, edge]):
             edges.append(edge)
-    ids = list(facts.tasks)
-    return [[ids.index(before), ids.index(after)] for before, after in edges]
+    return edges
 
 
 def _compare(airflow: LocalAirflow, batch: Sequence[tuple[DagSpec, Record]]) -> list[Comparison]:
-    records = {variable_key(f"{spec.name}_planned"): record.dumps() for spec, record in batch}
-    airflow.source.write_variables(records, "random edges")
     specs = json.dumps([asdict(spec) for spec, _ in batch])
     airflow.add_dag_file(
         batch[0][0].name,
@@ -125,6 +121,10 @@ def _compare(airflow: LocalAirflow, batch: Sequence[tuple[DagSpec, Record]]) -> 
         f"twins(json.loads({specs!r}))\n",
     )
     dag_ids = [spec.name + suffix for spec, _ in batch for suffix in ("", "_planned")]
+    for dag_id in dag_ids:
+        airflow.wait_for_dag(dag_id)
+    publish(airflow.source, {f"{spec.name}_planned": (None, record) for spec, record in batch})
+    airflow.reparse(dag_ids[0])
     runs = airflow.run_together(dag_ids)
     found = [Comparison(spec, runs[spec.name], runs[f"{spec.name}_planned"]) for spec, _ in batch]
     for pair, (_, record) in zip(found, batch):

@@ -4,86 +4,51 @@ import json
 import os
 import sys
 import time
-from dataclasses import replace
 from pathlib import Path
 from statistics import median
 from typing import Any
 
 import numpy as np
-from airflow import settings
-from airflow.models.pool import Pool
 from airflow.sdk import Variable
-from sqlalchemy import event
 
 from airflow_edgesched import edgesched
 from airflow_edgesched.files.workload_file import workload_document
-from airflow_edgesched.forecast.explain import Explainer, Subject
-from airflow_edgesched.history.sources.database import DatabaseSource
-from airflow_edgesched.history.sources.rest import RestSource
-from airflow_edgesched.history.sources.rest_client import RestClient
-from airflow_edgesched.planning.limits import Limits
-from airflow_edgesched.planning.plan import PlanOptions
-from airflow_edgesched.planning.planner import make_plan
-from airflow_edgesched.refresh.refresh import refresh
-from airflow_edgesched.refresh.view import pack
-from airflow_edgesched.store.dag_structure import structure_of
-from airflow_edgesched.store.record import Record, StoredPlan
-from edgesched_experiments.live.made_up_history import record_runs
+from airflow_edgesched.store.record import Record, StoredPlan, keyed
+from edgesched_experiments.deployments.blueprint import Blueprint
+from edgesched_experiments.deployments.generator import generate_deployment
+from edgesched_experiments.live.blueprint_dags import write_dag_files
+from edgesched_experiments.live.made_up_history import add_pools, record_days
+from edgesched_experiments.live.scale import DAYS, TASKS_A_DAG
 from edgesched_experiments.live.sleeping_dags import plain_sleeping_dag
 from edgesched_experiments.shapes import generate
 
 
-def seed(path: str, runs: str) -> None:
-    random, first = np.random.default_rng(0), time.time() - (int(runs) + 1) * 86_400
-    dags = json.loads(Path(path).read_text())
-    for number, (dag_id, document) in enumerate(dags.items()):
-        for name, slots in document["pools"].items():
-            Pool.create_or_update_pool(name, slots, "", include_deferred=False)
-        history = [
-            {task["id"]: task["duration"] * random.lognormal(0, 0.2) for task in document["tasks"]}
-            for _ in range(int(runs))
-        ]
-        record_runs(dag_id, history, first + number * 86_400 / len(dags))
+def _blueprint(dags: int) -> Blueprint:
+    return generate_deployment(np.random.default_rng(0), dags, TASKS_A_DAG * dags, 1.2, hourly=0)
 
 
-def counted_refresh() -> None:
-    queries: list[None] = []
-    event.listen(settings.engine, "before_cursor_execute", lambda *_: queries.append(None))
-    actions = [outcome.action for outcome in refresh(DatabaseSource())]
-    print(json.dumps({"calls": len(queries), "actions": actions}))
+def write_dags(dags: str) -> None:
+    blueprint = _blueprint(int(dags))
+    write_dag_files(blueprint, Path(os.environ["AIRFLOW__CORE__DAGS_FOLDER"]), dags_a_file=20)
+    add_pools(blueprint)
+    print(json.dumps({"parallelism": blueprint.parallelism, "tasks": len(blueprint.operators)}))
 
 
-class _CountingClient(RestClient):
-    requests = 0
-
-    def request(self, method: str, path: str, **arguments: Any) -> Any:
-        self.requests += 1
-        return super().request(method, path, **arguments)
-
-
-def counted_rest_refresh(url: str) -> None:
-    client = _CountingClient(url, "admin", os.environ["EDGESCHED_PASSWORD"], direct=True)
-    actions = [outcome.action for outcome in refresh(RestSource(client))]
-    print(json.dumps({"calls": client.requests, "actions": actions}))
+def write_history(dags: str) -> None:
+    midnight = (time.time() // 86_400 - DAYS - 1) * 86_400
+    record_days(_blueprint(int(dags)), np.random.default_rng(1), midnight, DAYS)
 
 
 def time_decorator() -> None:
     """On 1,000 tasks, with a record of real size. The read is counted, and not timed."""
     workload = generate(np.random.default_rng(0), 1000, "layers")
-    plan = make_plan(workload, PlanOptions(use_search=False))
-    view = pack(
-        Explainer(workload, plan, Limits.free(workload), 0.2).forecast(
-            Subject(~workload.background)
-        )
-    )
     tasks = [task | {"demand": {"pool": 1}} for task in workload_document(workload)["tasks"]]
-    stored = StoredPlan(list(range(1000)), 0.0, view=view)
-    record = Record.for_dag(structure_of(plain_sleeping_dag("wide", tasks)), "")
-    text, reads = replace(record, plan=stored, previous=stored).dumps(), []
+    plan = StoredPlan(keyed({task["id"]: number for number, task in enumerate(tasks)}), 0.0)
+    variables, reads = Record("", plan=plan, previous=plan).variables("wide"), []
 
     def read(key: str, **_: Any) -> str:
         reads.append(key)
-        return text
+        return variables[key]
 
     setattr(Variable, "get", read)  # noqa: B010
     seconds = []

@@ -22,5 +22,7 @@ class ExperimentConfig(Config):
     solver_dags: NonNegativeInt = 20
     """The LP and CP-SAT run on rows of up to this many DAGs."""
     cpsat_seconds: Annotated[float, BeforeValidator(lambda value: seconds(value, "the time"))] = 0
+    arrivals: NonNegativeInt = 0
+    """How many sequences of jobs that arrive over time to run for each load."""
     checkpoints: dict[Literal["sjf", "cp"], Path] = Field(default_factory=dict)
     """In place of the shipped models."""

@@ -18,6 +18,7 @@ from airflow_edgesched.files.atomic import write_atomically
 from airflow_edgesched.files.config_file import read_config
 from airflow_edgesched.policy.checkpoint import Checkpoint
 from edgesched_experiments.paper import figures, tables
+from edgesched_experiments.paper.arrivals import arrivals_table
 from edgesched_experiments.paper.config import SHIPPED_CONFIGS, ExperimentConfig
 from edgesched_experiments.paper.measure import LEARNED_RULES, Job, Measured, checkpoint_of, measure
 from edgesched_experiments.tpch.catalog import Catalog
@@ -33,6 +34,9 @@ def run(arguments: Namespace, terminal: Terminal) -> None:
     cells = tables.average(_results(config, catalog, out / "measured", terminal.note))
     summary = tables.summary(cells, catalog)
     everything = [summary, *tables.paper_tables(cells, catalog)]
+    if config.arrivals:
+        terminal.note("Running jobs that arrive over time")
+        everything.append(arrivals_table(config, catalog))
     write_atomically(out / "tables.md", "\n".join(table.markdown() for table in everything))
     write_atomically(out / "results.csv", tables.long_form(cells, catalog).csv())
     figures.plot_cut_by_edges(cells, catalog.label, out / "cut_by_edges.png")

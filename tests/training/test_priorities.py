@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+import torch
+
+from airflow_edgesched.errors import InputError
+from airflow_edgesched.planning.limits import Limits
+from airflow_edgesched.planning.objective import Objective
+from airflow_edgesched.planning.plan import Setting
+from airflow_edgesched.planning.policy_steps import Proposal, look
+from airflow_edgesched.planning.scenarios import Model
+from airflow_edgesched.policy.checkpoint import SHIPPED, Checkpoint
+from airflow_edgesched.policy.network import load_policy
+from airflow_edgesched.policy.priorities import PriorityPolicy, load_priority_policy
+from edgesched_experiments.deployments.generator import generate_deployment
+from edgesched_training.priority_model import PriorityModel
+
+
+@pytest.mark.parametrize("name", ["priorities", "linear"])
+def test_numpy_gives_what_the_torch_model_does(name):
+    random = np.random.default_rng(0)
+    model = Model(generate_deployment(random, 20).with_deadlines().history(random, 2), 0.2)
+    limits = Limits(model.profile, Setting(model.deployment.weights))
+    proposal = Proposal(model.profile.alone, np.zeros(len(limits.free)))
+    seen = look(proposal, limits, Objective(model.draw(random, 2), limits.unplanned), 0)
+    checkpoint = Checkpoint.load(SHIPPED / f"{name}.safetensors")
+    network = PriorityModel(checkpoint.architecture)
+    network.load_state_dict({key: torch.tensor(value) for key, value in checkpoint.tensors.items()})
+    for ours, theirs in zip(PriorityPolicy(checkpoint)(seen), network(seen)):
+        assert np.abs(ours).max() > 1e-3
+        np.testing.assert_allclose(ours, theirs.detach().numpy(), atol=1e-4)
+
+
+def test_an_interrupted_run_ends_where_an_unbroken_one_does(cli, tmp_path, monkeypatch):
+    from edgesched_training import loop
+
+    config = tmp_path / "tiny.yaml"
+    config.write_text(
+        "name: tiny\ntrainer: priorities\narchitecture: {proposes: priorities, width: 4, hops: 1}\n"
+        "iterations: 4\nrollouts: 2\ndeployments: 1\nvalidate_every: 2\nvalidation_sequences: 1\n"
+    )
+    assert cli("train", config, "--out", tmp_path / "whole", "--synthetic")[0] == 0
+    save = loop.save_state
+
+    def save_and_stop(*arguments):
+        save(*arguments)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(loop, "save_state", save_and_stop)
+        assert cli("train", config, "--out", tmp_path / "broken", "--synthetic")[0] == 130
+    assert "Resuming" in cli("train", config, "--out", tmp_path / "broken", "--synthetic")[2]
+    whole, broken = (
+        Checkpoint.load(tmp_path / run / "state.safetensors").tensors for run in ("whole", "broken")
+    )
+    assert whole["dag_score.weight"].any()
+    assert all((whole[name] == broken[name]).all() for name in whole)
+
+
+def test_each_policy_refuses_the_others_checkpoint():
+    with pytest.raises(InputError, match="not edges"):
+        load_policy("priorities")
+    with pytest.raises(InputError, match="not priorities"):
+        load_priority_policy("policy")
