@@ -80,15 +80,17 @@ def _show_deployment(terminal: Terminal, analysis: Analysis) -> None:
     else:
         _line(terminal, "Limited by", "The chains of tasks alone. No task waits for a slot.")
     if summary.gain > 0:
-        saves = f"The mean run time falls from {clock(before)} to {clock(after)}, by {summary.gain:.0%}."
+        saves = f"The mean run time falls from {clock(before)} to {clock(after)}, "
+            f"by {summary.gain:.0%}."
         _line(terminal, "Order saves", saves)
     else:
         _line(terminal, "Order saves", f"Nothing on the mean run time of {clock(before)}.")
-    if (worth := analysis.worth) and worth.fewest < worth.size:
+    if worth := analysis.worth:
         matches = (
             f"With the plan, {worth.fewest} slots of {worth.limit} match today's {worth.size}."
         )
-        _line(terminal, "That is worth", matches)
+        little = f"Less than one of the {worth.size} slots of {worth.limit}."
+        _line(terminal, "That is worth", matches if worth.fewest < worth.size else little)
     offers = [f"{o.total} of {o.limit} give {clock(o.mean)}" for o in summary.offers[:2]]
     _line(
         terminal,
@@ -158,8 +160,8 @@ def _show_dag(terminal: Terminal, dag: DagReport, analysis: Analysis) -> None:
             terminal, "limited by", f"{forecast.limit} (its longest chain of tasks takes {path})", 2
         )
         offers = [
-            f"{offer.resource} {offer.slots} to {offer.slots + offer.more} saves {clock(offer.saves)}"
-            for offer in forecast.worthwhile_slots
+            f"{o.resource} {o.slots} to {o.slots + o.more} saves {clock(o.saves)}"
+            for o in forecast.worthwhile_slots
         ]
         _line(terminal, "more slots", "; ".join(offers) or "would buy nothing", 2)
         if forecast.deadline:

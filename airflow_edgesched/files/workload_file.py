@@ -40,7 +40,7 @@ def read_workload(path: str | Path) -> Workload:
 
 
 def workload_document(workload: Workload) -> dict[str, Any]:
-    """One run, ready for JSON or YAML. Format 1 can say all of it, so older releases read it too."""
+    """One run, ready for JSON or YAML. It is in format 1, so older releases read it too."""
     pools, tasks = entries.pools_of(workload), entries.tasks_of(workload)
     return {"version": 1, "name": workload.name, "pools": pools, "tasks": tasks}
 

@@ -121,7 +121,7 @@ class Summary:
 def remedy(deadline: DeadlineForecast) -> str:
     """What would meet a deadline that order cannot."""
     if offer := deadline.slots:
-        return f"{offer.slots + offer.more} slots of {offer.resource}, not {offer.slots}, would meet it."
+        return f"{offer.more} more slots of {offer.resource} would meet it."
     if not deadline.chain:
         return ""
     longest = sorted(deadline.chain, key=lambda step: step.start - step.end)[:4]

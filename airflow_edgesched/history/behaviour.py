@@ -101,7 +101,7 @@ def _own_work_and_poll(
 
 
 class _Sensors:
-    """REST does not give a sensor's mode. One that never had to wait is taken to be like its kind."""
+    """REST does not give a sensor's mode. One that never waited is taken to be like its kind."""
 
     def __init__(
         self,

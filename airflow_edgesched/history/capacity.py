@@ -1,4 +1,4 @@
-"""Infers from history what Airflow's settings do not say: worker slots and the scheduler's delay."""
+"""Infers from history what no setting says: worker slots and the scheduler's delay."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -59,7 +59,7 @@ def infer_capacity(
     held = in_use(queued[long], end[long] - 3, np.ones(long.sum()), queued[long])
     seen = int(np.percentile(held, 98)) if long.any() else 0
     size = seen if seen > 1.1 * parallelism else parallelism
-    return Capacity(size if parallelism else 10**6, workers, start_up, _latency(runs, dags, end))
+    return Capacity(size if parallelism else 10**6, workers, start_up, _latency(runs, dags))
 
 
 def _workers(queued: Floats, start: Floats, end: Floats) -> int | None:
@@ -78,10 +78,11 @@ def _workers(queued: Floats, start: Floats, end: Floats) -> int | None:
     return size if (running >= 0.7 * size - 0.5).mean() >= _AGREEING and size else None
 
 
-def _latency(runs: Sequence[RecordedRun], dags: Mapping[str, DagStructure], ends: Floats) -> float:
+def _latency(runs: Sequence[RecordedRun], dags: Mapping[str, DagStructure]) -> float:
     """The usual time from one task's end to the queueing of the task that was waiting for it."""
-    ends, after_parent, queued = np.sort(ends), [], []
-    for run in sorted(runs, key=lambda run: run.due)[-_SAMPLED_RUNS:]:
+    runs, after_parent, queued = sorted(runs, key=lambda run: run.due)[-_SAMPLED_RUNS:], [], []
+    ends = np.sort([ti.end or 0.0 for run in runs for ti in run.last_tries()])
+    for run in runs:
         dag = dags[run.dag_id]
         for task_id, instances in run.tasks.items():
             ti = instances[0][0]

@@ -73,7 +73,7 @@ class _Day:
             timed += [(run.begun, marker)] if marker else []
             timed += self._tasks_of(run, marker)
             runs.append(self._run(run, marker))
-        # Airflow does not say how it broke ties. Listed as they were queued, tasks break them alike.
+        # Listed as they were queued, the tasks break ties in the backtest as Airflow did.
         tasks = [task for _, task in sorted(timed, key=lambda pair: pair[0])]
         used = {
             pool for demand in {id(t.demand): t.demand for t in tasks}.values() for pool in demand
@@ -234,11 +234,11 @@ def _cap_name(run: RecordedRun, task_id: str) -> str:
 
 
 def _was_before(run: RecordedRun, parent: str, child: str) -> bool:
-    """False where the record contradicts the edge: a rule such as `one_success`, or an old graph."""
+    """False where the record contradicts the edge: a rule like `one_success`, or an old graph."""
     if parent not in run.tasks or child not in run.tasks:
         return True
-    began = max((first_sign(tries[0]) or float("inf") for tries in run.tasks[child]))
-    return min((tries[-1].end or 0 for tries in run.tasks[parent])) <= began + 1
+    began = max(first_sign(tries[0]) or float("inf") for tries in run.tasks[child])
+    return min(tries[-1].end or 0 for tries in run.tasks[parent]) <= began + 1
 
 
 def _in_one_group(dag: DagStructure, one: str, other: str) -> bool:

@@ -6,6 +6,7 @@ a sensor     an event at the recorded time ╌> the wait (slots only if it pokes
 """
 
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 from airflow_edgesched.history.behaviour import Behaviour
@@ -46,7 +47,7 @@ def pieces_of(
         # The scheduler takes a loop over an EmptyOperator, and next to nothing over a skip.
         return [Piece("", capacity.latency * (tries[-1].state == "success"))]
     pieces = []
-    for ti, following in zip(real, real[1:]):
+    for ti, following in pairwise(real):
         delay = max((first_sign(following) or 0) - (ti.end or 0) - capacity.latency, 0.0)
         failed = _try(ti, needs, behaviour, None, capacity)
         pieces += [p._replace(suffix=f"{p.suffix} (failed try {ti.number})") for p in failed]

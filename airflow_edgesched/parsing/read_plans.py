@@ -110,7 +110,7 @@ def _from_database(key: str | None) -> dict[str, str | None]:
                 query = select(Variable.key).where(Variable.key.startswith(KEY_PREFIX))
                 return dict.fromkeys(session.scalars(query))
             return {
-                key: v.val for v in session.scalars(select(Variable).where(Variable.key == key))
+                v.key: v.val for v in session.scalars(select(Variable).where(Variable.key == key))
             }
     except Exception as error:  # An import test in someone's CI has no database, and needs none.
         log.debug("No plan read from the database: %s", error)

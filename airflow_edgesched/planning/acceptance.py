@@ -10,6 +10,8 @@ from airflow_edgesched.planning.plan import Setting
 from airflow_edgesched.scheduling.compiled import Bools, Floats
 
 _STANDARD_ERRORS = 2.5
+_DOUBT_OF_HARM = 1.0
+"""Standard errors that are added to a DAG's delay before it is set against the tolerance."""
 _MORE_MISSES = 0.05
 """A deadline counts as endangered when the chance of missing it grows by this much."""
 
@@ -27,7 +29,7 @@ class Verdict(NamedTuple):
 
 def judge(objective: Objective, setting: Setting) -> Verdict:
     sums = objective.scenarios.measure(setting, threads=True)
-    harm, missed = objective.lateness(sums), _misses(objective)
+    harm, missed = objective.lateness(sums, _DOUBT_OF_HARM), _misses(objective)
     if harm[0] < np.inf:
         harm[missed] = (objective.means(sums) - objective.reference)[missed] / _MORE_MISSES
     return Verdict(setting, sums, harm)

@@ -6,7 +6,7 @@ from airflow_edgesched.scheduling.compiled import Bools, Floats, Ints
 from airflow_edgesched.scheduling.deployment import Deployment
 from airflow_edgesched.scheduling.workload import Workload
 
-_KEPT = 0.5
+_KEPT = 0.3
 """How much of a task's departure from its usual time stays with its day. The rest is redrawn."""
 _SMOOTHING = 0.5
 """Listed past runs are resampled with this share of their spread, so that few do not look exact."""
@@ -24,6 +24,9 @@ class Durations:
         step = np.unique(_steps(deployment)[worked], return_inverse=True)[1]
         logs = _after_shifts(step, np.log(seconds[worked]))
         count = np.bincount(step)[step]
+        run = _runs(deployment)[worked]
+        pace = _paces(run, logs - _medians(step, logs)[step])
+        logs = logs - pace
         off = logs - _medians(step, logs)[step]
         spread = _MAD_TO_SIGMA * _medians(step, np.abs(off))[step]
         # Few runs say little about spread, so each task borrows some from all the others.
@@ -33,7 +36,7 @@ class Durations:
         odd = np.abs(off) > np.maximum(4.5 * np.maximum(sigma, pooled), np.log(1.5))
         usual = (np.bincount(step, logs * ~odd) / np.maximum(np.bincount(step, ~odd), 1))[step]
         centres, sigmas, heavy = np.zeros((3, len(seconds)))
-        centres[worked] = np.exp(np.where(odd, logs, usual + _KEPT * (logs - usual)))
+        centres[worked] = np.exp(pace + np.where(odd, logs, usual + _KEPT * (logs - usual)))
         sigmas[worked] = np.where(count > 1, sigma * np.sqrt(1 - _KEPT**2), noise)
         heavy[worked] = np.where(odd & (off > 0), np.exp(logs) - np.exp(usual), 0.0)
         single = np.zeros(len(seconds), bool)
@@ -90,6 +93,18 @@ def _steps(deployment: Deployment) -> Ints:
     numbers: dict[tuple[str | None, str], int] = {}
     keys = ((t.operator, t.id.removeprefix(t.run or "")) for d in deployment.days for t in d.tasks)
     return np.array([numbers.setdefault(key, len(numbers)) for key in keys], np.int64)
+
+
+def _runs(deployment: Deployment) -> Ints:
+    firsts = np.cumsum([1, *(len(day.runs) + 1 for day in deployment.days)])
+    return np.concatenate([first + day.run_of for first, day in zip(firsts, deployment.days)])
+
+
+def _paces(run: Ints, off: Floats) -> Floats:
+    """By task: how much slower than usual its whole run was, where that is clearly not chance."""
+    pace, count = _medians(run, off)[run], np.bincount(run)[run]
+    noise = _MAD_TO_SIGMA * _medians(run, np.abs(off - pace))[run]
+    return np.where((count >= 5) & (np.abs(pace) * np.sqrt(count) > 5 * noise), pace, 0.0)
 
 
 def _medians(group: Ints, values: Floats) -> Floats:

@@ -13,10 +13,15 @@ from airflow_edgesched.planning.order import Order, urgency_behind
 from airflow_edgesched.planning.plan import PlanOptions, Setting
 from airflow_edgesched.planning.policy_steps import policy_order
 from airflow_edgesched.planning.search import Search
-from airflow_edgesched.planning.starts import allowed_times
+from airflow_edgesched.planning.starts import (
+    ALL_AHEAD,
+    allowed_times,
+    beside_others,
+    light_dags_first,
+)
 
-_REPAIRS, _EVALUATIONS_A_REPAIR = 8, 1500
-_NEAR_HARM = 0.7
+_REPAIRS, _EVALUATIONS_A_REPAIR = 7, 1500
+_NEAR_HARM, _CAUTIOUS_PRICE = 0.6, 30.0
 _CHANGE_PRICE = 0.004
 """Of the cost, for each DAG whose plan in use would change: each change is a new DAG version."""
 _MOST_CHANGES = 0.03
@@ -35,11 +40,12 @@ def find_order(search: Search, options: PlanOptions, until: float) -> tuple[str,
         if search.best_of([order, proposed]) is proposed:
             winner, order = "policy", proposed
     lifted = replace(order, threshold=lowest_threshold(search, order))
-    order = search.best_of([lifted, *_beside_others(search, order)])
+    order = search.best_of(
+        [lifted, *beside_others(profile, limits, order), *light_dags_first(profile, limits)]
+    )
     if options.use_search:
-        wants_edges = bool(limits.may_precede.any() and limits.may_follow.any())
-        hints = EdgeHints.of(search) if wants_edges and options.use_policy else None
-        winner, order = "search", search.improve(order, 0.9 * until, wants_edges, hints)
+        hints = EdgeHints.of(search) if limits.wants_edges and options.use_policy else None
+        winner, order = "search", search.improve(order, 0.9 * until, limits.wants_edges, hints)
         order = _placed(search, order)
         order = _without_idle_plans(search, order, until)
     return winner, order
@@ -64,56 +70,57 @@ def amended(search: Search, in_use: Setting, fresh: Order) -> Order:
     most = max(1, int(_MOST_CHANGES * has_plan.sum()))
 
     def surcharge(setting: Setting) -> float:
-        changed = np.unique(profile.dag_of[setting.weights != in_use.weights])
+        edges = set(map(tuple, setting.edges.tolist())) ^ set(map(tuple, in_use.edges.tolist()))
+        differs = setting.weights != in_use.weights
+        differs[[before for before, _ in edges]] = True
+        changed = np.unique(profile.dag_of[differs])
         moved = int(has_plan[changed].sum())
         return np.inf if moved > most else _CHANGE_PRICE * (moved + (len(changed) - moved) / 4)
 
     search.surcharge = surcharge
     with_new = replace(order, kept=has_plan[profile.dag_of] | fresh.kept)
-    order = search.improve(search.best_of([order, with_new]), 1.0)
+    order = search.improve(search.best_of([order, with_new]), 1.0, limits.wants_edges)
     search.surcharge = None
     return order
 
 
 def repaired(search: Search, order: Order, judged: int) -> tuple[Objective, Verdict]:
     """Searches on for the DAGs that come out late, until a set of new scenarios shows none."""
-    budget, count = search.meter.budget, search.count
+    count, passed = search.count, None
     for left in range(_REPAIRS, -1, -1):
         objective = search.objective(judged)
         verdict = judge(objective, search.setting(order))
         worst = verdict.harm.max()
-        if worst <= (_NEAR_HARM if left > _REPAIRS / 2 else 1) or worst == np.inf or not left:
+        if worst <= 1 and (passed is None or worst < passed[1].harm.max()):
+            passed = objective, verdict
+        if worst <= _NEAR_HARM or (passed and left <= _REPAIRS - 2) or worst == np.inf or not left:
             break
-        search.late_price[verdict.harm > _NEAR_HARM] *= 4
+        search.press(verdict.harm > _NEAR_HARM)
         search.count = max(count, 16)
-        search.meter = Meter(Budget(evaluations=_EVALUATIONS_A_REPAIR))
+        search.meter = Meter(_overtime(search, 1))
         order = search.improve(order, 1.0, rounds=1)
-    search.meter, search.count = Meter(budget), count
-    return objective, verdict
+    search.count = count
+    return passed or (objective, verdict)
 
 
-def _beside_others(search: Search, order: Order) -> list[Order]:
-    """Where DAGs without a plan compete, it may be best to pass none of them, and only to yield."""
-    profile, free = search.model.profile, search.limits.free
-    if not profile.share[~free].any():
-        return [order]
-    urgency, due = profile.inherited(order.urgency), profile.urgency(profile.as_written)
-    modest = replace(order, modest=True)
-    found = [modest, order]
-    found += [replace(modest, threshold=t) for t in np.percentile(urgency[free], (25, 50, 75))]
-    # Only the DAGs with the most work yield, and of those only the tasks that have time to spare.
-    work = np.bincount(profile.dag_of, profile.work * free)
-    spare = urgency - due - profile.as_written[profile.dag_of] * 0.5 < 0
-    for count in (1, 2, 4, 8):
-        heavy = np.isin(profile.dag_of, np.argsort(-work)[:count])
-        for yields in (heavy, heavy & spare, heavy & (profile.needs[1] == 1)):
-            found.append(replace(modest, kept=order.kept | ~yields))
-    return found
+def cautious(search: Search) -> Order:
+    """For when no repair helps: it begins next to the author's order, and harm is dear at once."""
+    search.late_price = np.full_like(search.late_price, _CAUTIOUS_PRICE)
+    search.meter = Meter(_overtime(search, 4))
+    search.count = max(search.count, 16)
+    order = search.best_of(light_dags_first(search.model.profile, search.limits))
+    return search.improve(order, 1.0, rounds=4)
+
+
+def _overtime(search: Search, repairs: int) -> Budget:
+    """Beyond the search's budget. A small budget, or a very large deployment, gets less."""
+    most = min(_EVALUATIONS_A_REPAIR, 2e7 / search.model.tasks_a_day, search.affordable / 3)
+    return Budget(evaluations=repairs * max(int(most), 100))
 
 
 def _placed(search: Search, order: Order) -> Order:
     """Sets the threshold again for the order that the search ended with."""
-    if order.modest:
+    if order.modest or order.threshold == ALL_AHEAD:
         return order
     lowest = lowest_threshold(search, order)
     moved = replace(order, threshold=lowest)

@@ -42,6 +42,7 @@ class Limits:
         with_edges = self.open_dags & np.array([dag.mode == "edges" for dag in deployment.dags])
         self.may_precede = with_edges[dag_of] & [op.may_precede for op in deployment.operators]
         self.may_follow = with_edges[dag_of] & [op.may_follow for op in deployment.operators]
+        self.wants_edges = bool(self.may_precede.any() and self.may_follow.any())
         self.floor, self.ceiling = self._ranges()
         self._last = np.flatnonzero(self.open_dags[dag_of] & (self._pinned < 0))
         self._doubtful = self._doubtful_groups()
@@ -92,8 +93,8 @@ class Limits:
         may_wait = np.array([operator.may_wait for operator in deployment.operators])
         groups = [(own, may_wait[own], 0) for own in profile.operators_of if may_wait[own].any()]
         working = profile.share > 0
-        usual = np.bincount(profile.dag_of, profile.duration * working, len(profile.start))
-        usual = usual / np.maximum(np.bincount(profile.dag_of, working, len(profile.start)), 1)
+        total = np.bincount(profile.dag_of, profile.duration * working, len(profile.start))
+        usual = total / np.maximum(np.bincount(profile.dag_of, working, len(profile.start)), 1)
         brief = np.minimum(_QUICK_SECONDS, _QUICK_SHARE * usual[profile.dag_of])
         quick = may_wait | (working & (profile.duration <= brief) & (deployment.latency > 0))
         day, operator = max(zip(deployment.days, deployment.operator_of), key=lambda p: len(p[0]))

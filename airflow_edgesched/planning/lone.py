@@ -23,11 +23,12 @@ def find_settings(search: Search, options: PlanOptions, judged: int) -> list[tup
     hints = EdgeHints.of(search) if options.use_policy else None
     named = _starts(search, hints)
     limits = search.limits
-    wants_edges = bool(limits.may_precede.any() and limits.may_follow.any())
     best = search.best_of(list(named.values()))
     if options.use_search:
-        named["search"] = best = search.improve(best, 0.5 if wants_edges else 1.0, False, hints)
-    if wants_edges:
+        named["search"] = best = search.improve(
+            best, 0.5 if limits.wants_edges else 1.0, False, hints
+        )
+    if limits.wants_edges:
         if hints:
             best = search.best_of([best, hints.with_edges(best)])
         if options.use_search:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from enum import IntEnum
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -140,7 +141,7 @@ def _leaves(day: Workload) -> list[list[int]]:
     is_leaf[before[day.run_of[before] == day.run_of[after]]] = False
     found = np.flatnonzero(is_leaf)
     first, tasks = rows(len(day.runs), np.column_stack([day.run_of[found], found]))
-    return [tasks[a:b].tolist() for a, b in zip(first, first[1:])]
+    return [tasks[a:b].tolist() for a, b in pairwise(first)]
 
 
 def _first_due(day: Workload, run: int, starts: Ints) -> float:

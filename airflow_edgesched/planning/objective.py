@@ -18,7 +18,8 @@ _MOST_DELAY = 240.0
 _SEARCH_MARGIN = 0.25
 """The search may use this share of the tolerance. The rest is kept for what it cannot foresee."""
 LATE_PRICE = 20.0
-_MISS_PRICE = 60.0
+_STEEPEST = 4.0
+_MISS_PRICE = 100.0
 """In mean run times."""
 _SAFELY_WITHIN = 0.7
 
@@ -45,7 +46,7 @@ class Objective:
         self.reference = np.maximum(self.means(self.as_written), self.means(self.unplanned))
         usual = self.mean_run_time(self.as_written)
         delays = max(3 * deployment.latency, min(0.01 * usual * self._crowd(), _MOST_DELAY))
-        self.tolerance = np.maximum(LATER * self.reference, delays)
+        self.tolerance = np.maximum(LATER * self.reference, max(delays, 1e-9))
         deadline = model.profile.deadline[measures.dag]
         movable = (measures.kind <= Kind.ARRIVAL) & (deadline < np.inf)
         self.allowed = np.where(
@@ -71,21 +72,30 @@ class Objective:
         means = self.means(sums)
         if means[0] == np.inf:
             return np.inf
-        return float(means @ self._price + np.maximum(means - self._limit, 0.0) @ self._late_price)
+        excess = np.maximum(means - self._limit, 0.0)
+        # It rises ever more steeply, so that a little delay for several beats much for one.
+        late = excess * (0.5 + np.minimum(excess / self.tolerance, _STEEPEST))
+        return float(means @ self._price + late @ self._late_price)
 
     def cost_of(self, setting: Setting) -> float:
         return self.cost(self.scenarios.measure(setting))
 
     def slopes(self, sums: Floats) -> Floats:
         """What a small change in each entry of one scenario's row adds to the cost."""
-        return (self._price + self._late_price * (self.means(sums) > self._limit)) / self.a_day
+        over = np.minimum(
+            (np.nan_to_num(self.means(sums)) - self._limit) / self.tolerance, _STEEPEST
+        )
+        return (self._price + self._late_price * np.where(over > 0, 0.5 + 2 * over, 0)) / self.a_day
 
-    def lateness(self, sums: Floats) -> Floats:
-        """By measure, in tolerances: above 1 is later than we allow."""
+    def lateness(self, sums: Floats, errors: float = 0.0) -> Floats:
+        """By measure, in tolerances: above 1 is later than we allow. Adds standard `errors`."""
         means = self.means(sums)
         if means[0] == np.inf:
             return means
-        return np.maximum(means - self.allowed, 0.0) / np.maximum(self.tolerance, 1e-12)
+        if errors:
+            change = sums[self.usable] - self.as_written[self.usable]
+            means = means + errors * change.std(axis=0) * np.sqrt(len(change)) / self._counts
+        return np.maximum(means - self.allowed, 0.0) / self.tolerance
 
     def saving(self, sums: Floats, others: Floats, chosen: Bools) -> tuple[float, float]:
         """The mean by which the `chosen` measures add up to less than in `others`; its error."""

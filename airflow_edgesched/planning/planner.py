@@ -51,19 +51,24 @@ def make_plan(
 
     if limits.is_lone:
         settings = lone.find_settings(search, options, judged)
-        objective = search.objective(judged)
+        objective = search.objective(int(np.clip(30_000 // model.tasks_a_day, judged, 4 * judged)))
         verdicts = [(name, judge(objective, setting)) for name, setting in settings]
     else:
         winner, order = joint.find_order(search, options, 0.6 if has_plan else 1.0)
         amended = joint.amended(search, within, order) if has_plan else None
         objective, verdict = joint.repaired(search, order, judged)
+        if options.use_search and not (
+            amended or _acceptable(objective, verdict, options.min_gain)
+        ):
+            winner, order = "search", joint.cautious(search)
+            objective, verdict = joint.repaired(search, order, judged)
         verdicts = [(winner, _with_fallback(verdict, limits))]
         if amended:
             objective, verdict = joint.repaired(search, amended, judged)
             fresh = judge(objective, verdicts[0][1].setting)
             better = _acceptable(objective, fresh, _REPLAN_ALL, verdict.sums)
+            verdicts = [(winner, fresh)]
             verdicts.insert(int(better), ("amended", _with_fallback(verdict, limits)))
-            verdicts[1 - better] = (winner, fresh)
 
     accepted = [pair for pair in verdicts if _acceptable(objective, pair[1], options.min_gain)]
     if has_plan and within.equals(in_use) and _edges_allowed(in_use, limits):

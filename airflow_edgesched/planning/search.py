@@ -19,12 +19,12 @@ from airflow_edgesched.planning.objective import LATE_PRICE, Objective
 from airflow_edgesched.planning.order import Order
 from airflow_edgesched.planning.plan import Setting
 from airflow_edgesched.planning.scenarios import Model, levels
-from airflow_edgesched.scheduling.compiled import Floats, Ints, in_threads
+from airflow_edgesched.scheduling.compiled import Bools, Floats, Ints, in_threads
 
 _ROUNDS = 10
 _EDGE_PRICE = 0.002
 """Of one run's time. An edge is a task in the user's graph, so it must earn its place."""
-_FIRST_LATE_PRICE = 4.0
+_FIRST_LATE_PRICE = 2.0
 """Low, because the best orders lie near some that make a DAG late, and far from the author's."""
 _DOUBT = 0.5
 """A move must lead by this many standard errors: with thousands of moves, luck alone would pass."""
@@ -43,8 +43,10 @@ class Search:
         self.late_price = np.full(
             len(model.measures), LATE_PRICE if limits.is_lone else _FIRST_LATE_PRICE
         )
-        """By measure. It triples each time that a DAG is still late on fresh scenarios."""
-        affordable = meter.affordable(2e-6 + model.tasks_a_day * _SECONDS_PER_TASK)
+        """By measure. It rises each time that a DAG is still late on fresh scenarios."""
+        self.affordable = affordable = meter.affordable(
+            2e-6 + model.tasks_a_day * _SECONDS_PER_TASK
+        )
         if limits.is_lone:
             count = int(np.clip(affordable / 1500, 8, 128))
         else:
@@ -82,6 +84,11 @@ class Search:
         """Of equals, the first."""
         return orders[int(np.argmin(self.costs(orders, objective)))]
 
+    def press(self, late: Bools) -> None:
+        """All prices rise a little too, or the delay would only pass to the next DAG."""
+        if late.any():
+            self.late_price = self.late_price * np.where(late, 2.5, 1.4)
+
     def improve(
         self,
         order: Order,
@@ -101,7 +108,7 @@ class Search:
                 climbers[0].hints = hints(order).tolist()[::-1]
             in_threads(partial(_Climber.climb, until=end), climbers)
             self.meter.evaluations += sum(climber.evaluations for climber in climbers)
-            self.late_price[climbers[0].late_at_first & climbers[0].late] *= 3
+            self.press(climbers[0].late_at_first & climbers[0].late)
             first, second = (climber.order for climber in climbers)
             found = [order, first, second, _both(order, first, second)]
         return self.best_of(found) if len(found) > 1 else order
@@ -193,7 +200,7 @@ class _Climber:
             self._adopt(order, setting, sums)
 
     def _hopeless(self, total: float, error: float, count: int) -> bool:
-        # The bar rises from trailing a little to the final one. No change at all gets a longer look.
+        # The bar rises from trailing a little to the final one. No change gets a longer look.
         if error == 0 and total == 0:
             return count >= 4
         progress = (count / len(self._objective.scenarios)) ** 0.5

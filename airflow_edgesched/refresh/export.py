@@ -19,7 +19,7 @@ from airflow_edgesched.scheduling.workload import Workload
 
 
 def export(source: Source, dag_id: str | None) -> dict[str, Any]:
-    """In the whole deployment's file, the opted-in DAGs may be changed, or all if there are none."""
+    """In a deployment's file, the opted-in DAGs may be changed, or all if there are none."""
     listings = source.dags()
     chosen = require_dags(listings, [dag_id] if dag_id else opted_in(listings))
     survey = Survey.read(source, listings, chosen)

@@ -33,7 +33,8 @@ def with_runs(
     observed = sorted(known.values(), key=lambda run: run.start)
     saved = earlier.saved if earlier else None
     if saved:
-        new = [run for run in observed if run.start > max(saved.since, saved.counted_until)]
+        affected = [run for run in observed if run.start > saved.since or run.order == "plan"]
+        new = [run for run in affected if run.start > saved.counted_until]
         good = [run for run in new if not run.failed or all(r.failed for r in observed)]
         saved = Saved(
             since=saved.since,

@@ -12,7 +12,7 @@ import networkx
 import numpy as np
 
 from airflow_edgesched.clock import clock
-from airflow_edgesched.history.reading import History
+from airflow_edgesched.history.reading import DAY, History
 from airflow_edgesched.history.runs import RecordedRun, ran
 from airflow_edgesched.refresh.stored import StoredDag
 from airflow_edgesched.store import deadlines, tags
@@ -43,21 +43,30 @@ def harmful_plans(history: History, stored: Mapping[str, StoredDag], now: float)
         return {}
     found, upstream = {}, _who_feeds_whom(history)
     settled = max((dag.record.withdrawn or 0 for dag in stored.values() if dag.record), default=0)
-    began = median(after[0].due for _, after in splits.values())
-    for dag_id, dag in stored.items():
-        if dag_id in splits:
-            if harm := _harm(dag, *splits[dag_id], now):
-                found[dag_id] = f"under its plan, {harm.what}"
-            continue
-        # What happened before the last withdrawal has been answered by that.
-        runs = history.dags[dag_id].recorded
-        before = [run for run in runs if run.end < began and dag.order_of(run) == "author"]
-        after = [run for run in runs if run.end >= began and run.due >= settled]
-        if harm := _harm(dag, before, after, now):
-            feeding = networkx.ancestors(upstream, dag_id) & splits.keys()
-            for culprit in _culprits(harm, before, {d: splits[d][1] for d in splits}, feeding):
-                found.setdefault(culprit, f"since its plan began, another DAG suffers: {harm.what}")
+    for dag_id, (before, after) in splits.items():
+        if harm := _harm(stored[dag_id], before, after, now):
+            found[dag_id] = f"under its plan, {harm.what}"
+    for began, planned in _by_first_day({dag_id: after for dag_id, (_, after) in splits.items()}):
+        for dag_id in stored.keys() - splits.keys():
+            # What happened before the last withdrawal has been answered by that.
+            runs = history.dags[dag_id].recorded
+            before = [r for r in runs if r.end < began and stored[dag_id].order_of(r) == "author"]
+            after = [run for run in runs if run.end >= began and run.due >= settled]
+            if harm := _harm(stored[dag_id], before, after, now):
+                feeding = networkx.ancestors(upstream, dag_id)
+                for culprit in _culprits(harm, before, planned, feeding):
+                    found.setdefault(culprit, f"since its plan began, in another DAG {harm.what}")
     return found
+
+
+def _by_first_day(planned: Mapping[str, Runs]) -> list[tuple[float, dict[str, Runs]]]:
+    """The plans that began within a day of each other, and when the first of them did."""
+    groups: list[tuple[float, dict[str, Runs]]] = []
+    for dag_id, runs in sorted(planned.items(), key=lambda item: item[1][0].due):
+        if not groups or runs[0].due >= groups[-1][0] + DAY:
+            groups.append((runs[0].due, {}))
+        groups[-1][1][dag_id] = runs
+    return groups
 
 
 def _before_and_after(dag: StoredDag, runs: Runs) -> tuple[Runs, Runs] | None:

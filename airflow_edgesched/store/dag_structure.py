@@ -81,9 +81,7 @@ class DagStructure:
         """What `default_args` gave every task, or Airflow's default."""
         counts = Counter((task.priority_weight, task.weight_rule) for task in self.tasks.values())
         default = (1, "downstream")
-        if default in counts or not counts:
-            return default
-        return min(counts, key=lambda own: (own[0] != 1, -counts[own], own))
+        return min(counts, key=lambda p: (p[0] != 1, -counts[p], p != default, p), default=default)
 
     @cached_property
     def own_priorities(self) -> dict[str, Priority]:

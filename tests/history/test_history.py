@@ -223,7 +223,8 @@ def test_worker_slots_are_inferred_from_who_waits_in_the_queue(deployment):
     deployment.pool("two", 50)
     assert deployment.model().days[-1].workers == {"default": 2}
     assert seconds(deployment.tasks("d"), "long") == [600]
-    assert deployment.refresh()["d"].action == "planned"
+    outcome = deployment.refresh()["d"]
+    assert outcome.action == "planned", outcome.reason
 
 
 def test_a_dag_that_mostly_idles_is_planned_from_its_older_working_runs(deployment, monkeypatch):

@@ -107,7 +107,7 @@ def test_tasks_that_could_fill_their_pool_while_they_wait_stay_as_written(deploy
     ]
     for name in ("north", "south"):
         steps += [
-            Step(name, 60, (), kind, ("d", "export"), "files"),
+            Step(name, 20, (), kind, ("d", "export"), "files"),
             Step(f"load_{name}", 900, [name]),
         ]
     blueprint = Blueprint("trap", [Pipeline("d", [0], steps)], pools={"files": 2}, poke_interval=10)

@@ -30,8 +30,8 @@ from edgesched_experiments.deployments.generator import generate_deployment
 from edgesched_training.config import TrainingConfig
 from edgesched_training.priority_model import PriorityModel
 
-_DAG_NUDGE, _OPERATOR_NUDGE = 0.2, 0.08
-_LATE_PRICE = 8.0
+_DAG_NUDGE, _OPERATOR_NUDGE = 0.2, 0.15
+_LATE_PRICE = 0.7
 """Lower than the planner's: on three scenarios, much of what looks late is chance."""
 _SCENARIOS = 3
 _TRAINING, _VALIDATION = 0, 1
@@ -51,7 +51,9 @@ class Lesson(NamedTuple):
 @lru_cache(maxsize=2000)
 def _lesson(purpose: int, number: int) -> Lesson:
     random = np.random.default_rng([77_003, purpose, number])
-    blueprint = generate_deployment(random, int(random.integers(30, 130)))
+    blueprint = generate_deployment(
+        random, int(random.integers(30, 130)), crowding=random.uniform(1, 2.2)
+    )
     kind = random.choice(["all", "some", "deadlines"], p=[0.76, 0.12, 0.12])
     if kind == "deadlines":
         blueprint = blueprint.with_deadlines()
@@ -104,9 +106,9 @@ def _nudge(random: Generator, dags: Features, operators: Features, number: int) 
         return (scale * np.clip(mix / (mix.std() + 0.5), -3, 3)).astype(np.float32)
 
     still = Correction(np.zeros(len(dags), np.float32), np.zeros(len(operators), np.float32))
-    if number % 4 == 0:
+    if number % 3 == 0:
         return still._replace(operators=along(operators, _OPERATOR_NUDGE))
-    if number % 4 == 1:
+    if number % 3 == 1:
         return still._replace(dags=along(dags, _DAG_NUDGE))
     return still._replace(dags=_DAG_NUDGE * random.standard_normal(len(dags), np.float32))
 

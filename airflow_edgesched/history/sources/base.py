@@ -152,6 +152,6 @@ def require_dags(listings: Mapping[str, Listing], dag_ids: Sequence[str]) -> lis
 
 def unknown_schema(cause: str) -> EdgeschedError:
     return EdgeschedError(
-        f"this release does not know the database of Airflow {version('apache-airflow-core')} ({cause}). "
-        "Upgrade airflow-edgesched, or pass --url to read through the REST API"
+        f"this release does not know the database of Airflow {version('apache-airflow-core')} "
+        f"({cause}). Upgrade airflow-edgesched, or pass --url to read through the REST API"
     )

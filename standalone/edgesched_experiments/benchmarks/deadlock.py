@@ -13,6 +13,7 @@ from airflow_edgesched.planning.plan import PlanOptions
 from airflow_edgesched.scheduling.compiled import Ints
 from airflow_edgesched.scheduling.graph import path_to_leaf
 from airflow_edgesched.scheduling.profile import Profile
+from airflow_edgesched.scheduling.workload import Workload
 from edgesched_experiments.benchmarks.bench import Bench
 from edgesched_experiments.deployments.blueprint import Blueprint
 from edgesched_experiments.deployments.generator import generate_with_waiting
@@ -24,7 +25,7 @@ _OPTIONS = PlanOptions(0.2, Budget(evaluations=150), use_policy=False)
 
 
 def trial(seed: int) -> dict[str, bool]:
-    """One deployment whose recorded days all finished. The planner is not told what a loop awaits."""
+    """A deployment that finishes as written. The planner is not told what a loop awaits."""
     random = np.random.default_rng([9, seed])
     blueprint = generate_with_waiting(random)
     while not all(_finishes(blueprint, blueprint.weights, seed, _RECORDED_DAYS)):
@@ -32,7 +33,8 @@ def trial(seed: int) -> dict[str, bool]:
     history = blueprint.history(random, _RECORDED_DAYS, lambda pipeline: bool(pipeline.starts))
     loops = np.array([operator.may_wait for operator in history.operators])[blueprint.operator_of]
     day = blueprint.day
-    unaware = replace(day, waits=day.waits[~loops[day.waits[:, 1]]])
+    tasks = [replace(task, waits_for=()) if loop else task for task, loop in zip(day.tasks, loops)]
+    unaware = Workload.of(day.name, dict(zip(day.pools, day.capacity)), tasks, day.runs)
     planned = planned_weights(
         replace(history, days=tuple(unaware.with_durations(own.durations) for own in history.days)),
         _OPTIONS,
@@ -68,5 +70,5 @@ def run(bench: Bench) -> Iterator[Table]:
             if done % 1000 == 0:
                 bench.say(f"deadlock: {done} of {count}")
     title = f"{count:,} generated deployments with tasks that wait while they hold a slot"
-    note = f"A deadlock is one of {_NEW_DAYS} new days that finishes as written and not in the other order."
+    note = f"Counted if one of {_NEW_DAYS} new days finishes as written and not in the other order."
     yield Table(bench.title(title), list(totals), [[int(n) for n in totals.values()]], note)

@@ -62,7 +62,8 @@ def run(bench: Bench) -> Iterator[Table]:
     title = (
         f"The same on {len(large)} generated deployments of {dags:,} DAGs, at the default budget"
     )
-    note = f"One pass of the policy over {len(large[0].operators):,} tasks takes {_inference(large[0]):.2f} s (measured)."
+    tasks, seconds = len(large[0].operators), _inference(large[0])
+    note = f"One pass of the policy over {tasks:,} tasks takes {seconds:.2f} s (measured)."
     yield Table(bench.title(title), _HEADERS, _compare(bench, large, variants(20)), note)
 
 

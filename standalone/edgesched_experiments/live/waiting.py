@@ -1,4 +1,4 @@
-"""DAGs whose tasks wait while they hold a slot, run on a real Airflow before and after a refresh."""
+"""DAGs whose tasks wait while they hold a slot, on a real Airflow before and after refresh."""
 
 from collections.abc import Iterator
 
@@ -13,7 +13,7 @@ KINDS = ("loop", "poking sensor", "trigger")
 
 
 def trap(kind: str) -> Blueprint:
-    """Two waiting tasks head the longest chains. Started together, they fill their pool for ever."""
+    """Two waiting tasks head the longest chains. Together, they would fill their pool for ever."""
     name = kind.split()[-1]
     steps = [
         Step("export", 4, pool=name),

@@ -31,10 +31,10 @@ _PLANNERS = {
     "policy and search": (True, True),
 }
 _NOTE = (
-    f"{_JOBS} jobs arrive at random (Poisson) in a pool of {_POOL}, at each load. Shortest job first "
-    "goes by a job's whole work. The four on the right are our planner without its rule that no job "
-    "ends later; unlike the rules, they know when jobs will arrive. ± is one standard error. For "
-    "context only: Decima reports 21% over its best heuristic, in another simulator."
+    f"{_JOBS} jobs arrive at random (Poisson) in a pool of {_POOL}, at each load. Shortest job "
+    "first goes by a job's whole work. The four on the right are our planner without its rule that "
+    "no job ends later; unlike the rules, they know when jobs will arrive. ± is one standard "
+    "error. For context only: Decima reports 21% over its best heuristic, in another simulator."
 )
 
 

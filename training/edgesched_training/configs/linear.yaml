@@ -2,7 +2,7 @@
 name: linear
 trainer: priorities
 architecture: {proposes: priorities, hops: 0}
-iterations: 3000
+iterations: 2000
 learning_rate: 0.002
 rollouts: 12
 deployments: 600

@@ -2,7 +2,7 @@
 name: priorities
 trainer: priorities
 architecture: {proposes: priorities, width: 32, hops: 2}
-iterations: 9000
+iterations: 3000
 learning_rate: 0.001
 rollouts: 12
 deployments: 600
