@@ -26,8 +26,7 @@ with DAG("revenue", schedule=None) as revenue:
         task_id="wait_for_orders",
         external_dag_id="warehouse",
         external_task_id="clean_orders",
-        mode="reschedule",
-        poke_interval=3,
+        poke_interval=1,
     )
     orders >> query("sum_revenue", 2)
 

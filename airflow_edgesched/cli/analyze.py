@@ -80,9 +80,8 @@ def _show_deployment(terminal: Terminal, analysis: Analysis) -> None:
     else:
         _line(terminal, "Limited by", "The chains of tasks alone. No task waits for a slot.")
     if summary.gain > 0:
-        saves = f"The mean run time falls from {clock(before)} to {clock(after)}, "
-            f"by {summary.gain:.0%}."
-        _line(terminal, "Order saves", saves)
+        change = f"from {clock(before)} to {clock(after)}, by {summary.gain:.0%}"
+        _line(terminal, "Order saves", f"The mean run time falls {change}.")
     else:
         _line(terminal, "Order saves", f"Nothing on the mean run time of {clock(before)}.")
     if worth := analysis.worth:

@@ -36,7 +36,11 @@ class Backtest:
                     self._latest.setdefault(day.runs[at].dag, (schedule, number, at))
         usual = np.mean([median(recorded for recorded, _ in own) for own in pairs.values()] or [0])
         slack = max(10 * deployment.latency, 10.0, min(0.05 * float(usual), _MOST_SLACK))
-        self.fits = {dag: _fit(own, slack) for dag, own in pairs.items()}
+        everything = np.array([pair for own in pairs.values() for pair in own]).reshape(-1, 2)
+        on_the_whole = (
+            np.abs(everything[:, 1] - everything[:, 0]).sum() <= CLOSE * everything[:, 0].sum()
+        )
+        self.fits = {dag: _fit(own, slack, bool(on_the_whole)) for dag, own in pairs.items()}
         """A DAG with no recorded run to compare has no entry."""
 
     def misfits(self) -> dict[str, str]:
@@ -62,7 +66,12 @@ class Backtest:
         return Explained(run_id=run.id.partition("@")[2], seconds=run.recorded or 0.0, steps=steps)
 
 
-def _fit(pairs: list[tuple[float, float]], slack: float) -> Fit:
+def _fit(pairs: list[tuple[float, float]], slack: float, on_the_whole: bool) -> Fit:
+    """A run or two can be far off by losing one race for a slot, so the other DAGs count too."""
     off = [min(abs(replayed - recorded), 1e9) for recorded, replayed in pairs]
     error = median(seconds / recorded for seconds, (recorded, _) in zip(off, pairs))
-    return Fit(runs=len(pairs), error=round(error, 4), fits=error <= CLOSE or median(off) <= slack)
+    return Fit(
+        runs=len(pairs),
+        error=round(error, 4),
+        fits=error <= CLOSE or median(off) <= slack or (len(pairs) < 3 and on_the_whole),
+    )

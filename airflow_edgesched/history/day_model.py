@@ -1,5 +1,6 @@
 """One recorded day as a workload. The DAGs are today's; what happened in each run is that day's."""
 
+from bisect import bisect_left
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
@@ -18,6 +19,7 @@ from airflow_edgesched.store.deadlines import deadline_of
 
 START = "(start)"
 """Stands for a run's start where that follows from other work. No real task can have this id."""
+_LONGEST_LOOP = 5.0
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,8 @@ class _Day:
             }
             for run in runs
         }
+        tries = (ti for run in runs for own in run.tasks.values() for each in own for ti in each)
+        self._queueings = sorted({ti.queued for ti in tries if ti.queued})
         self._causes = networkx.DiGraph()
 
     def workload(self) -> Workload:
@@ -131,7 +135,7 @@ class _Day:
         return [chain.ids[-1] for name in leaves for chain in chains.get(name, ())]
 
     def _start_marker(self, run: RecordedRun) -> Task | None:
-        links, release, upstream = self._known.links, run.begun, []
+        links, release, upstream = self._known.links, self._first_look(run), []
         trigger = links.trigger.get(run)
         chains = self._chains.get(trigger.run, {}).get(trigger.task_id or "") if trigger else None
         for target in links.after.get(run, ()):
@@ -151,6 +155,15 @@ class _Day:
             triggered_by=chains[0].ids[0] if chains else None,
         )  # fmt: skip
 
+    def _first_look(self, run: RecordedRun) -> float:
+        """Runs that begin within one scheduler loop compete as equals, whichever began first."""
+        firsts = (tries[0] for instances in run.tasks.values() for tries in instances)
+        scheduled = max(min(filter(None, map(first_sign, firsts)), default=run.begun), run.begun)
+        at = bisect_left(self._queueings, scheduled)
+        if at < len(self._queueings) and self._queueings[at] - run.begun <= _LONGEST_LOOP:
+            return self._queueings[at]
+        return run.begun
+
     def _may_follow(self, run: RecordedRun, cause: RecordedRun) -> bool:
         """Clocks that differ could otherwise make two runs wait for each other."""
         self._causes.add_nodes_from((run, cause))
@@ -161,7 +174,7 @@ class _Day:
 
     def _tasks_of(self, run: RecordedRun, marker: Task | None) -> Iterator[tuple[float, Task]]:
         dag, chains = self._known.dags[run.dag_id], self._chains[run]
-        begins = 0.0 if marker else run.begun - self._start
+        begins = 0.0 if marker else self._first_look(run) - self._start
         joined: dict[str, Task] = {}
         for task_id, own in chains.items():
             operator = f"{run.dag_id}/{task_id}"

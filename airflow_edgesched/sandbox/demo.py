@@ -17,7 +17,7 @@ _WARM_UP = """
 from airflow.sdk import DAG, task
 
 with DAG("warm_up"):
-    for _ in range(4):
+    for _ in range(5):
         task(task_id="wake")(lambda: None)()
 """
 
@@ -47,7 +47,7 @@ def run_demo(say: Callable[[str], None], report: str | None = None) -> Iterator[
         say(f"[{time.monotonic() - began:3.0f} s] {text}")
 
     step("Starting a throwaway Airflow: scheduler, API server and DAG processor")
-    with LocalAirflow() as airflow:
+    with LocalAirflow({"core.parallelism": "5"}) as airflow:
         for name in _FILES:
             shutil.copy(example_dags() / name, airflow.dags)
         airflow.add_dag_file("warm_up", _WARM_UP)
