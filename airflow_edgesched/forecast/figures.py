@@ -51,7 +51,9 @@ class Limit(BaseModel):
     resource: str | None = None
 
     def __str__(self) -> str:
-        return f"{self.kind} {self.resource}" if self.resource else f"the {self.kind}"
+        return (
+            f"pool {self.resource}" if self.kind == "pool" else self.resource or f"the {self.kind}"
+        )
 
 
 class Step(BaseModel):

@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from typing import Any
 
 from airflow_edgesched.store import tags
-from airflow_edgesched.store.dag_structure import DagStructure
+from airflow_edgesched.store.dag_structure import DagStructure, rule_name
 from airflow_edgesched.store.record import Edges
 
 
@@ -26,10 +26,14 @@ class Applied:
                 _set_weight(task, weight, self.undo_weights)
                 self.weights[task_id] = weight
 
-    def is_overwritten(self, task: Any) -> bool:
+    def notice_overwriting(self, task: Any) -> bool:
         """A policy that singles out a few tasks was known to refresh, and does no harm."""
-        ours = self.weights.get(task.task_id, task.priority_weight)
-        self.overwritten = ours != task.priority_weight and task.task_id not in self._singled_out
+        if task.task_id not in self.weights or task.task_id in self._singled_out:
+            return False
+        found = task.priority_weight, rule_name(task.weight_rule)
+        self.overwritten = found != (self.weights[task.task_id], "absolute")
+        if self.overwritten:  # Ours again, so that taking the plan back gives it its author's.
+            _set_weight(task, self.weights[task.task_id], ExitStack())
         return self.overwritten
 
     def take_back_edges(self) -> None:
@@ -94,7 +98,8 @@ def _set_weight(task: Any, weight: int, undo: ExitStack) -> None:
 
 
 def _restore(task: Any, name: str, ours: Any, earlier: Any) -> None:
-    if (task.partial_kwargs.get(name) if task.is_mapped else getattr(task, name)) == ours:
+    now = task.partial_kwargs.get(name) if task.is_mapped else getattr(task, name)
+    if now == ours or (name == "weight_rule" and rule_name(now) == "absolute"):
         _put(task, name, earlier)
 
 

@@ -4,9 +4,10 @@ They opt in the DAGs that `[edgesched] include` names. And where a user's policy
 overwrites something of ours, they take that back, so that the DAG imports as it did without us.
 """
 
+import functools
 import logging
 import sys
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from typing import Any
 
 from airflow.policies import hookimpl
@@ -25,9 +26,7 @@ def dag_policy(dag: Any) -> Generator[None, Any, Any]:
     except Exception as error:
         if not _take_back(dag, error):
             raise
-    from airflow import settings as airflow
-
-    return airflow.dag_policy(dag)
+    return _again("dag_policy", dag)
 
 
 @hookimpl(wrapper=True)
@@ -39,25 +38,48 @@ def task_policy(task: Any) -> Generator[None, Any, Any]:
         ours = tags.is_ours(task.task_id) and dag is not None and tags.OPTED_IN in dag.tags
         if not _take_back(dag, error, edges_only=ours) and not ours:
             raise
-        from airflow import settings as airflow
-
-        return [] if ours else airflow.task_policy(task)
-    if (applied := _applied(task.get_dag())) and applied.is_overwritten(task):
-        _take_back(task.get_dag(), f"it sets the priority of task {task.task_id!r}")
-    return result
+        return [] if ours else _again("task_policy", task)
+    return _again("task_policy", task) if _was_overwritten(task) else result
 
 
-def _include(dag: Any) -> None:
-    try:
-        wanted = settings.included(dag.dag_id) and dag.dag_id != "edgesched_refresh"
-    except Exception as error:
-        log.warning("edgesched cannot read its `include` option: %s", error)
-        return
-    if wanted and tags.OPTED_IN not in dag.tags:
-        from airflow_edgesched.parsing.arguments import Arguments
-        from airflow_edgesched.parsing.decorator import opt_in
+def _harmless(function: Callable[..., bool]) -> Callable[..., bool]:
+    """A fault of ours in a policy would be an import error in the user's file."""
 
+    @functools.wraps(function)
+    def guarded(*arguments: Any, **options: Any) -> bool:
+        try:
+            return function(*arguments, **options)
+        except Exception as error:
+            log.warning("edgesched's cluster policy failed, and did nothing: %r", error)
+            return False
+
+    return guarded
+
+
+@_harmless
+def _was_overwritten(task: Any) -> bool:
+    applied = _applied(task.get_dag())
+    cause = f"it sets the priority of task {task.task_id!r}"
+    return bool(applied and applied.notice_overwriting(task)) and _take_back(applied.dag, cause)
+
+
+def _again(hook: str, argument: Any) -> Any:
+    """The user's policy has seen our version of it, and now gets the author's."""
+    from airflow import settings as airflow
+
+    return getattr(airflow, hook)(argument)
+
+
+@_harmless
+def _include(dag: Any) -> bool:
+    if not settings.included(dag.dag_id) or dag.dag_id == "edgesched_refresh":
+        return False
+    from airflow_edgesched.parsing.arguments import Arguments
+    from airflow_edgesched.parsing.decorator import opt_in
+
+    if tags.OPTED_IN not in dag.tags:
         opt_in(dag, Arguments(), in_policy=True)
+    return True
 
 
 def _applied(dag: Any) -> Any:
@@ -66,6 +88,7 @@ def _applied(dag: Any) -> Any:
     return module.applied_to(dag) if module else None
 
 
+@_harmless
 def _take_back(dag: Any, cause: object, edges_only: bool = False) -> bool:
     applied = _applied(dag)
     if not applied or (edges_only and not applied.has_edges):

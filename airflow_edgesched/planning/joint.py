@@ -8,7 +8,7 @@ from airflow_edgesched.planning.acceptance import Verdict, judge
 from airflow_edgesched.planning.budget import Budget, Meter
 from airflow_edgesched.planning.edge_hints import EdgeHints
 from airflow_edgesched.planning.newcomers import lowest_threshold
-from airflow_edgesched.planning.objective import Objective
+from airflow_edgesched.planning.objective import LATE_PRICE, Objective
 from airflow_edgesched.planning.order import Order, urgency_behind
 from airflow_edgesched.planning.plan import PlanOptions, Setting
 from airflow_edgesched.planning.policy_steps import policy_order
@@ -51,7 +51,9 @@ def find_order(search: Search, options: PlanOptions, until: float) -> tuple[str,
     return winner, order
 
 
-def amended(search: Search, in_use: Setting, fresh: Order) -> Order:
+def amended(
+    search: Search, in_use: Setting, fresh: Order, judged: int
+) -> tuple[Objective, Verdict]:
     """The plan in use, with the few DAGs changed that gain most, and those that had no plan."""
     profile, limits = search.model.profile, search.limits
     has_plan = np.bincount(profile.dag_of, in_use.weights != limits.written, len(profile.start)) > 0
@@ -77,11 +79,15 @@ def amended(search: Search, in_use: Setting, fresh: Order) -> Order:
         moved = int(has_plan[changed].sum())
         return np.inf if moved > most else _CHANGE_PRICE * (moved + (len(changed) - moved) / 4)
 
-    search.surcharge = surcharge
+    search.surcharge, search.late_price = surcharge, np.full_like(search.late_price, LATE_PRICE)
     with_new = replace(order, kept=has_plan[profile.dag_of] | fresh.kept)
     order = search.improve(search.best_of([order, with_new]), 1.0, limits.wants_edges)
+    objective, verdict = repaired(search, order, judged)
+    if not verdict.harmless:  # Then as many DAGs may change as it takes.
+        most = len(has_plan)
+        objective, verdict = repaired(search, order, judged)
     search.surcharge = None
-    return order
+    return objective, verdict
 
 
 def repaired(search: Search, order: Order, judged: int) -> tuple[Objective, Verdict]:

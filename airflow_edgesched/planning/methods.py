@@ -36,7 +36,7 @@ def find_method(name: str, policy: Policy | None = None) -> Method:
         model = policy or load_policy("sjf-paper" if rule == "sjf" else "cp-paper")
         return lambda workload, budget, seed: paper_schedule(workload, rule, model)
     if helper == "policy":
-        beam = Beam(policy or load_policy())
+        beam = Beam(policy or load_policy(), starts=64)
         return lambda workload, budget, seed: greedy_schedule(workload, rule, beam)
     return lambda workload, budget, seed: greedy_schedule(
         workload, rule, Uniform(np.random.default_rng(seed))

@@ -1,8 +1,8 @@
 """How much planned work may go ahead of a DAG that has no plan.
 
 With none ahead, a large backfill would take every slot from the planned DAGs. With all ahead, a
-new DAG would starve. So the urgent part goes ahead, as far as that leaves a newcomer no queue to
-stand in at an hour when it has none today.
+new DAG would starve. So the urgent part goes ahead, as far as that leaves a newcomer, at every
+hour, only a fraction of the wait that its last task would have today.
 """
 
 import numpy as np
@@ -14,11 +14,11 @@ from airflow_edgesched.scheduling.compiled import Bools, Floats
 from airflow_edgesched.scheduling.simulator import Schedule
 from airflow_edgesched.scheduling.usage import in_use
 
-_NEWCOMER_WEIGHT = 3
+_SHARE_OF_TODAY = 0.3
 _MOST_WORK_AHEAD = 0.6
 _SCENARIOS, _MOMENTS = 4, 2000
 _LONGER_QUEUE = 120.0
-"""Seconds of queue at a stretch, beyond today's, that a newcomer may meet."""
+"""Seconds of queue at a stretch, beyond that, which a newcomer may meet."""
 
 
 def lowest_threshold(search: Search, order: Order) -> float:
@@ -27,7 +27,7 @@ def lowest_threshold(search: Search, order: Order) -> float:
     urgency, setting = model.profile.inherited(order.urgency), search.setting(order)
     ranked = np.argsort(-urgency[free])
     ahead = np.cumsum(model.profile.work[free][ranked])
-    steps = ahead.searchsorted(np.linspace(0, _MOST_WORK_AHEAD, 17)[1:] * ahead[-1])
+    steps = ahead.searchsorted(np.linspace(0, _MOST_WORK_AHEAD, 25)[1:] * ahead[-1])
     thresholds = [max(order.threshold, 0.0), *urgency[free][ranked[steps]].tolist()]
     scenarios, written = model.draw(search.random, _SCENARIOS), model.deployment.weights
     longer = np.zeros(len(thresholds))
@@ -37,10 +37,10 @@ def lowest_threshold(search: Search, order: Order) -> float:
         if max(before.makespan, after.makespan) == np.inf:
             return thresholds[0]
         moments = np.linspace(0, max(before.makespan, after.makespan), _MOMENTS)
-        today = _time_to_clear(before, written[operator] >= _NEWCOMER_WEIGHT, moments)
+        today = _time_to_clear(before, np.ones(len(operator), bool), moments)
         for at, threshold in enumerate(thresholds):
             planned = _time_to_clear(after, (free & (urgency >= threshold))[operator], moments)
-            longer[at] += (planned - today).max() / len(scenarios)
+            longer[at] += (planned - _SHARE_OF_TODAY * today).max() / len(scenarios)
     allowed = min(_LONGER_QUEUE, 0.05 * float(np.mean(model.profile.as_written)))
     return thresholds[max(int(np.argmax(np.append(longer > allowed, True))) - 1, 0)]
 

@@ -20,6 +20,8 @@ from airflow_edgesched.scheduling.deployment import Dag, Deployment, Operator
 from airflow_edgesched.scheduling.task import Run, Task
 from airflow_edgesched.scheduling.workload import Workload
 
+_FOR_A_NEW_PLAN = 0.6
+"""Of the budget, when there is a plan in use. The rest goes to amending that."""
 _REPLAN_ALL = 0.06
 """The gain for which every DAG may get a new version at once."""
 
@@ -54,21 +56,7 @@ def make_plan(
         objective = search.objective(int(np.clip(30_000 // model.tasks_a_day, judged, 4 * judged)))
         verdicts = [(name, judge(objective, setting)) for name, setting in settings]
     else:
-        winner, order = joint.find_order(search, options, 0.6 if has_plan else 1.0)
-        amended = joint.amended(search, within, order) if has_plan else None
-        objective, verdict = joint.repaired(search, order, judged)
-        if options.use_search and not (
-            amended or _acceptable(objective, verdict, options.min_gain)
-        ):
-            winner, order = "search", joint.cautious(search)
-            objective, verdict = joint.repaired(search, order, judged)
-        verdicts = [(winner, _with_fallback(verdict, limits))]
-        if amended:
-            objective, verdict = joint.repaired(search, amended, judged)
-            fresh = judge(objective, verdicts[0][1].setting)
-            better = _acceptable(objective, fresh, _REPLAN_ALL, verdict.sums)
-            verdicts = [(winner, fresh)]
-            verdicts.insert(int(better), ("amended", _with_fallback(verdict, limits)))
+        objective, verdicts = _joint(search, options, within if has_plan else None, judged)
 
     accepted = [pair for pair in verdicts if _acceptable(objective, pair[1], options.min_gain)]
     if has_plan and within.equals(in_use) and _edges_allowed(in_use, limits):
@@ -81,6 +69,25 @@ def make_plan(
         return _plan(objective, limits, accepted[0][1], accepted[0][0])
     reason = _refusal(objective, verdicts[0][1], options.min_gain)
     return _plan(objective, limits, judge(objective, limits.unplanned), "author", reason)
+
+
+def _joint(
+    search: Search, options: PlanOptions, in_use: Setting | None, judged: int
+) -> tuple[Objective, list[tuple[str, Verdict]]]:
+    """The settings for several DAGs, the preferred one first, and what they were judged on."""
+    winner, order = joint.find_order(search, options, _FOR_A_NEW_PLAN if in_use else 1.0)
+    objective, verdict = joint.repaired(search, order, judged)
+    if options.use_search and not (in_use or _acceptable(objective, verdict, options.min_gain)):
+        winner = "search"
+        objective, verdict = joint.repaired(search, joint.cautious(search), judged)
+    verdicts = [(winner, verdict)]
+    if in_use:
+        search.meter = Meter(options.budget.share(1 - _FOR_A_NEW_PLAN))
+        objective, amended = joint.amended(search, in_use, order, judged)
+        verdicts = [(winner, judge(objective, verdict.setting))]
+        better = _acceptable(objective, verdicts[0][1], _REPLAN_ALL, amended.sums)
+        verdicts.insert(int(better), ("amended", amended))
+    return objective, [(name, _with_fallback(own, search.limits)) for name, own in verdicts]
 
 
 def _calm(model: Model) -> bool:

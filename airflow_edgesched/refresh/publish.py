@@ -59,7 +59,10 @@ def publish(
     for dag_id, (_, record) in records.items():
         values |= {} if dag_id in overtaken else record.variables(dag_id)
     if report:
-        values |= variables_for(REPORT_KEY, report(stored_report(variables)).model_dump())
+        # Never plain: its keys are DAG ids, and REST masks what is under one such as `get_token`.
+        values |= variables_for(
+            REPORT_KEY, report(stored_report(variables)).model_dump(), plain=False
+        )
     files = {dag_id: listing.file for dag_id, listing in source.dags().items()}
     # A second look, because a rollback at the same moment makes its own index of what it saw.
     for _ in range(2):

@@ -178,7 +178,7 @@ def _task_structure(task: Any, dag: Any) -> TaskStructure:
         pool=task.pool or "default_pool",
         pool_slots=int(task.pool_slots),
         priority_weight=int(task.priority_weight),
-        weight_rule=_rule_name(task.weight_rule),
+        weight_rule=rule_name(task.weight_rule),
         trigger_rule=getattr(task.trigger_rule, "value", task.trigger_rule),
         cap=task.max_active_tis_per_dag or None,
         cap_per_run=task.max_active_tis_per_dagrun or None,
@@ -219,7 +219,7 @@ def looks_like_sensor(class_name: str) -> bool:
     return "Sensor" in class_name
 
 
-def _rule_name(rule: Any) -> str:
+def rule_name(rule: Any) -> str:
     """Airflow has a rule as text, an enum or a strategy object, by version and by operator."""
     if isinstance(rule, str):
         name = getattr(rule, "value", rule)

@@ -42,10 +42,12 @@ def to_json(value: Any) -> str:
     return json.dumps(value, default=vars, separators=(",", ":"))
 
 
-def variables_for(key: str, fields: dict[str, Any], in_pieces: bool = True) -> dict[str, str]:
+def variables_for(
+    key: str, fields: dict[str, Any], in_pieces: bool = True, plain: bool = True
+) -> dict[str, str]:
     """Plain JSON while that is small, then compressed, then in numbered pieces."""
     text, version = to_json(fields), {"version": FORMAT_VERSION}
-    if len(text) <= _PLAIN_CHARACTERS:
+    if plain and len(text) <= _PLAIN_CHARACTERS:
         return {key: to_json(version | fields)}
     packed = pack(text)
     size = MOST_CHARACTERS if in_pieces else len(packed)

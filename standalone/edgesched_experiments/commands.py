@@ -43,7 +43,7 @@ BENCHMARK = Command(
             metavar="SUITE",
             help="nights, stability, deadlock, priorities, policy, search, planner, ablation, "
             "speed (the default is these); deployment, celery, waiting, replay, scale, safety "
-            "(these start Airflow and PostgreSQL)",
+            "(these start Airflow and PostgreSQL); pages (this needs Playwright and Chromium)",
         ),
         switch("--quick", "a small sample with short budgets, to see that it runs"),
         argument("--dags", type=count, default=300, metavar="N", help="for safety (default 300)"),

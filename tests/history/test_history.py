@@ -260,12 +260,12 @@ def test_an_unknown_schema_is_a_clear_message(deployment, cli, monkeypatch):
 
 
 def test_each_weight_rule_is_told_apart(deployment):
-    from airflow_edgesched.store.dag_structure import _rule_name
+    from airflow_edgesched.store.dag_structure import rule_name
 
     class DownstreamPriorityWeightStrategy:
         pass
 
-    assert _rule_name(DownstreamPriorityWeightStrategy()) == "custom"
+    assert rule_name(DownstreamPriorityWeightStrategy()) == "custom"
     deployment.write("""
         with DAG("d") as d:
             op("a", priority_weight=3) >> op("b", weight_rule="upstream") >> op("c", weight_rule="absolute")

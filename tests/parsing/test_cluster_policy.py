@@ -51,10 +51,20 @@ def test_a_policy_that_refuses_the_authors_own_task_still_does(planned, policy):
     planned.parse(broken=True)
 
 
-def test_a_policy_that_sets_every_priority_gets_what_it_would_without_us(planned, policy):
-    policy(task_policy=lambda task: setattr(task, "priority_weight", 10))
+@pytest.mark.parametrize(
+    ("name", "value", "expected"),
+    [
+        ("priority_weight", lambda task: 10, (10, 20, 10)),
+        ("priority_weight", lambda task: 5 * task.priority_weight, (5, 10, 5)),
+        ("weight_rule", lambda task: "upstream", (1, 1, 2)),
+    ],
+)
+def test_a_policy_that_sets_every_priority_gets_what_it_would_without_us(
+    planned, policy, name, value, expected
+):
+    policy(task_policy=lambda task: setattr(task, name, value(task)))
     planned.parse()
-    assert (planned.weights("d")["long"], planned.weights("d")["a0"]) == (10, 20)
+    assert tuple(planned.weights("d")[task] for task in ("long", "a0", "b0")) == expected
 
 
 def test_a_policy_that_sets_the_pool_or_one_priority_is_planned_with(deployment, policy):
@@ -89,3 +99,11 @@ def test_include_opts_in_beside_the_users_policy_and_the_decorator_wins(
     deployment.run("etl_a", LONG_LAST)
     deployment.refresh()
     assert deployment.weights("etl_a")["long"] == 3
+
+
+def test_a_fault_in_our_own_policy_breaks_no_file(planned, monkeypatch, warnings):
+    from airflow_edgesched.parsing.apply import Applied
+
+    monkeypatch.delattr(Applied, "notice_overwriting")
+    assert "d" in planned.parse()
+    assert "did nothing" in warnings[0]

@@ -69,7 +69,7 @@ def test_names_stay_text_and_edges_come_with_their_warning(report, browse):
     for name in ("starved", "big", "p"):
         text = text.replace(f'"{name}"', json.dumps(MARKUP + name))
     page = browse(report(text, "--mode", "edges"))
-    assert MARKUP + "big" in page.locator("#timeline .ytick").all_text_contents()
+    assert MARKUP + "big " in page.locator("#timeline .ytick").all_text_contents()
     assert MARKUP + "starved" in page.text_content("h1")
     assert page.locator("a[href]").count() == 0
     assert "every retry" in page.text_content(".advice")
@@ -83,7 +83,7 @@ def test_two_thousand_tasks_are_paged_and_searched(report, browse, theme):
     page.click("#timeline-on")
     assert page.text_content("#timeline-count") == "26 to 50 of 2000 tasks"
     page.fill("#timeline-search", "the_end")
-    assert page.text_content("#timeline .ytick").endswith("long_the_end")
+    assert page.text_content("#timeline .ytick").strip().endswith("long_the_end")
     light = page.evaluate("getComputedStyle(document.body).backgroundColor") == "rgb(255, 255, 255)"
     assert light == (theme == "light")
 

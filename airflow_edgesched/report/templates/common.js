@@ -82,7 +82,7 @@ function drawRuns(runs, since, title) {
   const at = since && { x0: utc(since), x1: utc(since), y0: 0, y1: 1, yref: "paper" };
   draw("runs", traces, {
     xaxis: { type: "date", title: { text: "when the run was due, UTC" } },
-    yaxis: { rangemode: "tozero", title: { text: `${title}, ${name}` } },
+    yaxis: { range: [0, (1.15 * largest(runs.map((run) => run[1]))) / unit], title: { text: `${title}, ${name}` } },
     shapes: at ? [{ type: "line", line: { color: ink, dash: "dot", width: 1 }, ...at }] : [],
     annotations: at ? [{ x: at.x0, y: 1, yref: "paper", yanchor: "bottom", text: "plan begins", showarrow: false }] : [],
   });
@@ -101,7 +101,7 @@ function drawBars(id, names, series, end) {
   return draw(id, traces, {
     barmode: "overlay", height: 90 + 21 * Math.max(names.length, 2),
     xaxis: { range: [0, (1.02 * end) / unit], title: { text: `${name} after the run was due` } },
-    yaxis: { range: [Math.max(names.length, 2) - 0.4, -0.6], tickvals: names.map((_, row) => row), ticktext: names.map(label), showgrid: false, zeroline: false },
+    yaxis: { range: [Math.max(names.length, 2) - 0.4, -0.6], tickvals: names.map((_, row) => row), ticktext: names.map((name) => `${label(name)} `), showgrid: false, zeroline: false },
   });
 }
 

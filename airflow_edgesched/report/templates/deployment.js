@@ -47,7 +47,9 @@ chooser("runs-dag", "runs-section", withRuns.length ? ["All DAGs", ...withRuns.m
   drawRuns(runs, since, title);
 });
 chooser("load-limit", "load-section", data.loads.map((load) => load.name), (at) => drawLoad(data.loads[at]));
-const explained = data.dags.filter((dag) => dag.explained).sort((a, b) => b.explained.seconds - a.explained.seconds);
+const waited = ({ id, explained }) =>
+  explained.steps.reduce((sum, step) => sum + (step.kind !== "work" || step.dag !== id) * (step.end - step.start), 0);
+const explained = data.dags.filter((dag) => dag.explained).sort((a, b) => waited(b) - waited(a));
 chooser("chain-dag", "chain-section", explained.map((dag) => dag.id), (at) => drawChain(explained[at]));
 if (byId("dags")) sortBy(byId("dags").tHead.rows[0].cells[4]);
 start();

@@ -21,7 +21,7 @@ _SIMULATED = (
     "ablation",
     "speed",
 )
-_LIVE = ("deployment", "celery", "waiting", "replay", "scale", "safety")
+_LIVE = ("deployment", "celery", "waiting", "replay", "scale", "safety", "pages")
 
 
 def run(arguments: Namespace, terminal: Terminal) -> None:
