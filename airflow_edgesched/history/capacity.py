@@ -63,7 +63,7 @@ def infer_capacity(
 
 
 def _workers(queued: Floats, start: Floats, end: Floats) -> int | None:
-    """A task that waited for a worker starts as another ends, and makes the same number run."""
+    """A task that waited for a worker starts as another ends, and all were busy until then."""
     start_up = np.percentile(start - queued, 10)
     waited = start - queued > 2 * start_up + 2
     if waited.sum() < _ENOUGH_WAITS:
@@ -73,9 +73,11 @@ def _workers(queued: Floats, start: Floats, end: Floats) -> int | None:
     handed_over = gap < 2 * start_up + 3
     if handed_over.mean() < _AGREEING:
         return None
-    running = in_use(start, end, np.ones(len(start)), start[waited][handed_over])
-    size = int(np.percentile(running, 85, method="nearest"))
-    return size if (running >= 0.7 * size - 0.5).mean() >= _AGREEING and size else None
+    # A slow start looks the same, but then a worker was free all the while.
+    ones = np.ones(len(start))
+    size = int(np.percentile(in_use(start, end, ones, start), 95, method="nearest"))
+    meanwhile = in_use(start - start_up - 1, end, ones, (queued + start - start_up - 1)[waited] / 2)
+    return size if size and (meanwhile >= size - size // 6).mean() >= _AGREEING else None
 
 
 def _latency(runs: Sequence[RecordedRun], dags: Mapping[str, DagStructure]) -> float:

@@ -283,3 +283,13 @@ def test_a_run_marked_successful_by_hand_is_no_history(deployment):
 
     deployment.run("d", LONG_LAST, edit=marked)
     assert len(deployment.model().days) == 2
+
+
+def test_slow_starts_are_not_taken_for_a_lack_of_workers(deployment):
+    def slow(rows):
+        for task in ("a0", "a2", "b0", "b1"):
+            shift(rows[task, -1], 2.5, "start_date")
+
+    deployment.write(ONE)
+    deployment.run("d", LONG_LAST, 3, edit=slow)
+    assert deployment.model().days[-1].workers == {}
