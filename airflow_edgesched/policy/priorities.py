@@ -35,29 +35,29 @@ class PriorityPolicy:
         self._hops, self._tensors = checkpoint.architecture.hops, checkpoint.tensors
 
     def __call__(self, seen: Observation) -> Correction:
-        nodes, dags = np.hstack([seen.operators, seen.dags[seen.dag_of]]), seen.dags
+        nodes, dags = seen.operators, seen.dags
         if self._hops:
-            hidden = self._pass("operator_hops", self._layer("operator", nodes), seen.edges)
-            pooled = gather(hidden, np.arange(len(hidden)), seen.dag_of, size=len(dags))
-            pooled = self._pass("dag_hops", self._layer("dag", dags, pooled), seen.links)
-            overall = np.broadcast_to(pooled.mean(axis=0), pooled.shape)
-            pooled = self._layer("dag_head", pooled, overall)
-            hidden = self._layer("operator_head", hidden, pooled[seen.dag_of])
-            nodes, dags = np.hstack([nodes, hidden]), np.hstack([dags, pooled])
+            nodes = np.maximum(self._linear("operator", np.hstack([nodes, dags[seen.dag_of]])), 0)
+            nodes = self._pass("operator_hops", nodes, seen.edges)
+            pooled = gather(nodes, np.arange(len(nodes)), seen.dag_of, size=len(dags))
+            dags = np.maximum(self._linear("dag", np.hstack([dags, pooled])), 0)
+            dags = self._pass("dag_hops", dags, seen.links)
+            overall = np.broadcast_to(dags.mean(axis=0), dags.shape)
+            dags = np.maximum(self._linear("dag_head", np.hstack([dags, overall])), 0)
+        both = np.hstack([nodes, dags[seen.dag_of]])
+        if self._hops:
+            both = np.maximum(self._linear("operator_head", both), 0)
         return Correction(
             np.float32(MOST_FOR_A_DAG) * np.tanh(self._linear("dag_score", dags)[:, 0]),
-            np.float32(MOST_FOR_AN_OPERATOR) * np.tanh(self._linear("operator_score", nodes)[:, 0]),
+            np.float32(MOST_FOR_AN_OPERATOR) * np.tanh(self._linear("operator_score", both)[:, 0]),
         )
 
     def _pass(self, name: str, nodes: Features, edges: Ints) -> Features:
         before, after = edges.T
         for hop in range(self._hops):
             around = [nodes, gather(nodes, after, before), gather(nodes, before, after)]
-            nodes = nodes + self._layer(f"{name}.{hop}", *around)
+            nodes = nodes + np.maximum(self._linear(f"{name}.{hop}", np.hstack(around)), 0)
         return nodes
-
-    def _layer(self, name: str, *inputs: Features) -> Features:
-        return np.maximum(self._linear(name, np.hstack(inputs)), 0)
 
     def _linear(self, name: str, inputs: Features) -> Features:
         return inputs @ self._tensors[f"{name}.weight"].T + self._tensors[f"{name}.bias"]

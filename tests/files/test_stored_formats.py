@@ -1,15 +1,24 @@
 """The files in tests/fixtures were written by released versions. They must never change."""
 
+import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 
-from airflow_edgesched.files.workload_file import read_workload
+from airflow_edgesched.files.workload_file import read_file, read_workload
+from airflow_edgesched.planning.limits import Limits
+from airflow_edgesched.planning.objective import Objective
+from airflow_edgesched.planning.plan import Setting
+from airflow_edgesched.planning.policy_steps import Proposal, look
+from airflow_edgesched.planning.scenarios import Model
 from airflow_edgesched.policy.network import load_policy
 from airflow_edgesched.policy.observation import observe
+from airflow_edgesched.policy.priorities import load_priority_policy
 from airflow_edgesched.policy.proposals import Beam
 from airflow_edgesched.report.page import dag_page
 from airflow_edgesched.scheduling.orders import run_rule
+from airflow_edgesched.scheduling.replay import run_times
 from airflow_edgesched.store.record import variable_key
 from tests.deployment import STARVED
 from tests.workloads import starved
@@ -63,3 +72,28 @@ def test_a_version_1_checkpoint_still_gives_the_same_scores(name, scores):
     found = policy.start_log_probabilities(policy.embed(seen), seen.can_start)
     assert found.tolist() == pytest.approx(scores, abs=1e-5)
     assert Beam(policy)(schedule, "cp", 1, ()).tolist() == [[2, 3]]
+
+
+def test_version_2_variables_still_apply(deployment):
+    deployment.source.write_variables(json.loads((FIXTURES / "variables-2.json").read_text()), "")
+    deployment.write("edgesched(long_task_last('first')), edgesched(long_task_last('second'))")
+    assert [deployment.weights(name)["long"] for name in ("first", "second")] == [3, 3]
+    assert deployment.status("second").predicted == (800, 600)
+
+
+def test_a_version_2_workload_still_reads():
+    (day,) = read_file(FIXTURES / "workload-2.json").days
+    assert run_times(day, run_rule(day, "airflow").finishes).tolist() == [301, 349]
+    assert (day.runs[1].deadline, day.workers) == (900, {"default": 2})
+
+
+def test_a_version_2_checkpoint_still_gives_the_same_corrections():
+    deployment = read_file(FIXTURES / "workload-2.json")
+    model = Model(deployment, 0.0)
+    limits = Limits(model.profile, Setting(deployment.weights))
+    objective = Objective(model.draw(np.random.default_rng(0), 1), limits.unplanned)
+    seen = look(Proposal(model.profile.alone, np.zeros(3)), limits, objective, 0)
+    found = load_priority_policy(FIXTURES / "linear-2.safetensors")(seen)
+    assert np.concatenate(found).tolist() == pytest.approx(
+        [0.07031, 0.3099, 0.05711, -0.20191, -0.1486], abs=1e-4
+    )

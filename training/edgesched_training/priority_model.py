@@ -29,27 +29,27 @@ class PriorityModel(nn.Module):
             self.dag_hops = nn.ModuleList(nn.Linear(3 * width, width) for _ in range(hops))
             self.dag_head = nn.Linear(2 * width, width)
             self.operator_head = nn.Linear(2 * width, width)
-        self.dag_score = nn.Linear(DAG_FEATURES + width * bool(hops), 1)
-        self.operator_score = nn.Linear(OPERATOR_FEATURES + DAG_FEATURES + width * bool(hops), 1)
+        self.dag_score = nn.Linear(width if hops else DAG_FEATURES, 1)
+        self.operator_score = nn.Linear(width if hops else OPERATOR_FEATURES + DAG_FEATURES, 1)
         # Untrained, it corrects nothing.
         for parameter in (*self.dag_score.parameters(), *self.operator_score.parameters()):
             nn.init.zeros_(parameter)
 
     def forward(self, seen: Observation) -> tuple[Tensor, Tensor]:
         nodes, dags = torch.from_numpy(seen.operators), torch.from_numpy(seen.dags)
-        dag_of = torch.from_numpy(seen.dag_of)
-        nodes = torch.cat([nodes, dags[dag_of]], 1)
-        if self.architecture.hops:
-            hidden = self._pass(self.operator_hops, self.operator(nodes).relu(), seen.edges)
-            pooled = self.dag(torch.cat([dags, global_mean_pool(hidden, dag_of, len(dags))], 1))
-            pooled = self._pass(self.dag_hops, pooled.relu(), seen.links)
-            pooled = self.dag_head(torch.cat([pooled, pooled.mean(0).expand_as(pooled)], 1)).relu()
-            hidden = self.operator_head(torch.cat([hidden, pooled[dag_of]], 1)).relu()
-            # The scores see the features too, so the network only has to add to the linear model.
-            nodes, dags = torch.cat([nodes, hidden], 1), torch.cat([dags, pooled], 1)
+        dag_of, deep = torch.from_numpy(seen.dag_of), self.architecture.hops > 0
+        if deep:
+            nodes = self.operator(torch.cat([nodes, dags[dag_of]], 1)).relu()
+            nodes = self._pass(self.operator_hops, nodes, seen.edges)
+            dags = self.dag(torch.cat([dags, global_mean_pool(nodes, dag_of, len(dags))], 1)).relu()
+            dags = self._pass(self.dag_hops, dags, seen.links)
+            dags = self.dag_head(torch.cat([dags, dags.mean(0).expand_as(dags)], 1)).relu()
+        both = torch.cat([nodes, dags[dag_of]], 1)
+        if deep:
+            both = self.operator_head(both).relu()
         return (
             MOST_FOR_A_DAG * self.dag_score(dags)[:, 0].tanh(),
-            MOST_FOR_AN_OPERATOR * self.operator_score(nodes)[:, 0].tanh(),
+            MOST_FOR_AN_OPERATOR * self.operator_score(both)[:, 0].tanh(),
         )
 
     def _pass(self, hops: nn.ModuleList, nodes: Tensor, edges: Ints) -> Tensor:
