@@ -121,6 +121,7 @@ def cautious(search: Search) -> Order:
 def _overtime(search: Search, repairs: int) -> Budget:
     """Beyond the search's budget. A small budget, or a very large deployment, gets less."""
     most = min(_EVALUATIONS_A_REPAIR, 2e7 / search.model.tasks_a_day, search.affordable / 3)
+    most = max(most, min(search.affordable / 15, 1e6 / search.model.tasks_a_day))
     return Budget(evaluations=repairs * max(int(most), 100))
 
 

@@ -14,7 +14,7 @@ from airflow_edgesched.scheduling.compiled import Bools, Floats
 
 LATER = 0.05
 """A DAG counts as later when its mean grows by this share, and by more than the usual delays."""
-_MOST_DELAY = 240.0
+_MOST_DELAY, _FEW_DAGS = 240.0, 8
 _SEARCH_MARGIN = 0.25
 """The search may use this share of the tolerance. The rest is kept for what it cannot foresee."""
 LATE_PRICE = 20.0
@@ -46,7 +46,9 @@ class Objective:
         self.reference = np.maximum(self.means(self.as_written), self.means(self.unplanned))
         usual = self.mean_run_time(self.as_written)
         delays = max(3 * deployment.latency, min(0.01 * usual * self._crowd(), _MOST_DELAY))
-        self.tolerance = np.maximum(LATER * self.reference, max(delays, 1e-9))
+        # Among few DAGs one estimate that is off moves a run more, so less is allowed.
+        share = LATER if len(deployment.dags) > _FEW_DAGS else 0.6 * LATER
+        self.tolerance = np.maximum(share * self.reference, max(delays, 1e-9))
         deadline = model.profile.deadline[measures.dag]
         movable = (measures.kind <= Kind.ARRIVAL) & (deadline < np.inf)
         self.allowed = np.where(
@@ -60,7 +62,7 @@ class Objective:
 
     def _crowd(self) -> float:
         """Among many DAGs, any order makes some task wait for a slot that it once got at once."""
-        return float(np.clip(len(self.scenarios.model.deployment.dags) / 25, 1, 4))
+        return float(np.clip(len(self.scenarios.model.deployment.dags) / 25, 0, 4))
 
     def means(self, sums: Floats) -> Floats:
         return sums[self.usable].sum(axis=0) / self._counts
@@ -92,7 +94,7 @@ class Objective:
         means = self.means(sums)
         if means[0] == np.inf:
             return means
-        if errors:
+        if errors and self.usable.any():
             change = sums[self.usable] - self.as_written[self.usable]
             means = means + errors * change.std(axis=0) * np.sqrt(len(change)) / self._counts
         return np.maximum(means - self.allowed, 0.0) / self.tolerance

@@ -18,7 +18,7 @@ from airflow_edgesched.scheduling.usage import limits_of, peak
 _TIGHT = 0.75
 """A limit that comes this near to full as written may be full under another order."""
 _OVERRUN = 1.5
-_EVALUATIONS_PER_OPERATOR = 400
+_EVALUATIONS_PER_OPERATOR, _EVALUATIONS_PER_DAG = 400, 5000
 """More search than this buys a small part nothing."""
 
 
@@ -76,9 +76,13 @@ def shared_out(parts: Sequence[Part], options: PlanOptions) -> list[PlanOptions]
     """Each part's share of the budget, by the size of the DAGs in it that may change."""
     sizes = [int(p.whole.changeable[p.whole.dag_of[p.operators]].sum()) for p in parts]
     found = []
-    for size in sizes:
+    for part, size in zip(parts, sizes):
         budget = options.budget.share(size / max(sum(sizes), 1))
         if budget.evaluations is None:
-            budget = Budget(budget.seconds, _EVALUATIONS_PER_OPERATOR * max(50, size))
+            budget = Budget(
+                budget.seconds,
+                _EVALUATIONS_PER_OPERATOR * max(50, size)
+                + _EVALUATIONS_PER_DAG * (len(part.dag_ids) - 1),
+            )
         found.append(replace(options, budget=budget))
     return found

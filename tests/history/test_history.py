@@ -181,7 +181,7 @@ def test_a_sensors_wait_is_not_work(deployment, pokes):
     deployment.run("d", {"early": 100, "file": 900, "late": 5}, edit=rescheduled)
     tasks = deployment.tasks("d")
     assert seconds(tasks, "file") == [5]
-    assert tasks["file (event)"].release - tasks["early"].release == 995
+    assert round(tasks["file (event)"].release - tasks["early"].release) == 995
     assert bool(tasks["file"].demand) == pokes
 
 
@@ -219,7 +219,7 @@ def test_worker_slots_are_inferred_from_who_waits_in_the_queue(deployment):
         for row in rows.values():
             row.update(queued_dttm=row["scheduled_dttm"])
 
-    deployment.run("d", LONG_LAST, 3, edit=queued_at_once)
+    deployment.run("d", {"a0": 100, "a1": 110, "a2": 120, "long": 600}, 3, edit=queued_at_once)
     deployment.pool("two", 50)
     assert deployment.model().days[-1].workers == {"default": 2}
     assert seconds(deployment.tasks("d"), "long") == [600]

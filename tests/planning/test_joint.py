@@ -27,7 +27,9 @@ def shares(blueprint, opts_in, edit=lambda history: history):
     weights = planned_weights(
         edit(blueprint.history(np.random.default_rng(0), 14, opts_in)), OPTIONS
     )
-    before, after = (blueprint.by_dag(blueprint.run_times(w)) for w in (blueprint.weights, weights))
+    before, after = (
+        blueprint.by_dag(blueprint.run_times(w, 600)) for w in (blueprint.weights, weights)
+    )
     return after / before, {op.task_id: weight for op, weight in zip(blueprint.operators, weights)}
 
 

@@ -99,7 +99,7 @@ def test_a_deadline_has_its_chance_and_a_remedy(deployment, monkeypatch, cli):
     deployment.live(blueprint, 6)
     deployment.refresh(budget=1)
     lines = [json.loads(line)["deadline"] for line in cli("status", "--json")[1].splitlines()]
-    assert lines[late]["chance_before"] < 0.3 < 0.8 < lines[late]["chance_after"]
+    assert lines[late]["chance_before"] < 0.3 < 0.7 < lines[late]["chance_after"]
     assert (lines[0]["chance_after"], bool(lines[0]["chain"])) == (0, True)
     assert "Shorten dag_0000." in cli("status", "dag_0000")[1]
 

@@ -11,7 +11,6 @@ import numpy as np
 from airflow_edgesched.planning.budget import Budget
 from airflow_edgesched.planning.plan import PlanOptions
 from airflow_edgesched.scheduling.compiled import Ints
-from airflow_edgesched.scheduling.graph import path_to_leaf
 from airflow_edgesched.scheduling.profile import Profile
 from airflow_edgesched.scheduling.workload import Workload
 from edgesched_experiments.benchmarks.bench import Bench
@@ -42,8 +41,7 @@ def trial(seed: int) -> dict[str, bool]:
     mixed = np.where(
         (random.random(len(history.dags)) < 0.5)[history.dag_of], planned, history.weights
     )
-    profile = Profile(history)
-    longest_first = path_to_leaf(profile.graph, profile.duration).astype(np.int64)
+    longest_first = Profile(history).tail.astype(np.int64)
     as_written = _finishes(blueprint, blueprint.weights, seed + 10**6, _NEW_DAYS)
 
     def deadlocks(weights: Ints) -> bool:

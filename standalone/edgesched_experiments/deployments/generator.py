@@ -113,5 +113,19 @@ def generate_with_waiting(random: Generator) -> Blueprint:
                     waiting, kind="loop" if random.random() < 0.5 else "poking sensor"
                 )
             steps[at] = replace(waiting, seconds=2.0)
+        if random.random() < 0.3:
+            pool = str(random.choice(list(pools)))
+            steps += _trap(random, name, pool, int(random.integers(1, pools[pool] + 2)))
         pipelines += [Pipeline(name, [float(random.choice([0, 0, 120, 600]))], steps), *children]
     return Blueprint("waiting", pipelines, int(random.choice([4, 8, 32])), pools, poke_interval=10)
+
+
+def _trap(random: Generator, dag_id: str, pool: str, waiters: int) -> list[Step]:
+    """Waiting tasks that head long chains, and that the author's order happens to put second."""
+    steps = [Step("export", 200.0, pool=pool)]
+    steps += [Step(f"note_{n}", 20.0, ["export"]) for n in range(random.integers(2, 5))]
+    for number in range(waiters):
+        wait = Step(f"wait_{number}", 2.0, (), "loop", (dag_id, "export"), pool)
+        steps += [wait if random.random() < 0.5 else replace(wait, kind="poking sensor")]
+        steps += [Step(f"load_{number}", 900.0, [wait.id])]
+    return steps

@@ -33,7 +33,7 @@ _HEADERS = (
 )
 
 
-def small_deployment(pool: str) -> Blueprint:
+def small_deployment(pool: str, index_seconds: float = 22) -> Blueprint:
     """Two wide loads, four feeds, four reports that wait for those, and four small jobs."""
     random = np.random.default_rng(0)
 
@@ -44,7 +44,10 @@ def small_deployment(pool: str) -> Blueprint:
     for number in range(2):
         parts = [work(f"part_{n}", median=6) for n in range(10)]
         steps = [*parts, work("merge", *(part.id for part in parts)), work("publish", "merge")]
-        steps += [work("index", median=22), *(work(f"test_{n}", "merge") for n in range(2))]
+        steps += [
+            work("index", median=index_seconds),
+            *(work(f"test_{n}", "merge") for n in range(2)),
+        ]
         pipelines.append(Pipeline(f"load_{number}", [0], steps))
     for number in range(4):
         pipelines.append(Pipeline(f"feed_{number}", [0], [work("fetch"), work("clean", "fetch")]))
@@ -68,7 +71,9 @@ def run(bench: Bench) -> Iterator[Table]:
 
 def run_on_celery(bench: Bench) -> Iterator[Table]:
     with _celery() as airflow:
-        rows = _compare(bench, airflow, small_deployment("default_pool"))
+        # Celery's overhead keeps the workers full to the end. Unless the loads have a longer last
+        # task, and so something to gain, hardly any DAG can go first without making them late.
+        rows = _compare(bench, airflow, small_deployment("default_pool", index_seconds=45))
     title = f"14 DAGs on Celery, with {_SLOTS} worker slots and a `parallelism` of {_PARALLELISM}"
     yield Table(bench.title(title, "measured"), _HEADERS, rows)
 
