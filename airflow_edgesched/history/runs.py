@@ -11,6 +11,8 @@ from airflow_edgesched.store.dag_structure import DagStructure
 
 _MOST_LATE_START = 3600.0
 """A run that begins later than this was not waiting: its DAG was paused, or is catching up."""
+_PUT_OFF = 6.0
+"""Seconds. A sensor that was scheduled this long after it was ready had been put off."""
 
 Tries = list[Instance]
 
@@ -70,7 +72,7 @@ class DagHistory:
         for ti in self.instances:
             if ti.state != "removed":
                 by_run[ti.run_id].append(ti)
-        found = (_recorded(self.parsed.dag_id, run, by_run[run.run_id]) for run in self.runs)
+        found = (_recorded(self.parsed, run, by_run[run.run_id]) for run in self.runs)
         return sorted(filter(None, found), key=lambda run: run.due)
 
     @property
@@ -87,7 +89,7 @@ def first_sign(ti: Instance) -> float | None:
     return min(filter(None, (ti.scheduled, ti.queued, ti.start)), default=None)
 
 
-def _recorded(dag_id: str, run: Run, instances: list[Instance]) -> RecordedRun | None:
+def _recorded(dag: DagStructure, run: Run, instances: list[Instance]) -> RecordedRun | None:
     signs = [sign for ti in instances if (sign := first_sign(ti))]
     if not signs or not (run.state in ACTIVE or any(map(ran, instances))):
         return None
@@ -104,4 +106,18 @@ def _recorded(dag_id: str, run: Run, instances: list[Instance]) -> RecordedRun |
     ends = [tries[-1].end or 0.0 for own in kept.values() for tries in own]
     begun = min(run.start or min(signs), min(signs))
     had_edges = any(tags.is_ours(ti.task_id) for ti in instances)
-    return RecordedRun(dag_id, run, kept, had_edges, begun, max([begun, *ends]))
+    recorded = RecordedRun(dag.dag_id, run, kept, had_edges, begun, max([begun, *ends]))
+    _restore_first_pokes(dag, recorded)
+    return recorded
+
+
+def _restore_first_pokes(dag: DagStructure, run: RecordedRun) -> None:
+    """Some versions keep only a rescheduled sensor's last poke. It began when it was ready."""
+    for task_id, task in dag.tasks.items():
+        if task.rescheduled is False or task.tied_to_other_runs:
+            continue
+        ready = max(filter(None, map(run.end_of, dag.upstream[task_id])), default=run.begun)
+        for tries in run.tasks.get(task_id, ()):
+            ti = tries[0]
+            if ran(ti) and not ti.deferred and (first_sign(ti) or 0) > ready + _PUT_OFF:
+                tries[0] = ti._replace(start=ready)

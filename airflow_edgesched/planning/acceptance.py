@@ -51,8 +51,9 @@ def clearly_better(objective: Objective, one: Verdict, others: Floats, gain: flo
         return False
     model = objective.scenarios.model
     saved, error = objective.saving(one.sums, others, objective.is_run)
-    changed = model.profile.dag_of[one.setting.weights != model.deployment.weights]
+    changed = model.profile.dag_of[one.setting.weights != objective.unplanned_weights]
     changed = np.concatenate([changed, model.profile.dag_of[one.setting.edges[:, 0]]])
+    changed = changed[model.deployment.changeable[changed]]
     concerned = objective.is_run & np.isin(model.measures.dag, model.leader[changed])
     before = others[objective.usable][:, concerned].sum(axis=1).mean()
     return bool(saved > max(_STANDARD_ERRORS * error, (gain + 1e-12) * min(before, 1e300)))

@@ -12,6 +12,8 @@ from airflow_edgesched.scheduling.profile import Profile
 from airflow_edgesched.scheduling.usage import limits_of
 
 MAX_WEIGHT = 2**31 - 1
+GAP = 1000
+"""The weights up to here are left to DAGs that have no plan. See `order.py`."""
 _QUICK_SECONDS, _QUICK_SHARE = 30.0, 0.1
 _SMALL_LIMIT = 8
 
@@ -36,7 +38,8 @@ class Limits:
         self.unplanned = Setting(
             np.where(theirs, in_use.weights, self.written), in_use.edges[theirs[in_use.edges[:, 0]]]
         )
-        planned = dag_of[self.free | (self.unplanned.weights != self.written)]
+        by_latest_start = np.abs(self.unplanned.weights - self.written) > GAP
+        planned = dag_of[self.free | by_latest_start]
         self.is_lone = len(set(group_leaders(deployment)[planned].tolist())) <= 1
         """Only one DAG or group is planned, so its weights need only be in the right order."""
         with_edges = self.open_dags & np.array([dag.mode == "edges" for dag in deployment.dags])

@@ -13,8 +13,8 @@ from airflow_edgesched.planning.plan import PlanOptions, Setting
 from airflow_edgesched.planning.search import Search
 from airflow_edgesched.scheduling.compiled import Floats, Ints
 
-_SAME = 1.003
-"""A simpler setting wins if it costs no more than this share of the best one's cost."""
+_LOST_GAIN = 0.02
+"""A simpler setting wins if it gives up no more than this share of the gain."""
 _MOST_TO_RESTORE = 24
 
 
@@ -84,7 +84,8 @@ def _fewest_changes(
 ) -> Setting:
     """The author's weights with a few tasks raised, if that does as well as the whole order."""
     limits, whole = search.limits, search.setting(named[winner])
-    enough = _SAME * objective.cost_of(whole)
+    best = objective.cost_of(whole)
+    enough = best + _LOST_GAIN * max(objective.cost(objective.unplanned) - best, 0.0)
     free = np.flatnonzero(limits.free)
     top = limits.written[free].max()
 

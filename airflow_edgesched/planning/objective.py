@@ -42,6 +42,7 @@ class Objective:
         self.unplanned = (
             self.as_written if unplanned.equals(written) else scenarios.measure(unplanned, True)
         )
+        self.unplanned_weights = unplanned.weights
         self.is_run = measures.kind == Kind.RUN
         self.reference = np.maximum(self.means(self.as_written), self.means(self.unplanned))
         usual = self.mean_run_time(self.as_written)

@@ -15,13 +15,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from airflow_edgesched.planning.limits import MAX_WEIGHT, Limits
+from airflow_edgesched.planning.limits import GAP, MAX_WEIGHT, Limits
 from airflow_edgesched.planning.plan import Setting
 from airflow_edgesched.scheduling.compiled import Bools, Floats, Ints
 from airflow_edgesched.scheduling.profile import Profile
 from airflow_edgesched.scheduling.simulator import NO_EDGES
 
-GAP = 1000
 _TWO_DAYS = 172_800
 
 

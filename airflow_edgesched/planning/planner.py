@@ -59,6 +59,12 @@ def make_plan(
         objective, verdicts = _joint(search, options, within if has_plan else None, judged)
 
     accepted = [pair for pair in verdicts if _acceptable(objective, pair[1], options.min_gain)]
+    # Harm is only worth a deadline that no harmless setting saves.
+    if harmless := [pair for pair in accepted if pair[1].harmless]:
+        fewer_missed = (
+            p for p in accepted if saves_deadlines(objective, p[1].sums, harmless[0][1].sums)
+        )
+        accepted = [*fewer_missed, *harmless]
     if has_plan and within.equals(in_use) and _edges_allowed(in_use, limits):
         kept = judge(objective, in_use)
         gain = options.min_gain if limits.is_lone else options.min_gain / 4
@@ -77,10 +83,11 @@ def _joint(
     """The settings for several DAGs, the preferred one first, and what they were judged on."""
     winner, order = joint.find_order(search, options, _FOR_A_NEW_PLAN if in_use else 1.0)
     objective, verdict = joint.repaired(search, order, judged)
-    if options.use_search and not (in_use or _acceptable(objective, verdict, options.min_gain)):
-        winner = "search"
-        objective, verdict = joint.repaired(search, joint.cautious(search), judged)
     verdicts = [(winner, verdict)]
+    good = verdict.harmless and _acceptable(objective, verdict, options.min_gain)
+    if options.use_search and not (in_use or good):
+        objective, careful = joint.repaired(search, joint.cautious(search), judged)
+        verdicts = [("search", careful), (winner, judge(objective, verdict.setting))]
     if in_use:
         search.meter = Meter(options.budget.share(1 - _FOR_A_NEW_PLAN))
         objective, amended = joint.amended(search, in_use, order, judged)

@@ -55,8 +55,12 @@ def beside_others(profile: Profile, limits: Limits, order: Order) -> list[Order]
 
 
 def light_dags_first(profile: Profile, limits: Limits) -> list[Order]:
-    """The author's order, with the DAGs ahead that gain most for the work that they need."""
+    """The author's order, with the DAGs ahead that gain most for the work that they need.
+
+    Those with a deadline at risk are the first.
+    """
     gain = (profile.as_written - profile.alone) * profile.runs_a_day / (profile.needs[0] + 1e-9)
+    gain *= np.where(profile.deadline < profile.as_written / _BEFORE_DEADLINE, 1e6, 1)
     ranked = np.argsort(-gain)[: int((gain > 0).sum())]
     ranked = ranked[limits.open_dags[ranked]]
     order = replace(Order.new(profile.urgency(profile.alone), limits), threshold=ALL_AHEAD)

@@ -42,8 +42,8 @@ class TaskStructure(NamedTuple):
     tied_to_other_runs: bool = False
     """It waits on an earlier run, or exists only between dates of its own."""
     operator: str = ""
-    rescheduled: bool = False
-    """A sensor that is known to give up its slot between pokes."""
+    rescheduled: bool | None = False
+    """It is a sensor that gives up its slot between pokes. None where REST does not say."""
     awaited_dag: str | None = None
     awaited_tasks: tuple[str, ...] = ()
     """An id that ends with a dot is a task group. With none, it waits for the whole run."""

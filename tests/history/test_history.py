@@ -168,15 +168,15 @@ def earlier_try(deployment, task_id, start, end, **more):
     )
 
 
-@pytest.mark.parametrize("pokes", [True, False])
-def test_a_sensors_wait_is_not_work(deployment, pokes):
-    deployment.write("""
+@pytest.mark.parametrize(("pokes", "start"), [(True, ()), (False, ()), (False, ("start_date",))])
+def test_a_sensors_wait_is_not_work(deployment, pokes, start):
+    deployment.write(f"""
         with DAG("d") as d:
-            op("early") >> BashSensor(task_id="file", bash_command="true", pool="two") >> op("late")
+            op("early") >> BashSensor(task_id="file", bash_command="true", pool="two", mode={"poke" if pokes else "reschedule"!r}) >> op("late")
     """)
 
     def rescheduled(rows):
-        shift(rows["file", -1], 0 if pokes else 895, "scheduled_dttm", "queued_dttm")
+        shift(rows["file", -1], 0 if pokes else 895, "scheduled_dttm", "queued_dttm", *start)
 
     deployment.run("d", {"early": 100, "file": 900, "late": 5}, edit=rescheduled)
     tasks = deployment.tasks("d")

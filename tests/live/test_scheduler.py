@@ -170,4 +170,7 @@ def test_rest_copes_with_an_asset_in_default_args_and_a_large_record(airflow):
     airflow.source.write_variables(Record("", plan=plan).variables("large"), "")
     assert Record.read("large", airflow.source.read_variables("edgesched_large").get).plan == plan
     rows = airflow.client.pages("/eventLogs", "event_logs", {"event": "bulk_variables"})
-    assert 40_000 < max(len(row["extra"]) for row in rows) < 65_535
+    assert max(len(row["extra"]) for row in rows) < 65_535
+    assert (
+        40_000 < max(map(len, airflow.source.read_variables("edgesched_large").values())) < 50_000
+    )

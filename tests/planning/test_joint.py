@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from airflow_edgesched.planning.budget import Budget
-from airflow_edgesched.planning.order import GAP
+from airflow_edgesched.planning.limits import GAP
 from airflow_edgesched.planning.parts import divide
 from airflow_edgesched.planning.plan import PlanOptions
 from edgesched_experiments.benchmarks.deadlock import trial

@@ -262,6 +262,7 @@ def _task_structure(task: dict[str, Any], dag: dict[str, Any]) -> TaskStructure:
         setup_or_teardown=task["trigger_rule"] == "all_done_setup_success",
         tied_to_other_runs=task["depends_on_past"] or task["wait_for_downstream"] or own_dates,
         operator=class_name,
+        rescheduled=None if looks_like_sensor(class_name) else False,
     )
 
 

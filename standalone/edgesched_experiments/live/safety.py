@@ -100,7 +100,7 @@ def _planned_specs() -> Iterator[tuple[DagSpec, Record]]:
         if pairs := _random_edges(dag, chance):
             weights = keyed(dict(zip(dag.tasks, chance.sample(range(1, 100), len(dag.tasks)))))
             plan = StoredPlan(weights, 0.0, Edges.of(pairs, "random"), weights)
-            yield spec, Record("random edges", plan=plan).about(dag)
+            yield spec, Record("random edges", priorities=dag.priority_hash, plan=plan)
 
 
 def _random_edges(dag: DagStructure, chance: random.Random) -> list[tuple[str, str]]:
