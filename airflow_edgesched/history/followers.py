@@ -85,5 +85,7 @@ def _spread(start: Floats, end: Floats, awaited_end: Floats) -> float:
     steady = lag.std() < _STEADIER.get(len(lag), _STEADIER_WITH_MANY) * seconds.std()
     # One length of wait proves nothing: any two steady tasks would look like that.
     steady &= len(np.unique((awaited_end - start)[awaited_end > start].round())) > 1
+    # Nor does a lag that grows with the task: on a slow day, everything does.
+    steady &= (lag / seconds).std() / (lag / seconds).mean() >= 0.5 * lag.std() / lag.mean()
     prompt = seconds.min() > 30 and lag.max() <= min(_LONGEST_POLL, 0.1 * seconds.min())
     return float(lag.std()) if steady or (prompt and len(lag) >= 5) else np.inf

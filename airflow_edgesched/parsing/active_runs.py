@@ -5,6 +5,7 @@ can start before the next parse, and a rollback cannot wait. So until refresh se
 place, the decorator asks whether a run is active, and keeps the old edges if one is.
 """
 
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -55,6 +56,9 @@ def _ask_supervisor(dag_id: str, **filters: Any) -> int:
     from airflow.sdk.execution_time.task_runner import SUPERVISOR_COMMS
     from pydantic import TypeAdapter
 
+    # Airflow 3.1's DAG processor never answers, and the parse would hang until it timed out.
+    if not hasattr(sys.modules.get("airflow.dag_processing.processor"), "GetTICount"):
+        raise LookupError("this process has nobody to ask about runs")
     # The DAG processor answers this request, but its parser cannot decode the reply, and no public
     # call tells a DAG file about runs. A smoke test pins this on each Airflow version in CI.
     comms: Any = SUPERVISOR_COMMS

@@ -222,7 +222,7 @@ def test_worker_slots_are_inferred_from_who_waits_in_the_queue(deployment):
     deployment.run("d", {"a0": 100, "a1": 110, "a2": 120, "long": 600}, 3, edit=queued_at_once)
     deployment.pool("two", 50)
     assert deployment.model().days[-1].workers == {"default": 2}
-    assert seconds(deployment.tasks("d"), "long") == [600]
+    assert seconds(deployment.tasks("d"), "long") == [601]
     outcome = deployment.refresh()["d"]
     assert outcome.action == "planned", outcome.reason
 

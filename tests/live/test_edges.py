@@ -10,6 +10,11 @@ pytestmark = pytest.mark.live
 
 def test_generated_dags_end_in_the_same_states(airflow):
     found = compare_generated(airflow, 20, print)
+    # They overload the scheduler, which would spoil the model for the tests that follow.
+    for file in airflow.dags.glob("generated_*.py"):
+        file.unlink()
+    for dag_id in [p.spec.name + suffix for p in found for suffix in ("", "_planned")]:
+        airflow.client.request("DELETE", f"/dags/{dag_id}")
     assert [pair.differences for pair in found] == [[]] * 20
     seen = {state for pair in found for state in end_states(pair.planned).values()}
     assert seen == {"success", "failed", "skipped", "upstream_failed"}

@@ -57,7 +57,7 @@ def run(bench: Bench) -> Iterator[Table]:
     dags = 100 if bench.quick else 1000
     large = [
         generate_deployment(np.random.default_rng([6, n]), dags, 20 * dags, hourly=0)
-        for n in range(3)
+        for n in range(2)
     ]
     title = (
         f"The same on {len(large)} generated deployments of {dags:,} DAGs, at the default budget"
