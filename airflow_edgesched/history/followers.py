@@ -86,6 +86,14 @@ def _spread(start: Floats, end: Floats, awaited_end: Floats) -> float:
     # One length of wait proves nothing: any two steady tasks would look like that.
     steady &= len(np.unique((awaited_end - start)[awaited_end > start].round())) > 1
     # Nor does a lag that grows with the task: on a slow day, everything does.
-    steady &= (lag / seconds).std() / (lag / seconds).mean() >= 0.5 * lag.std() / lag.mean()
+    share = lag / seconds
+    steady &= _variation(share) >= 0.5 * _variation(lag) and (
+        _variation(share) > 0 or not _variation(seconds)
+    )
     prompt = seconds.min() > 30 and lag.max() <= min(_LONGEST_POLL, 0.1 * seconds.min())
     return float(lag.std()) if steady or (prompt and len(lag) >= 5) else np.inf
+
+
+def _variation(values: Floats) -> float:
+    """As a share of the median, and unmoved by a few runs that differ."""
+    return round(float(np.median(np.abs(values / np.median(values) - 1))), 3)
