@@ -47,7 +47,7 @@ def loads_of(
 ) -> dict[int, dict[str, Load]]:
     """By DAG and limit. `dag_of` is by task."""
     found: dict[int, dict[str, Load]] = {}
-    edges = np.arange(grid.count + 1, dtype=np.float64) * grid.step
+    edges = grid.offset + np.arange(grid.count + 1, dtype=np.float64) * grid.step
     for old, new in zip(queues_of(before), queues_of(after)):
         limit = old.limit
         if limit.name.startswith("max_active"):

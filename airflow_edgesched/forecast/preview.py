@@ -78,10 +78,12 @@ def empty_report(deployment: Deployment, as_of: float) -> Report:
     if deployment.days:
         day = deployment.days[-1]
         last = replay(day, deployment.weights[deployment.operator_of[-1]]).makespan
-        span = 1.4 * min(last, 2 * 86_400)
+        first = min(run.due for own in deployment.days for run in own.runs)
+        span = 1.4 * min(last - first, 2 * 86_400)
         step = next((step for step in _STEPS if span / step <= 240), _STEPS[-1])
         count = min(int(span // step) + 2, 1000)
-        grid = Grid(start=_time_of_day(day.name), step=step, count=count)
+        offset = first // step * step
+        grid = Grid(start=_time_of_day(day.name) + offset, offset=offset, step=step, count=count)
     return Report(
         name=deployment.name, as_of=as_of, days=len(deployment.days), grid=grid, limits=limits
     )

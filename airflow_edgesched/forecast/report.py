@@ -75,6 +75,8 @@ class Grid(BaseModel):
 
     start: float = 0.0
     """Seconds after midnight UTC."""
+    offset: float = 0.0
+    """The same moment, in seconds after a recorded day begins."""
     step: float = 600.0
     count: int = 144
 
