@@ -43,18 +43,18 @@ def dispatch(
     means first ready, first served.
     """
     first_child, children, first_parent, _, _ = problem.graph
-    capacity, lane_of, need, main_pool, first_word, first_side, side_pool, side_need, fractional = (
-        problem.lanes
-    )
+    capacity, lane_of, need, least_need, main_pool, first_word = problem.lanes[:6]
+    first_side, side_pool, side_need, fractional = problem.lanes[6:]
     first_waiter, waiters, awaited, poll, first_triggered, triggered, queue_of, workers = (
         problem.links
     )
     cap_of, cap_size, kind_of, first_kind, first_member, members, pool_of = problem.caps
+    timed, release = problem.timed, problem.release
     starts, ends = timeline[STARTS], timeline[ENDS]
     size, lanes, words = len(durations), len(main_pool), first_word[-1]
     by_arrival = len(order) == 0
     # In a large workload each array read by task is a cache miss, so unused ones are skipped.
-    delays, shared = len(added) > 0 or problem.release.any(), problem.background.any()
+    delays, shared = len(added) > 0 or release.any(), problem.background.any()
     linked, capped = len(awaited) > 0, len(cap_of) > 0
     if linked or capped:
         timeline[:] = np.inf
@@ -63,6 +63,7 @@ def dispatch(
     word_least = np.full(words + 16, np.inf)
     block_least = np.full((words >> 4) + 16, np.inf)
     region_least = np.full((words >> 8) + 1, np.inf)
+    ready_in, top_word = np.zeros(lanes, np.int64), first_word[1:].copy()
     need_at = np.empty(words << 6)
     task_at = np.empty(words << 6, np.int32)
     rank_at = np.empty(words << 6, np.int32)
@@ -78,7 +79,7 @@ def dispatch(
     waiting = np.empty(size, np.int32)
     for task in range(size):
         waiting[task] = first_parent[task + 1] - first_parent[task]
-    not_before = problem.release.copy() if len(added) else problem.release
+    not_before = release.copy() if len(added) else release
     first_added = np.full(size if len(added) else 0, NONE, np.int32)
     next_added = np.empty(len(added), np.int64)
     for edge in range(len(added)):
@@ -87,13 +88,15 @@ def dispatch(
         waiting[added[edge, 1]] += 1
     for task in triggered:
         waiting[task] += 1
+    for task in timed:
+        waiting[task] += 1
 
     awaiting, idle, room = awaited.copy(), workers.copy(), cap_size.copy()
     first_queued, last_queued = np.full(len(idle), NONE), np.full(len(idle), NONE)
     next_queued = np.empty(len(awaited), np.int64)
     parked = np.full(first_kind[-1] if capped else 0, NONE)
     left = np.empty(words << 6 if capped else 0, np.int64)
-    right, hidden = np.empty_like(left), np.empty(len(members), np.int64)
+    right, offered = np.empty_like(left), np.empty(size, np.int64)
     is_ready = np.zeros(size if len(members) else 0, np.bool_)
     beginning = np.empty(size, np.int64)
 
@@ -107,7 +110,7 @@ def dispatch(
     head = np.empty(lanes, np.int64)
     finished = np.empty(size, np.int64)
     times, events = np.empty(size + 1), np.empty(size + 1, np.int64)
-    pending = ended = served = begins = hides = 0
+    pending = ended = served = begins = offers = released = 0
     now = makespan = 0.0
 
     while True:
@@ -125,28 +128,37 @@ def dispatch(
                 place_of[task], task_at[place], rank_at[place] = place, task, served
                 need_at[place] = need[task]
                 served += 1
-            mark_ready(ready, word_least, block_least, region_least, place_of[task], need[task])
+            offered[offers] = task
+            offers += 1
             if len(members):
                 is_ready[task] = True
-        for place in hidden[:hides]:
-            mark_ready(ready, word_least, block_least, region_least, place, need_at[place])
-        hides = 0
+        for at in range(offers):
+            task = offered[at]
+            lane = lane_of[task] if lanes > 1 else 0
+            mark_ready(ready, word_least, block_least, region_least, place_of[task], need[task])
+            ready_in[lane] += 1
+            top_word[lane] = min(top_word[lane], place_of[task] >> 6)
+        offers = 0
 
         # Room only shrinks during an event, so each lane's head only moves forward.
         for lane in range(lanes):
-            head[lane] = first_word[lane] << 6
+            head[lane] = top_word[lane] << 6
         while True:
             best = NONE
             for lane in range(lanes):
-                place = head[lane]
+                place, pool = head[lane], main_pool[lane]
+                if ready_in[lane] == 0 or used[pool] + least_need[lane] > capacity[pool]:
+                    continue
                 for side in range(first_side[lane], first_side[lane + 1]):
                     if used[side_pool[side]] + side_need[side] > capacity[side_pool[side]]:
                         place = NONE
                 if place != NONE:
-                    pool = main_pool[lane]
+                    while ready[top_word[lane]] == 0:
+                        top_word[lane] += 1
                     place = first_fit(
                         ready, need_at, word_least, block_least, region_least,
-                        place >> 6, first_word[lane + 1], used[pool], capacity[pool],
+                        max(place >> 6, top_word[lane]), first_word[lane + 1],
+                        used[pool], capacity[pool],
                     )  # fmt: skip
                 head[lane] = place
                 if place != NONE and (best == NONE or rank_at[place] < rank_at[best]):
@@ -156,6 +168,7 @@ def dispatch(
             task = task_at[best]
             lane = lane_of[task] if lanes > 1 else 0
             ready[best >> 6] ^= 1 << (best & 63)
+            ready_in[lane] -= 1
             if capped and cap_of[task] != NONE:
                 cap = cap_of[task]
                 if room[cap] == 0:
@@ -168,8 +181,8 @@ def dispatch(
                     if is_ready[other] and rank_at[place_of[other]] < rank_at[best]:
                         ahead += used[pool_of[other]] < capacity[pool_of[other]]
                 if ahead >= cap_size[cap] and pending + begins:
-                    hidden[hides] = best
-                    hides += 1
+                    offered[offers] = task
+                    offers += 1
                     continue
                 room[cap] -= 1
                 if len(members):
@@ -209,10 +222,16 @@ def dispatch(
             pending += 1
         begins = 0
 
-        if pending == 0:
+        if pending == 0 and released == len(timed):
             return makespan if ended == size else np.inf
-        now = times[0]
+        now = times[0] if pending else np.inf
         arrivals = finishes = 0
+        while released < len(timed) and release[timed[released]] <= now:
+            task = timed[released]
+            now, released = release[task], released + 1
+            waiting[task] -= 1
+            arrived[arrivals] = task
+            arrivals += waiting[task] == 0
         while pending and times[0] == now:
             event = events[0]
             pending -= 1
@@ -241,7 +260,8 @@ def dispatch(
                     top = parked[kind]
                     if top != NONE:
                         parked[kind] = merge(left, right, left[top], right[top])
-                        mark_ready(ready, word_least, block_least, region_least, top, need_at[top])
+                        offered[offers] = task_at[top]
+                        offers += 1
             if linked:
                 if queue_of[task] != NONE:
                     idle[queue_of[task]] += 1

@@ -25,6 +25,8 @@ class Lanes(NamedTuple):
     lane_of: Ints
     need: Floats
     """Each task's demand on its lane's main pool."""
+    least_need: Floats
+    """By lane."""
     main_pool: Ints
     first_word: Ints
     """Where each lane begins in the simulator's bit set of ready tasks, in 64-bit words."""
@@ -56,10 +58,13 @@ def build_lanes(size: int, demands: Demands, capacity: Floats) -> Lanes:
     numbers: dict[tuple[int, tuple[tuple[int, float], ...]], int] = {}
     keys = zip(main.tolist(), sides)
     lane_of = np.array([numbers.setdefault(key, len(numbers)) for key in keys], np.int64)
+    least_need = np.full(len(numbers), np.inf)
+    np.minimum.at(least_need, lane_of, need)
     return Lanes(
         capacity=np.append(capacity, 1.0),
         lane_of=lane_of,
         need=need,
+        least_need=least_need,
         main_pool=np.array([own for own, _ in numbers], np.int64),
         first_word=np.append(0, np.cumsum((np.bincount(lane_of) + 63) // 64)),
         first_side=np.cumsum([0, *(len(others) for _, others in numbers)]),

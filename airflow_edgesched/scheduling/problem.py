@@ -50,9 +50,16 @@ class Problem(NamedTuple):
     graph: Graph
     lanes: Lanes
     release: Floats
+    timed: Ints
+    """The tasks that wait for the clock alone, earliest first. They stay out of the event heap."""
     background: Bools
     links: Links
     caps: Caps
+
+
+def timed_tasks(graph: Graph, release: Floats) -> Ints:
+    tasks = np.flatnonzero((release > 0) & (np.diff(graph.first_parent) == 0))
+    return tasks[np.argsort(release[tasks], kind="stable")]
 
 
 def build_links(

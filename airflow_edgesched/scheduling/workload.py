@@ -13,7 +13,7 @@ from airflow_edgesched.errors import InputError
 from airflow_edgesched.scheduling.compiled import Bools, Floats, Ints
 from airflow_edgesched.scheduling.graph import Graph, build_graph
 from airflow_edgesched.scheduling.lanes import Demands, build_lanes
-from airflow_edgesched.scheduling.problem import Problem, build_caps, build_links
+from airflow_edgesched.scheduling.problem import Problem, build_caps, build_links, timed_tasks
 from airflow_edgesched.scheduling.task import Run, Task, check_task
 
 
@@ -105,7 +105,8 @@ class Workload:
         lanes = build_lanes(len(self), self.demands, self.capacity)
         links = build_links(self.tasks, self.waits, self.triggers, self.workers)
         caps = build_caps(self.tasks, self.runs, self.run_of, self.demands, lanes)
-        return Problem(self.graph, lanes, self.release, self.background, links, caps)
+        timed = timed_tasks(self.graph, self.release)
+        return Problem(self.graph, lanes, self.release, timed, self.background, links, caps)
 
     @cached_property
     def demand(self) -> Floats:
