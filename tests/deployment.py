@@ -12,6 +12,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from airflow_edgesched.planning.budget import Budget
+from airflow_edgesched.refresh import survey
 from airflow_edgesched.refresh.refresh import refresh
 from airflow_edgesched.refresh.stored import StoredDag
 
@@ -113,10 +115,8 @@ class Deployment:
         return self.source.structure(dag_id).effective_weights
 
     def model(self):
-        from airflow_edgesched.refresh.survey import Survey
-
         listings = self.source.dags()
-        return Survey.read(self.source, listings, list(listings)).modelled.deployment
+        return survey.Survey.read(self.source, listings, list(listings)).modelled.deployment
 
     def tasks(self, dag_id):
         """Of its latest run, by their ids within it."""
@@ -174,6 +174,8 @@ def deployment(migrated, monkeypatch):
     # A test rewrites its DAG file within a second, which a cached .pyc would hide.
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     monkeypatch.setenv("AIRFLOW__EDGESCHED__SEARCH_SECONDS", "0.3")
+    # A second buys a fixed number of simulations, so that a plan is the same on any machine.
+    monkeypatch.setattr(survey, "Budget", lambda seconds: Budget(3600, int(8000 * seconds)))
     deployment = Deployment()
     for table in [
         "log",
