@@ -11,7 +11,7 @@ from airflow_edgesched.forecast.report import Grid
 from airflow_edgesched.scheduling.compiled import Floats, Ints
 from airflow_edgesched.scheduling.replay import MAX_ACTIVE_TASKS
 from airflow_edgesched.scheduling.simulator import Schedule
-from airflow_edgesched.scheduling.usage import Limit, in_use, limits_of
+from airflow_edgesched.scheduling.usage import Limit, held_by_own_cap, in_use, limits_of
 
 _MATTERS = 0.05
 
@@ -26,17 +26,12 @@ def queues_of(schedule: Schedule) -> list[Queue]:
     """With one for `max_active_tasks`, which stands for the caps of all runs."""
     day, starts, ends, ready = schedule.workload, schedule.starts, schedule.finishes, schedule.ready
     waits, found = starts - ready, []
-    caps, by_cap = day.problem.caps, np.zeros(len(day), bool)
-    for run in np.unique(caps.cap_of[caps.cap_of >= 0]):
-        own = caps.cap_of == run
-        by_cap[own] = (
-            in_use(starts[own], ends[own], np.ones(own.sum()), ready[own]) >= caps.room[run]
-        )
     for limit in limits_of(day):
         own = limit.tasks
         full = in_use(starts[own], ends[own], limit.slots, ready[own]) + limit.slots > limit.size
         found.append(Queue(limit, waits[own] * full))
-    if len(own := np.flatnonzero(by_cap & (waits > 0))):
+    if len(own := np.flatnonzero(held_by_own_cap(schedule))):
+        caps = day.problem.caps
         size = float(np.median(caps.room[caps.cap_of[own]]))
         found.append(Queue(Limit(MAX_ACTIVE_TASKS, size, own, np.ones(len(own))), waits[own]))
     return found

@@ -8,6 +8,7 @@ from airflow_edgesched.clock import clock
 from airflow_edgesched.forecast import figures
 from airflow_edgesched.forecast.bottlenecks import limit_of, loads_of
 from airflow_edgesched.forecast.chains import due_time, steps_to_end
+from airflow_edgesched.forecast.figures import SAFE_CHANCE
 from airflow_edgesched.forecast.outlook import Outlook
 from airflow_edgesched.forecast.report import Grid
 from airflow_edgesched.planning.plan import Setting
@@ -15,7 +16,6 @@ from airflow_edgesched.scheduling.compiled import Floats, Ints
 from airflow_edgesched.scheduling.replay import unlimited
 from airflow_edgesched.scheduling.simulator import Schedule, chain_to
 
-_SAFE_CHANCE = 0.9
 _MORE_FOR_A_DEADLINE = (1.1, 1.25, 1.5, 2, 3, 5)
 _IDLE = 0.1
 """A run shorter than this share of the DAG's long ones found nothing to do, and is left out."""
@@ -149,13 +149,13 @@ class _Explainer:
             chance_before=before,
             chance_after=after,
         )
-        if after >= _SAFE_CHANCE:
+        if after >= SAFE_CHANCE:
             return found
         for factor in _MORE_FOR_A_DEADLINE:
             for name, (size, _) in outlook.waits.items():
                 times = self._with_more(name, factor)
                 seen = own < len(times)
-                if seen.any() and (times[own[seen]] <= allowed[seen]).mean() >= _SAFE_CHANCE:
+                if seen.any() and (times[own[seen]] <= allowed[seen]).mean() >= SAFE_CHANCE:
                     more = int(np.ceil(size * factor - 1e-9) - size)
                     found.slots = figures.MoreSlots(
                         resource=name, slots=int(size), more=more, saves=0

@@ -67,6 +67,10 @@ class Step(BaseModel):
     end: float
 
 
+SAFE_CHANCE = 0.9
+"""Of meeting a deadline. With less, it is at risk."""
+
+
 class DeadlineForecast(BaseModel):
     seconds: float
     chance_before: float
@@ -75,6 +79,10 @@ class DeadlineForecast(BaseModel):
     """The tasks that make it too long however many slots there are."""
     slots: MoreSlots | None = None
     """Otherwise, the fewest more slots with which the plan would meet it."""
+
+    @property
+    def at_risk(self) -> bool:
+        return self.chance_after < SAFE_CHANCE
 
 
 class Load(BaseModel):

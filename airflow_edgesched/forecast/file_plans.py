@@ -5,14 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from airflow_edgesched.forecast.preview import plan_each
+from airflow_edgesched.planning.budget import seconds_for
 from airflow_edgesched.planning.parts import divide
-from airflow_edgesched.planning.plan import PlanOptions
+from airflow_edgesched.planning.plan import PlanOptions, shorter_by
 from airflow_edgesched.planning.scenarios import Model
 from airflow_edgesched.scheduling.bounds import lower_bound
-from airflow_edgesched.scheduling.deployment import Deployment, Mode
+from airflow_edgesched.scheduling.deployment import START, Deployment, Mode
 from airflow_edgesched.scheduling.workload import Workload
-
-_SECONDS_A_DAG, _MOST_SECONDS = 2.0, 20.0
 
 
 @dataclass(frozen=True)
@@ -37,7 +36,7 @@ def as_deployment(found: Workload | Deployment, mode: Mode, edge_cost: float = 1
 
 
 def default_seconds(deployment: Deployment) -> float:
-    return min(_SECONDS_A_DAG * int(deployment.changeable.sum()), _MOST_SECONDS)
+    return seconds_for(int(deployment.changeable.sum()))
 
 
 def plan_file(
@@ -56,11 +55,7 @@ def plan_file(
     runs, *columns = np.array(rows).T
     before, after, bound = (float(np.average(column, weights=runs)) for column in columns)
     plan = max(leading, key=lambda entry: entry[:2])[2]
-    reason = (
-        f"{1 - after / (before or 1):.1%} shorter on sampled durations"
-        if plan.changed
-        else plan.reason
-    )
+    reason = shorter_by(before, after) if plan.changed else plan.reason
     names = [operator.id for operator in deployment.operators]
     own = deployment.changeable[deployment.dag_of]
     if isinstance(found, Workload):
@@ -70,9 +65,8 @@ def plan_file(
         named = {found.ids[row]: int(weights[at]) for row, at in enumerate(operator) if own[at]}
         names = [found.ids[row] for row in np.unique(operator, return_index=True)[1]]
     else:
-        named = {
-            name: int(w) for name, w, ours in zip(names, weights, own) if ours and name[-1] != ")"
-        }
+        own &= [operator.task_id != START for operator in deployment.operators]
+        named = {name: int(weight) for name, weight, ours in zip(names, weights, own) if ours}
     pairs = [(names[a], names[b]) for a, b in edges]
     return FilePlan(
         deployment.name, plan.changed, plan.winner, reason, before, after, bound, named, pairs

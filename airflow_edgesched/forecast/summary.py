@@ -10,8 +10,6 @@ from airflow_edgesched.clock import clock
 from airflow_edgesched.forecast.figures import DeadlineForecast
 from airflow_edgesched.forecast.report import DagReport, Report, mean_run_time
 
-_SAFE_CHANCE = 0.9
-
 
 class Offer(NamedTuple):
     limit: str
@@ -115,7 +113,7 @@ class Summary:
 
     @property
     def at_risk(self) -> list[tuple[DagReport, DeadlineForecast]]:
-        return [pair for pair in self.deadlines if pair[1].chance_after < _SAFE_CHANCE]
+        return [pair for pair in self.deadlines if pair[1].at_risk]
 
 
 def remedy(deadline: DeadlineForecast) -> str:

@@ -12,12 +12,12 @@ from airflow_edgesched.history.capacity import Capacity
 from airflow_edgesched.history.links import Links, Target
 from airflow_edgesched.history.pieces import Needs, Piece, guessed_pieces, pieces_of
 from airflow_edgesched.history.runs import RecordedRun, first_sign
+from airflow_edgesched.scheduling.deployment import START
 from airflow_edgesched.scheduling.task import Run, Task
 from airflow_edgesched.scheduling.workload import Workload
 from airflow_edgesched.store.dag_structure import DagStructure
 from airflow_edgesched.store.deadlines import deadline_of
 
-START = "(start)"
 """Stands for a run's start where that follows from other work. No real task can have this id."""
 _LONGEST_LOOP = 5.0
 

@@ -6,7 +6,7 @@ from statistics import median
 
 from airflow_edgesched.history.behaviour import Behaviour, TaskKey, behaviours
 from airflow_edgesched.history.capacity import Capacity, infer_capacity
-from airflow_edgesched.history.day_model import START, Knowledge, day_model
+from airflow_edgesched.history.day_model import Knowledge, day_model
 from airflow_edgesched.history.days import into_days
 from airflow_edgesched.history.followers import link_followers
 from airflow_edgesched.history.links import find_links
@@ -15,7 +15,7 @@ from airflow_edgesched.history.reading import DAY, History
 from airflow_edgesched.history.runs import RecordedRun
 from airflow_edgesched.history.sources.base import Pool, Run
 from airflow_edgesched.parsing.edge_safety import safe_ends
-from airflow_edgesched.scheduling.deployment import PARALLELISM, Dag, Deployment, Operator
+from airflow_edgesched.scheduling.deployment import PARALLELISM, START, Dag, Deployment, Operator
 from airflow_edgesched.store import tags
 from airflow_edgesched.store.dag_structure import DagStructure
 

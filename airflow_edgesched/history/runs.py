@@ -17,6 +17,10 @@ _PUT_OFF = 6.0
 Tries = list[Instance]
 
 
+def due_time(run: Run, begun: float) -> float:
+    return run.run_after if 0 <= begun - run.run_after <= _MOST_LATE_START else begun
+
+
 @dataclass(frozen=True, eq=False)
 class RecordedRun:
     dag_id: str
@@ -30,8 +34,7 @@ class RecordedRun:
 
     @property
     def due(self) -> float:
-        waited = self.begun - self.run.run_after
-        return self.run.run_after if 0 <= waited <= _MOST_LATE_START else self.begun
+        return due_time(self.run, self.begun)
 
     @property
     def seconds(self) -> float:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from airflow_edgesched.planning.measures import Kind
-from airflow_edgesched.planning.objective import Objective
+from airflow_edgesched.planning.objective import Objective, safe_margins
 from airflow_edgesched.planning.plan import Setting
 from airflow_edgesched.scheduling.compiled import Bools, Floats
 
@@ -14,6 +14,13 @@ _DOUBT_OF_HARM = 1.0
 """Standard errors that are added to a DAG's delay before it is set against the tolerance."""
 _MORE_MISSES = 0.05
 """A deadline counts as endangered when the chance of missing it grows by this much."""
+_HISTORY_ERROR = 0.6
+"""Of the variance of a mean over the recorded days. The rest is luck, which scenarios draw anew."""
+_LATE_DAG, _FEW_LATE = 0.25, 0.15
+"""The share of all run time that one late DAG is worth, and how many in 200 may be expected."""
+_BEYOND_ACCEPTANCE = 4.0
+"""In late DAGs, for each tolerance. A setting that will be refused is worth nothing."""
+_AT_RISK = 0.1
 
 
 class Verdict(NamedTuple):
@@ -33,6 +40,40 @@ def judge(objective: Objective, setting: Setting) -> Verdict:
     if harm[0] < np.inf:
         harm[missed] = (objective.means(sums) - objective.reference)[missed] / _MORE_MISSES
     return Verdict(setting, sums, harm)
+
+
+class Score(NamedTuple):
+    value: float
+    """The cost as a share of the author's order's, raised for each DAG that may be late."""
+    chances: Floats
+    """By measure: of its being later than we allow, if the true durations were known."""
+    margins: Floats
+    """By measure: how much of its tolerance a search can safely use."""
+
+    @property
+    def at_risk(self) -> Bools:
+        return self.chances > _AT_RISK
+
+    @property
+    def likely_on_time(self) -> bool:
+        return bool(self.chances.sum() < _FEW_LATE * max(1, len(self.chances) / 200))
+
+
+def score(objective: Objective, verdict: Verdict) -> Score:
+    """Ranks settings that may all pass. A DAG just within its limit can be beyond it in truth."""
+    if verdict.harm[0] == np.inf:
+        return Score(np.inf, np.ones(len(verdict.harm)), np.zeros(len(verdict.harm)))
+    days = len(objective.scenarios.model.deployment.days)
+    spread = objective.spread(verdict.sums)
+    error = spread * np.sqrt(_HISTORY_ERROR / days + 1 / objective.samples)
+    beyond = np.maximum(objective.delays(verdict.sums), -1e6) - 1
+    # The logistic curve stands in for the normal one.
+    chances = 0.5 + 0.5 * np.tanh(0.9 * beyond / np.hypot(error, 0.08))
+    late = chances.sum() + _BEYOND_ACCEPTANCE * np.maximum(verdict.harm - 1, 0).sum()
+    run_times = objective.means(verdict.sums) @ (objective.a_day * objective.is_run)
+    cost = objective.plain_cost(verdict.sums) + _LATE_DAG * late * run_times
+    share = cost / (objective.plain_cost(objective.as_written) or 1)
+    return Score(share, chances, safe_margins(spread, days))
 
 
 def saves_deadlines(objective: Objective, sums: Floats, others: Floats) -> bool:

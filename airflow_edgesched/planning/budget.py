@@ -25,6 +25,11 @@ class Budget:
         return Budget(seconds, None if self.evaluations is None else int(self.evaluations * part))
 
 
+def seconds_for(dags: int, each: float = 2.0) -> float:
+    """The default budget. A step of the descent moves all DAGs, so many need no more than ten."""
+    return each * min(dags, 10)
+
+
 class Meter:
     """What is left of a budget."""
 

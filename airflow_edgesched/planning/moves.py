@@ -156,8 +156,7 @@ class Moves:
         return self._keep(order, self._profile.dag_of == self._some_dag())
 
     def _keep(self, order: Order, tasks: Bools) -> Order:
-        weights = np.where(tasks, self._limits.unplanned.weights, order.kept_weights)
-        return replace(order, kept=order.kept | tasks, kept_weights=weights)
+        return order.as_written(tasks, self._limits)
 
     def _waited_on_the_way_to(self, dag: int) -> list[int]:
         if self._seen is None:

@@ -10,9 +10,9 @@ import numpy as np
 from airflow_edgesched.planning.order import Order
 from airflow_edgesched.planning.plan import Setting
 from airflow_edgesched.planning.search import Search
-from airflow_edgesched.scheduling.compiled import Bools, Floats
+from airflow_edgesched.scheduling.compiled import Floats, Ints
 from airflow_edgesched.scheduling.simulator import Schedule
-from airflow_edgesched.scheduling.usage import in_use
+from airflow_edgesched.scheduling.usage import held_by_own_cap
 
 _SHARE_OF_TODAY = 0.3
 _MOST_WORK_AHEAD = 0.6
@@ -24,7 +24,7 @@ _LONGER_QUEUE = 120.0
 def lowest_threshold(search: Search, order: Order) -> float:
     """For `Order.threshold`."""
     model, free = search.model, search.limits.free
-    urgency, setting = model.profile.inherited(order.urgency), search.setting(order)
+    urgency, setting = order.effective(model.profile), search.setting(order)
     ranked = np.argsort(-urgency[free])
     ahead = np.cumsum(model.profile.work[free][ranked])
     steps = ahead.searchsorted(np.linspace(0, _MOST_WORK_AHEAD, 25)[1:] * ahead[-1])
@@ -37,23 +37,24 @@ def lowest_threshold(search: Search, order: Order) -> float:
         if max(before.makespan, after.makespan) == np.inf:
             return thresholds[0]
         moments = np.linspace(0, max(before.makespan, after.makespan), _MOMENTS)
-        today = _time_to_clear(before, np.ones(len(operator), bool), moments)
+        today = _time_to_clear(_queued(before, moments), moments)
+        queued = _queued(after, moments)
         for at, threshold in enumerate(thresholds):
-            planned = _time_to_clear(after, (free & (urgency >= threshold))[operator], moments)
+            planned = _time_to_clear(queued[:, (free & (urgency >= threshold))[operator]], moments)
             longer[at] += (planned - _SHARE_OF_TODAY * today).max() / len(scenarios)
     allowed = min(_LONGER_QUEUE, 0.05 * float(np.mean(model.profile.as_written)))
     return thresholds[max(int(np.argmax(np.append(longer > allowed, True))) - 1, 0)]
 
 
-def _time_to_clear(schedule: Schedule, tasks: Bools, moments: Floats) -> Floats:
-    """From each moment until none of these tasks is waiting for a shared slot."""
-    day, ready, starts = schedule.workload, schedule.ready, schedule.starts
-    tasks = tasks & (starts > ready)
-    if len(cap_of := day.problem.caps.cap_of):
-        # A task that waits for its own run's cap is in nobody's way.
-        for run in np.unique(cap_of[tasks & (cap_of >= 0)]):
-            own = cap_of == run
-            running = in_use(starts[own], schedule.finishes[own], np.ones(own.sum()), ready[own])
-            tasks[own] &= running < day.problem.caps.room[run]
-    clear = in_use(ready[tasks], starts[tasks], np.ones(tasks.sum()), moments) < 0.5
+def _queued(schedule: Schedule, moments: Floats) -> Ints:
+    """For each task, the first moment at which it waits for a shared slot, and the first after."""
+    # A task that waits for its own run's cap is in nobody's way.
+    ready = np.where(held_by_own_cap(schedule), schedule.starts, schedule.ready)
+    return moments.searchsorted([np.minimum(ready, schedule.starts), schedule.starts])
+
+
+def _time_to_clear(queued: Ints, moments: Floats) -> Floats:
+    """From each moment until none of these tasks is waiting."""
+    come, gone = (np.bincount(row, minlength=len(moments))[: len(moments)] for row in queued)
+    clear = np.cumsum(come - gone) == 0
     return np.minimum.accumulate(np.where(clear, moments, moments[-1])[::-1])[::-1] - moments

@@ -15,7 +15,7 @@ from airflow_edgesched.scheduling.compiled import Bools, Floats
 LATER = 0.05
 """A DAG counts as later when its mean grows by this share, and by more than the usual delays."""
 _MOST_DELAY, _FEW_DAGS = 240.0, 8
-_SEARCH_MARGIN = 0.25
+SEARCH_MARGIN = 0.25
 """The search may use this share of the tolerance. The rest is kept for what it cannot foresee."""
 LATE_PRICE = 20.0
 _STEEPEST = 4.0
@@ -24,11 +24,20 @@ _MISS_PRICE = 100.0
 _SAFELY_WITHIN = 0.7
 
 
+def safe_margins(spread: Floats, days: int) -> Floats:
+    """In place of `SEARCH_MARGIN`. The more a DAG's delay varies, the less few days tell of it."""
+    return np.maximum(0.75 - 1.3 * spread / np.sqrt(days), -1.0)
+
+
 class Objective:
     """On one set of scenarios. `unplanned` is what runs if the planner gives its DAGs no plan."""
 
     def __init__(
-        self, scenarios: Scenarios, unplanned: Setting, late_price: float | Floats = LATE_PRICE
+        self,
+        scenarios: Scenarios,
+        unplanned: Setting,
+        late_price: float | Floats = LATE_PRICE,
+        margins: float | Floats = SEARCH_MARGIN,
     ) -> None:
         model, self.scenarios = scenarios.model, scenarios
         measures, deployment = model.measures, model.deployment
@@ -37,6 +46,8 @@ class Objective:
         self.usable: Bools = np.isfinite(self.as_written[:, 0])
         """A scenario in which the author's order deadlocks tells nothing about ours."""
         self._counts = np.maximum(scenarios.counts[self.usable].sum(axis=0), 1)
+        self.samples = np.maximum((scenarios.counts[self.usable] > 0).sum(axis=0), 1)
+        """By measure: the scenarios that have a reading of it."""
         self.a_day = self._counts / max(self.usable.sum(), 1)
         self._late_price = late_price * np.maximum(self.a_day, 1)
         self.unplanned = (
@@ -56,10 +67,11 @@ class Objective:
             movable, np.maximum(self.reference, _SAFELY_WITHIN * deadline), self.reference
         )
         self.allowed[measures.kind >= Kind.RISK] = np.inf
-        self._limit = self.allowed + _SEARCH_MARGIN * self.tolerance
-        self._price = self.a_day * (
-            self.is_run + (measures.kind == Kind.RISK) * _MISS_PRICE * usual
-        )
+        self.margins = margins
+        self._limit = self.allowed + margins * self.tolerance
+        self.prices = self.is_run + (measures.kind == Kind.RISK) * _MISS_PRICE * usual
+        """By measure, for one unit of one reading, while no DAG is late."""
+        self._price = self.a_day * self.prices
 
     def _crowd(self) -> float:
         """Among many DAGs, any order makes some task wait for a slot that it once got at once."""
@@ -70,6 +82,10 @@ class Objective:
 
     def mean_run_time(self, sums: Floats) -> float:
         return float(np.average(self.means(sums)[self.is_run], weights=self.a_day[self.is_run]))
+
+    def plain_cost(self, sums: Floats) -> float:
+        """Of run times and deadlines, with nothing added for a DAG that is late."""
+        return float(self.means(sums) @ self._price)
 
     def cost(self, sums: Floats) -> float:
         means = self.means(sums)
@@ -92,13 +108,22 @@ class Objective:
 
     def lateness(self, sums: Floats, errors: float = 0.0) -> Floats:
         """By measure, in tolerances: above 1 is later than we allow. Adds standard `errors`."""
-        means = self.means(sums)
-        if means[0] == np.inf:
+        if (means := self.means(sums))[0] == np.inf:
             return means
-        if errors and self.usable.any():
-            change = sums[self.usable] - self.as_written[self.usable]
-            means = means + errors * change.std(axis=0) * np.sqrt(len(change)) / self._counts
-        return np.maximum(means - self.allowed, 0.0) / self.tolerance
+        doubt = errors * self.spread(sums) / np.sqrt(self.samples) if errors else 0.0
+        return np.maximum(self.delays(sums) + doubt, 0.0)
+
+    def delays(self, sums: Floats) -> Floats:
+        """By measure, in tolerances: how much later than we allow, or below zero, sooner."""
+        return (np.nan_to_num(self.means(sums), posinf=1e100) - self.allowed) / self.tolerance
+
+    def spread(self, sums: Floats) -> Floats:
+        """By measure, in tolerances: how the change from the author's order varies by scenario."""
+        counts = self.scenarios.counts[self.usable]
+        change = sums[self.usable] - self.as_written[self.usable]
+        change = change / np.maximum(counts, 1) / self.tolerance
+        squares = (change**2).sum(axis=0) - change.sum(axis=0) ** 2 / self.samples
+        return np.sqrt(np.maximum(squares, 0) / np.maximum(self.samples - 1, 1))
 
     def saving(self, sums: Floats, others: Floats, chosen: Bools) -> tuple[float, float]:
         """The mean by which the `chosen` measures add up to less than in `others`; its error."""

@@ -11,7 +11,7 @@ weights leave a gap for every DAG that has no plan:
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -38,14 +38,25 @@ class Order:
     modest: bool = False
     """Above the threshold a task only keeps its author's weight, and passes nobody."""
     edges: Ints = field(default_factory=lambda: NO_EDGES)
+    lead: Floats | float = 0.0
+    """By operator: seconds added to its urgency, which the tasks upstream do not inherit."""
 
     @classmethod
     def new(cls, urgency: Floats, limits: Limits, ladder: Ints | None = None) -> Order:
         return cls(urgency, ~limits.free, limits.unplanned.weights, ladder)
 
+    def effective(self, profile: Profile) -> Floats:
+        """The urgency by which tasks are served."""
+        return profile.inherited(self.urgency) + self.lead
+
+    def as_written(self, operators: Bools, limits: Limits) -> Order:
+        """With these operators left as they would be without a plan."""
+        weights = np.where(operators, limits.unplanned.weights, self.kept_weights)
+        return replace(self, kept=self.kept | operators, kept_weights=weights)
+
     def setting(self, profile: Profile, limits: Limits) -> Setting:
         if self.ladder is None:
-            weights = _by_latest_start(profile.inherited(self.urgency), self.threshold, limits)
+            weights = _by_latest_start(self.effective(profile), self.threshold, limits)
             if self.modest:
                 weights = np.where(weights > GAP, limits.written, weights)
         else:

@@ -60,3 +60,7 @@ class Plan:
     @property
     def changed(self) -> bool:
         return self.winner != "author"
+
+
+def shorter_by(before: float, after: float) -> str:
+    return f"{1 - after / (before or 1):.1%} shorter on sampled durations"

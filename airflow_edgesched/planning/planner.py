@@ -8,11 +8,13 @@ import numpy as np
 
 from airflow_edgesched.planning import joint, lone
 from airflow_edgesched.planning.acceptance import Verdict, clearly_better, judge, saves_deadlines
+from airflow_edgesched.planning.amendment import amended
 from airflow_edgesched.planning.budget import Budget, Meter
 from airflow_edgesched.planning.limits import Limits
 from airflow_edgesched.planning.measures import Kind
 from airflow_edgesched.planning.objective import Objective
-from airflow_edgesched.planning.plan import Plan, PlanOptions, Setting
+from airflow_edgesched.planning.plan import Plan, PlanOptions, Setting, shorter_by
+from airflow_edgesched.planning.repair import by_hurrying, cautious, repaired
 from airflow_edgesched.planning.scenarios import Model
 from airflow_edgesched.planning.search import Search
 from airflow_edgesched.scheduling.compiled import Floats, announcing_compilation
@@ -81,19 +83,20 @@ def _joint(
     search: Search, options: PlanOptions, in_use: Setting | None, judged: int
 ) -> tuple[Objective, list[tuple[str, Verdict]]]:
     """The settings for several DAGs, the preferred one first, and what they were judged on."""
-    winner, order = joint.find_order(search, options, _FOR_A_NEW_PLAN if in_use else 1.0)
-    objective, verdict = joint.repaired(search, order, judged)
+    best = joint.find_order(search, options, _FOR_A_NEW_PLAN if in_use else 1.0)
+    winner = best.name
+    objective, verdict = repaired(search, best.order, judged, by_hurrying(search))
     verdicts = [(winner, verdict)]
     good = verdict.harmless and _acceptable(objective, verdict, options.min_gain)
     if options.use_search and not (in_use or good):
-        objective, careful = joint.repaired(search, joint.cautious(search), judged)
+        objective, careful = cautious(search, judged)
         verdicts = [("search", careful), (winner, judge(objective, verdict.setting))]
     if in_use:
-        search.meter = Meter(options.budget.share(1 - _FOR_A_NEW_PLAN))
-        objective, amended = joint.amended(search, in_use, order, judged)
+        budget = options.budget.share(1 - _FOR_A_NEW_PLAN)
+        objective, changed = amended(search, budget, in_use, best.order, judged)
         verdicts = [(winner, judge(objective, verdict.setting))]
-        better = _acceptable(objective, verdicts[0][1], _REPLAN_ALL, amended.sums)
-        verdicts.insert(int(better), ("amended", amended))
+        better = _acceptable(objective, verdicts[0][1], _REPLAN_ALL, changed.sums)
+        verdicts.insert(int(better), ("amended", changed))
     return objective, [(name, _with_fallback(own, search.limits)) for name, own in verdicts]
 
 
@@ -146,7 +149,7 @@ def _plan(
     objective: Objective, limits: Limits, verdict: Verdict, winner: str, reason: str = ""
 ) -> Plan:
     before, after = map(objective.mean_run_time, (objective.as_written, verdict.sums))
-    reason = reason or f"{1 - after / (before or 1):.1%} shorter on sampled durations"
+    reason = reason or shorter_by(before, after)
     return Plan(verdict.setting, winner, reason, before, after, limits.left_alone)
 
 
@@ -163,7 +166,7 @@ def _warm_up(use_policy: bool) -> None:
     ]
     day = Workload.of("warm-up", {"p": 2}, tasks, [Run(dag, dag) for dag in "ab"])
     operators = tuple(Operator(task.id, task.id[0], 1) for task in tasks)
-    options = PlanOptions(budget=Budget(evaluations=200), use_policy=use_policy)
+    options = PlanOptions(budget=Budget(evaluations=1000), use_policy=use_policy)
     for second in (Dag("b"), Dag("b", "weights")):
         deployment = Deployment("warm-up", (Dag("a", "weights"), second), operators, (day,))
         make_plan(Model(deployment, 0.0), options)

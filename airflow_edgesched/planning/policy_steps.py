@@ -2,77 +2,74 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from airflow_edgesched.planning.limits import Limits
 from airflow_edgesched.planning.objective import Objective
 from airflow_edgesched.planning.order import Order
 from airflow_edgesched.planning.search import Search
-from airflow_edgesched.policy.deployment_features import Observation, Simulated, observe
+from airflow_edgesched.policy.deployment_features import Observation, Simulated, observe, unit_of
 from airflow_edgesched.policy.priorities import Correction, PriorityPolicy, load_priority_policy
 from airflow_edgesched.scheduling.compiled import Floats
 from airflow_edgesched.scheduling.profile import Profile
-from airflow_edgesched.scheduling.replay import run_times
 
-STEPS = 8
-_SCENARIOS = 4
-_MOST_OF_THE_BUDGET = 0.5
+STEPS, SCENARIOS = 4, 8
+_MOST_OF_THE_BUDGET = 0.3
 
 
 @dataclass(frozen=True)
 class Proposal:
-    allowed: Floats
-    """By DAG: the seconds that it may take."""
-    lead: Floats
-    """By operator: how much sooner than its latest start it should begin, as a share of those."""
+    order: Order
+    log_prices: Floats
+    """By DAG: what its lateness will have to cost. The descent begins with these."""
 
-    def order(self, profile: Profile, limits: Limits) -> Order:
-        sooner = self.lead * self.allowed[profile.dag_of]
-        return Order.new(profile.urgency(self.allowed) + sooner, limits)
+    @classmethod
+    def of(cls, order: Order, profile: Profile) -> Proposal:
+        return cls(order, np.zeros(len(profile.start)))
 
-    def corrected(self, correction: Correction) -> Proposal:
-        return Proposal(self.allowed * np.exp(correction.dags), self.lead + correction.operators)
+    def corrected(self, correction: Correction, profile: Profile) -> Proposal:
+        unit = unit_of(profile)
+        order = replace(
+            self.order,
+            urgency=self.order.urgency + unit * correction.dags[profile.dag_of].astype(float),
+            lead=self.order.lead + unit * correction.operators.astype(float),
+        )
+        return Proposal(order, np.clip(self.log_prices + correction.log_prices, 0, 5))
 
 
-def look(proposal: Proposal, limits: Limits, objective: Objective, step: int) -> Observation:
-    """What the policy sees of a proposal, on the objective's first few scenarios."""
-    scenarios, model = objective.scenarios, objective.scenarios.model
-    profile, deployment = model.profile, model.deployment
-    order = proposal.order(profile, limits)
-    setting, dags, size = order.setting(profile, limits), len(proposal.allowed), len(proposal.lead)
-    times, runs = np.zeros((2, dags))
-    waits, starts, tasks = np.zeros((3, size))
-    for number in range(min(_SCENARIOS, len(scenarios))):
-        schedule = scenarios.schedule(number, setting)
-        if schedule.makespan == np.inf:
-            continue
-        day, operator = schedule.workload, deployment.operator_of[scenarios.index[number][0].day]
-        dag = [deployment.dag_index[run.dag] for run in day.runs]
-        times += np.bincount(dag, run_times(day, schedule.finishes), dags)
-        runs += np.bincount(dag, minlength=dags)
-        due = np.array([*(run.due for run in day.runs), 0.0])[day.run_of]
-        waits += np.bincount(operator, schedule.starts - schedule.ready, size)
-        starts += np.bincount(operator, schedule.starts - due, size)
-        tasks += np.bincount(operator, minlength=size)
+def look(search: Search, objective: Objective, proposal: Proposal, step: int) -> Observation | None:
+    """What the policy sees of a proposal. Nothing, if it deadlocks."""
+    profile, dag, order = search.model.profile, search.model.measures.dag, proposal.order
+    prices = objective.prices + np.exp(proposal.log_prices)[dag] * objective.is_run
+    found = search.trace(objective, order, prices)
+    means = objective.means(found.sums)
+    if not objective.usable.any() or means[0] == np.inf:
+        return None
+    took, delay = profile.as_written.copy(), np.full(len(profile.start), -4.0)
+    ran = objective.is_run & (means > 0)
+    took[dag[ran]], delay[dag[ran]] = means[ran], objective.delays(found.sums)[ran]
     simulated = Simulated(
-        run_time=np.where(runs > 0, times / np.maximum(runs, 1), profile.as_written),
-        wait=waits / np.maximum(tasks, 1),
-        start=starts / np.maximum(tasks, 1),
+        urgency=order.urgency,
+        lead=order.lead + np.zeros(len(order.urgency)),
+        wait=found.wait,
+        passed_over=found.passed_over,
+        gain=found.gain + found.gain_in_run,
+        cost=found.cost + found.cost_in_run,
+        run_time=took,
+        delay=delay,
+        log_price=proposal.log_prices,
     )
-    return observe(profile, proposal.allowed, order.urgency, limits.free, simulated, step / STEPS)
+    return observe(profile, search.limits.free, simulated, step / STEPS)
 
 
-def policy_order(search: Search, allowed: Floats, policy: PriorityPolicy | None) -> Order:
-    """The best of the orders that the policy passes through, starting from `allowed`."""
-    profile, limits, policy = search.model.profile, search.limits, policy or load_priority_policy()
-    proposal, orders = Proposal(allowed, np.zeros(len(limits.free))), []
-    objective = search.objective()
+def propose(search: Search, start: Order, policy: PriorityPolicy | None) -> Proposal:
+    profile, policy = search.model.profile, policy or load_priority_policy()
+    proposal, objective = Proposal.of(start, profile), search.objective(SCENARIOS)
     for step in range(STEPS):
-        proposal = proposal.corrected(policy(look(proposal, limits, objective, step)))
-        search.meter.evaluations += _SCENARIOS
-        orders.append(proposal.order(profile, limits))
+        if (seen := look(search, objective, proposal, step)) is None:
+            break
+        proposal = proposal.corrected(policy(seen), profile)
         if search.meter.spent > _MOST_OF_THE_BUDGET:
             break
-    return search.best_of(orders[::-2], objective)
+    return proposal

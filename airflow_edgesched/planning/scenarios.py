@@ -10,7 +10,7 @@ import numpy as np
 from airflow_edgesched.planning.durations import Durations
 from airflow_edgesched.planning.measures import Kind, Measures, Readings, group_leaders
 from airflow_edgesched.planning.plan import Setting
-from airflow_edgesched.scheduling.compiled import Floats, Ints, in_threads, kernel
+from airflow_edgesched.scheduling.compiled import Floats, Ints, in_threads, inlined, kernel
 from airflow_edgesched.scheduling.deployment import Deployment
 from airflow_edgesched.scheduling.dispatch import ENDS, dispatch
 from airflow_edgesched.scheduling.problem import Problem
@@ -98,9 +98,12 @@ class Scenarios:
             run(self.batches)
         return sums
 
-    def measure_batch(self, batch: Batch, level: Ints, edges: Ints, sums: Floats) -> None:
+    def measure_batch(
+        self, batch: Batch, level: Ints, edges: Ints, sums: Floats
+    ) -> tuple[Floats, Ints]:
+        """Fills the batch's rows of `sums`. Returns what `dispatch` wrote for each scenario."""
         model, deployment = self.model, self.model.deployment
-        _measure(
+        return _measure(
             deployment.days[batch.day].problem, model.measures.days[batch.day],
             deployment.operator_of[batch.day], level, batch.durations, batch.shuffles,
             model.edges_on(batch.day, edges), float(deployment.latency), sums[batch.rows],
@@ -141,20 +144,21 @@ def _measure(
     edges: Ints,
     lag: float,
     sums: Floats,
-) -> None:
+) -> tuple[Floats, Ints]:
     size = len(operator)
-    order, timeline = np.empty(size, np.int64), np.empty((2, size))
+    order, timelines = np.empty(size, np.int64), np.empty((len(durations), 2, size))
+    logs = np.empty((len(durations), 2 * size), np.int64)
     first_place = np.zeros(len(level) + 1, np.int64)
     for task in range(size):
         first_place[level[operator[task]] + 1] += 1
     for rank in range(len(level)):
         first_place[rank + 1] += first_place[rank]
     for row in range(len(durations)):
-        place = first_place.copy()
+        place, timeline = first_place.copy(), timelines[row]
         for task in shuffles[row]:
             order[place[level[operator[task]]]] = task
             place[level[operator[task]]] += 1
-        if dispatch(problem, durations[row], order, edges, lag, timeline) == np.inf:
+        if dispatch(problem, durations[row], order, edges, lag, timeline, logs[row]) == np.inf:
             sums[row] = np.inf
             continue
         sums[row] = 0.0
@@ -168,6 +172,13 @@ def _measure(
             if readings.kind[at] == _MISSED:
                 value = 1.0 if value > readings.deadline[at] else 0.0
             elif readings.kind[at] == _RISK:
-                over = value / readings.deadline[at] - 1
-                value = min(max(over + 0.1, 0.0) / 0.15, 1.0) + 0.2 * min(max(over, 0.0), 2.0)
+                value = risk(value, readings.deadline[at])
             sums[row, readings.measure[at]] += value
+    return timelines, logs
+
+
+@inlined
+def risk(seconds: float, deadline: float) -> float:
+    """A miss, smoothed: it rises from nine tenths of the deadline, and slowly on beyond it."""
+    over = seconds / deadline - 1
+    return min(max(over + 0.1, 0.0) / 0.15, 1.0) + 0.2 * min(max(over, 0.0), 2.0)

@@ -5,30 +5,35 @@ is dropped as soon as it trails, and only the rare good one pays for every scena
 fresh scenarios, so that there is no fixed sample to overfit.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from random import Random
 
 import numpy as np
 
-from airflow_edgesched.planning.budget import WORKERS, Meter
+from airflow_edgesched.planning.budget import WORKERS, Budget, Meter
 from airflow_edgesched.planning.limits import Limits
 from airflow_edgesched.planning.moves import Moves
-from airflow_edgesched.planning.objective import LATE_PRICE, Objective
+from airflow_edgesched.planning.objective import LATE_PRICE, SEARCH_MARGIN, Objective
 from airflow_edgesched.planning.order import Order
 from airflow_edgesched.planning.plan import Setting
 from airflow_edgesched.planning.scenarios import Model, levels
+from airflow_edgesched.planning.sensitivity import Sensitivity, Tracer
 from airflow_edgesched.scheduling.compiled import Bools, Floats, Ints, in_threads
 
 _ROUNDS = 10
+_SAMPLE, _MOST_SAMPLES = 4, 150
 _EDGE_PRICE = 0.002
 """Of one run's time. An edge is a task in the user's graph, so it must earn its place."""
-_FIRST_LATE_PRICE = 2.0
+_FIRST_LATE_PRICE = 5.0
 """Low, because the best orders lie near some that make a DAG late, and far from the author's."""
 _DOUBT = 0.5
 """A move must lead by this many standard errors: with thousands of moves, luck alone would pass."""
-_SECONDS_PER_TASK = 1.3e-7
+_SECONDS_PER_TASK = 2e-7
 
 Surcharge = Callable[[Setting], float]
 """A share of the cost to add, such as for each DAG whose plan would change."""
@@ -40,6 +45,9 @@ class Search:
     ) -> None:
         self.model, self.limits, self.meter, self.random = model, limits, meter, random
         self.surcharge: Surcharge | None = None
+        self.margins: float | Floats = SEARCH_MARGIN
+        self._tracer = Tracer(model)
+        self._samples: list[Objective] = []
         self.late_price = np.full(
             len(model.measures), LATE_PRICE if limits.is_lone else _FIRST_LATE_PRICE
         )
@@ -54,13 +62,40 @@ class Search:
         count = max(count, min(len(model.deployment.days), int(affordable / 300)))
         self.count = count if model.durations.vary else min(count, 1 if limits.is_lone else 8)
 
+    def fork(
+        self,
+        budget: Budget | None = None,
+        count: int | None = None,
+        late_price: float | None = None,
+        surcharge: Surcharge | None = None,
+    ) -> Search:
+        """The same search, but for what is given."""
+        other = copy(self)
+        other.meter = Meter(budget) if budget else self.meter
+        other.count, other.surcharge = count or self.count, surcharge or self.surcharge
+        if late_price:
+            other.late_price = np.full_like(self.late_price, late_price)
+        return other
+
     def setting(self, order: Order) -> Setting:
         return order.setting(self.model.profile, self.limits)
 
     def objective(self, count: int | None = None) -> Objective:
         scenarios = self.model.draw(self.random, count or self.count)
         self.meter.evaluations += len(scenarios)
-        return Objective(scenarios, self.limits.unplanned, self.late_price)
+        return Objective(scenarios, self.limits.unplanned, self.late_price, self.margins)
+
+    def sample(self) -> Objective:
+        """A few scenarios. New ones cost a simulation as written, so most are used again."""
+        known = len(self._samples)
+        if known < _MOST_SAMPLES and self.random.random() < 8 / (known + 1):
+            self._samples.append(self.objective(_SAMPLE))
+            return self._samples[-1]
+        return self._samples[self.random.integers(known)]
+
+    def trace(self, objective: Objective, order: Order, prices: Floats) -> Sensitivity:
+        self.meter.evaluations += 2 * len(objective.scenarios)
+        return self._tracer(objective.scenarios, self.setting(order), prices)
 
     def cost(self, objective: Objective, setting: Setting, sums: Floats) -> float:
         cost = objective.cost(sums)
@@ -68,6 +103,11 @@ class Search:
             dag_of = self.model.profile.dag_of[setting.edges[:, 0]]
             cost += _EDGE_PRICE * self.model.profile.as_written[dag_of].sum()
         return cost * (1 + self.surcharge(setting)) if self.surcharge else cost
+
+    def markup(self, objective: Objective, setting: Setting, sums: Floats) -> float:
+        """The factor by which edges and changes of plan raise a setting's cost."""
+        plain = objective.cost(sums)
+        return self.cost(objective, setting, sums) / plain if 0 < plain < np.inf else 1.0
 
     def costs(self, orders: Sequence[Order], objective: Objective | None = None) -> list[float]:
         judge = objective or self.objective()
@@ -167,9 +207,9 @@ class _Climber:
         self._values = np.where(objective.usable, np.nan_to_num(sums, posinf=0) @ self._slopes, 0)
         measures = self._search.model.measures
         at_risk = (objective.allowed == np.inf) & (objective.means(sums) > 0.02)
-        lateness = objective.lateness(sums)
-        self.late = lateness > 0.5
-        self._moves.late_dags = measures.dag[(lateness > 0.25) | at_risk].tolist()
+        beyond = objective.delays(sums) - objective.margins
+        self.late = beyond > 0.25
+        self._moves.late_dags = measures.dag[(beyond > 0) | at_risk].tolist()
         self._repair_share = 0.0 if self._search.limits.is_lone else 0.6 if self.late.any() else 0.2
 
     def _try(self, order: Order | None) -> None:

@@ -6,7 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from airflow_edgesched.planning.limits import Limits
+from airflow_edgesched.planning.newcomers import lowest_threshold
 from airflow_edgesched.planning.order import Order
+from airflow_edgesched.planning.search import Search
 from airflow_edgesched.scheduling.compiled import Floats
 from airflow_edgesched.scheduling.graph import with_ancestors
 from airflow_edgesched.scheduling.profile import Profile
@@ -35,12 +37,27 @@ def allowed_times(profile: Profile) -> Iterator[Floats]:
             yield np.where(timed, share * latest, profile.as_written)
 
 
+def placed_start(search: Search) -> Order:
+    """The best hand-written one, with its threshold."""
+    profile = search.model.profile
+    orders = [Order.new(profile.urgency(times), search.limits) for times in allowed_times(profile)]
+    best = search.best_of(orders)
+    return replace(best, threshold=lowest_threshold(search, best))
+
+
+def halfway_to_written(profile: Profile, order: Order) -> Order:
+    """To serve tasks by when they start today is close to the author's order, and harms few."""
+    today = -(profile.start[profile.dag_of] + profile.began)
+    urgency = np.where(profile.share > 0, (order.urgency + today) / 2, order.urgency)
+    return replace(order, urgency=urgency, lead=order.lead / 2)
+
+
 def beside_others(profile: Profile, limits: Limits, order: Order) -> list[Order]:
     """Where DAGs without a plan compete, it may be best to pass none of them, and only to yield."""
     free = limits.free
     if not profile.share[~free].any():
         return [order]
-    urgency, due = profile.inherited(order.urgency), profile.urgency(profile.as_written)
+    urgency, due = order.effective(profile), profile.urgency(profile.as_written)
     modest = replace(order, modest=True)
     found = [modest, order]
     found += [replace(modest, threshold=t) for t in np.percentile(urgency[free], (25, 50, 75))]

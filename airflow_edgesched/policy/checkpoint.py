@@ -12,7 +12,7 @@ from airflow_edgesched.errors import InputError
 from airflow_edgesched.files.atomic import write_atomically
 from airflow_edgesched.policy.features import NODE_FEATURES, PAPER_FEATURES, Features
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 SHIPPED = Path(__file__).parent / "checkpoints"
 
 

@@ -17,21 +17,25 @@ from airflow_edgesched.policy.features import Features
 from airflow_edgesched.policy.network import gather
 from airflow_edgesched.scheduling.compiled import Ints
 
-MOST_FOR_A_DAG = 1.5
-MOST_FOR_AN_OPERATOR = 0.5
+SCALES = (0.5, 1.0, 0.1)
+"""Of the three outputs, so that the network's own are of like size."""
 
 
 class Correction(NamedTuple):
     dags: Features
-    """The logarithm of the factor on the time that each DAG is allowed."""
+    """How much sooner each DAG should be due, in the unit of `unit_of`."""
+    log_prices: Features
+    """How much dearer its lateness should be."""
     operators: Features
-    """How much sooner each should start, as a share of that time."""
+    """How much sooner each should start besides, in the same unit."""
 
 
 class PriorityPolicy:
     def __init__(self, checkpoint: Checkpoint) -> None:
         if checkpoint.architecture.proposes != "priorities":
             raise InputError("this checkpoint proposes edges, not priorities")
+        if len(checkpoint.tensors["dag_score.bias"]) == 1:
+            raise InputError("this priority model has the features of format 2; train it again")
         self._hops, self._tensors = checkpoint.architecture.hops, checkpoint.tensors
 
     def __call__(self, seen: Observation) -> Correction:
@@ -47,10 +51,8 @@ class PriorityPolicy:
         both = np.hstack([nodes, dags[seen.dag_of]])
         if self._hops:
             both = np.maximum(self._linear("operator_head", both), 0)
-        return Correction(
-            np.float32(MOST_FOR_A_DAG) * np.tanh(self._linear("dag_score", dags)[:, 0]),
-            np.float32(MOST_FOR_AN_OPERATOR) * np.tanh(self._linear("operator_score", both)[:, 0]),
-        )
+        scores = (*self._linear("dag_score", dags).T, self._linear("operator_score", both)[:, 0])
+        return Correction(*(np.float32(scale) * own for scale, own in zip(SCALES, scores)))
 
     def _pass(self, name: str, nodes: Features, edges: Ints) -> Features:
         before, after = edges.T

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 
 from airflow_edgesched.forecast.report import DagReport, ObservedRun, Order, Report
-from airflow_edgesched.history.runs import DagHistory, RecordedRun
+from airflow_edgesched.history.runs import DagHistory, RecordedRun, due_time
 from airflow_edgesched.history.sources.base import Listing, Source
 from airflow_edgesched.refresh.observed import with_runs
 from airflow_edgesched.refresh.publish import stored_report
@@ -42,7 +42,7 @@ def _with_newer_runs(source: Source, report: Report) -> Report:
     newer: dict[str, list[ObservedRun]] = {}
     for dag_id, run in source.finished_since(report.as_of) if report.dags else ():
         if (dag := report.dags.get(dag_id)) and run.start and run.end:
-            due = run.run_after if 0 <= run.start - run.run_after <= 3600 else run.start
+            due = due_time(run, run.start)
             order: Order = "plan" if dag.saved and due > dag.saved.since else "author"
             newer.setdefault(dag_id, []).append(
                 ObservedRun(

@@ -12,7 +12,7 @@ from airflow_edgesched import settings
 from airflow_edgesched.history.model import Modelled, build_model
 from airflow_edgesched.history.reading import History, read_history, window_start
 from airflow_edgesched.history.sources.base import Listing, Source
-from airflow_edgesched.planning.budget import Budget
+from airflow_edgesched.planning.budget import Budget, seconds_for
 from airflow_edgesched.planning.plan import PlanOptions, Setting
 from airflow_edgesched.refresh.stored import StoredDag
 from airflow_edgesched.scheduling.workload import as_edges
@@ -21,7 +21,6 @@ from airflow_edgesched.store.packing import KEY_PREFIX
 
 FIRST_RUN_NOISE = 0.2
 """How much a task is taken to vary until it has run twice."""
-_MOST_DAGS_TO_PAY_FOR = 10
 
 
 @dataclass(frozen=True)
@@ -69,6 +68,6 @@ class Survey:
 
 def plan_options(dags: int, budget: float | None = None, use_policy: bool = True) -> PlanOptions:
     if budget is None:
-        budget = settings.search_seconds() * min(dags, _MOST_DAGS_TO_PAY_FOR)
+        budget = seconds_for(dags, settings.search_seconds())
     gain = settings.min_gain()
     return PlanOptions(FIRST_RUN_NOISE, Budget(budget), min_gain=gain, use_policy=use_policy)

@@ -16,6 +16,8 @@ from airflow_edgesched.scheduling.task import Run
 from airflow_edgesched.scheduling.workload import Workload
 
 PARALLELISM = "[core] parallelism"
+START = "(start)"
+"""The task id of the marker at whose end a run is due."""
 Mode = Literal["weights", "edges"]
 _BACKGROUND = "(background)"
 

@@ -35,12 +35,19 @@ def _sort_for_release(finished: Ints, count: int, durations: Floats, need: Float
 
 @kernel
 def dispatch(
-    problem: Problem, durations: Floats, order: Ints, added: Ints, lag: float, timeline: Floats
+    problem: Problem,
+    durations: Floats,
+    order: Ints,
+    added: Ints,
+    lag: float,
+    timeline: Floats,
+    log: Ints,
 ) -> float:
     """Fill `timeline` and return the makespan. After a deadlock or a cycle, that is infinity.
 
     An added edge holds its second task for `lag` seconds after the first ends. An empty `order`
-    means first ready, first served.
+    means first ready, first served. Unless `log` is empty, it gets the events in their order: the
+    task for a start, and `~task` for an end.
     """
     first_child, children, first_parent, _, _ = problem.graph
     capacity, lane_of, need, least_need, main_pool, first_word = problem.lanes[:6]
@@ -110,7 +117,7 @@ def dispatch(
     head = np.empty(lanes, np.int64)
     finished = np.empty(size, np.int64)
     times, events = np.empty(size + 1), np.empty(size + 1, np.int64)
-    pending = ended = served = begins = offers = released = 0
+    pending = ended = served = begins = offers = released = logged = 0
     now = makespan = 0.0
 
     while True:
@@ -210,6 +217,9 @@ def dispatch(
         for at in range(begins):
             task = beginning[at]
             starts[task] = now
+            if len(log):
+                log[logged] = task
+                logged += 1
             if linked:
                 for child in triggered[first_triggered[task] : first_triggered[task + 1]]:
                     waiting[child] -= 1
@@ -252,6 +262,9 @@ def dispatch(
                 used[side_pool[side]] -= side_need[side]
             ends[task] = now
             ended += 1
+            if len(log):
+                log[logged] = ~task
+                logged += 1
             if not (shared and problem.background[task]):
                 makespan = now
             if capped and cap_of[task] != NONE:

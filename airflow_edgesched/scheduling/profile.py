@@ -25,7 +25,7 @@ class Profile:
     def __init__(self, deployment: Deployment) -> None:
         self.deployment, self.dag_of = deployment, deployment.dag_of
         size, dags = len(deployment.operators), len(deployment.dags)
-        tail, seen, self.work, self.share = np.zeros((4, size))
+        tail, seen, began, tasks, self.work, self.share = np.zeros((6, size))
         runs, days, start, alone, as_written = np.zeros((5, dags))
         self.deadline = np.full(dags, np.inf)
         pairs, triggers = [], []
@@ -35,7 +35,7 @@ class Profile:
             tail, seen = tail + longest, seen + (longest > 0)
             self.work += np.bincount(operator, day.durations * day.largest_share, size)
             np.maximum.at(self.share, operator, day.largest_share)
-            links = _precedence(day)
+            links = precedence(day)
             pairs.append(np.unique(operator[links[:, 0]] * size + operator[links[:, 1]]))
             triggers.append(operator[day.triggers])
 
@@ -45,14 +45,20 @@ class Profile:
             start, days = start + np.where(first < np.inf, first, 0), days + (first < np.inf)
             np.minimum.at(self.deadline, dag, [run.deadline or np.inf for run in day.runs])
             runs += np.bincount(dag, minlength=dags)
-            for total, variant in ((as_written, day), (alone, unlimited(day))):
-                times = run_times(day, replay(variant, deployment.weights[operator]).finishes)
+            written, free = (replay(d, deployment.weights[operator]) for d in (day, unlimited(day)))
+            for total, schedule in ((as_written, written), (alone, free)):
+                times = run_times(day, schedule.finishes)
                 total += np.bincount(dag, np.nan_to_num(times, posinf=0.0), dags)
+            since = written.starts - np.array([*(run.due for run in day.runs), 0.0])[day.run_of]
+            began += np.bincount(operator, np.nan_to_num(since, posinf=0.0), size)
+            tasks += np.bincount(operator, minlength=size)
 
         self.work /= len(deployment.days)
         """By operator: the seconds a day for which it would fill the limit it uses most."""
         self.tail = tail / np.maximum(seen, 1)
         """By operator: the longest path from its start to the end of its own run."""
+        self.began = began / np.maximum(tasks, 1)
+        """By operator: how long after its run is due it starts as written."""
         self.start, self.runs_a_day = start / np.maximum(days, 1), runs / len(deployment.days)
         self.alone = np.maximum(alone / np.maximum(runs, 1), 1e-6)
         """By DAG: its run time if no shared limit ever held a task back."""
@@ -88,6 +94,10 @@ class Profile:
 
     def inherited(self, urgency: Floats) -> Floats:
         """Raises what other DAGs wait for, to the urgency that they need it with."""
+        return self.inherited_from(urgency)[0]
+
+    def inherited_from(self, urgency: Floats) -> tuple[Floats, Ints]:
+        """With each operator's urgency, the DAG whose due time decides it."""
         return _inherit(self.graph, self.dag_of, self.duration, self.triggers, urgency)
 
 
@@ -97,7 +107,7 @@ def _tails_within_runs(day: Workload) -> Floats:
     return path_to_leaf(graph, day.durations + np.array([task.poll for task in day.tasks]))
 
 
-def _precedence(day: Workload) -> Ints:
+def precedence(day: Workload) -> Ints:
     """A triggered run follows its trigger's parents, since the trigger may wait for its end."""
     first, parents = day.graph.first_parent, day.graph.parents
     handed_on = [
@@ -120,17 +130,24 @@ def _acyclic(size: int, edges: Ints) -> Ints:
 
 
 @kernel
-def _inherit(graph: Graph, dag: Ints, duration: Floats, triggers: Ints, own: Floats) -> Floats:
-    passed = np.full(len(own), -np.inf)
+def _inherit(
+    graph: Graph, dag: Ints, duration: Floats, triggers: Ints, own: Floats
+) -> tuple[Floats, Ints]:
+    passed, source = np.full(len(own), -np.inf), dag.copy()
     for at in graph.topological[::-1]:
         for edge in range(graph.first_child[at], graph.first_child[at + 1]):
             child = graph.children[edge]
-            needed = passed[child] if dag[child] == dag[at] else max(passed[child], own[child])
-            passed[at] = max(passed[at], needed + duration[at])
-    result = np.maximum(passed, own)
+            needed, by = passed[child], source[child]
+            if dag[child] != dag[at] and own[child] > needed:
+                needed, by = own[child], dag[child]
+            if needed + duration[at] > passed[at]:
+                passed[at], source[at] = needed + duration[at], by
+    result, source = np.maximum(passed, own), np.where(passed > own, source, dag)
     for row in range(len(triggers)):
-        result[triggers[row, 0]] = max(result[triggers[row, 0]], result[triggers[row, 1]])
-    return result
+        trigger, started = triggers[row]
+        if result[started] > result[trigger]:
+            result[trigger], source[trigger] = result[started], source[started]
+    return result, source
 
 
 @kernel

@@ -30,13 +30,14 @@ def _try_each(
     problem: Problem, known: Floats, actual: Floats, order: Ints, by_path: bool, candidates: Ints
 ) -> Floats:
     makespans, timeline = np.empty(len(candidates)), np.empty((2, len(known)))
-    length = path_to_leaf(problem.graph, known)
+    length, no_log = path_to_leaf(problem.graph, known), np.empty(0, np.int64)
     for at in range(len(candidates)):
         before, after = candidates[at]
         trial = order
         if by_path and known[before] + length[after] > length[before]:
             trial = _lengthened(problem, known, length, order, before, after)
-        makespans[at] = dispatch(problem, actual, trial, candidates[at : at + 1], 0.0, timeline)
+        edge = candidates[at : at + 1]
+        makespans[at] = dispatch(problem, actual, trial, edge, 0.0, timeline, no_log)
     return makespans
 
 

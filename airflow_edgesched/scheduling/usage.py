@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from airflow_edgesched.scheduling.compiled import Floats, Ints
+from airflow_edgesched.scheduling.compiled import Bools, Floats, Ints
 from airflow_edgesched.scheduling.replay import worker_limit
+from airflow_edgesched.scheduling.simulator import Schedule
 from airflow_edgesched.scheduling.workload import Workload
 
 
@@ -42,3 +43,15 @@ def in_use(starts: Floats, ends: Floats, slots: Floats, moments: Floats) -> Floa
 
 def peak(starts: Floats, ends: Floats, slots: Floats) -> float:
     return float(in_use(starts, ends, slots, starts).max(initial=0.0))
+
+
+def held_by_own_cap(schedule: Schedule) -> Bools:
+    """By task: when it became ready, its run was at its `max_active_tasks`."""
+    caps, starts, ready = schedule.workload.problem.caps, schedule.starts, schedule.ready
+    held = np.zeros(len(starts), bool)
+    if len(caps.cap_of):
+        for run in np.unique(caps.cap_of[(starts > ready) & (caps.cap_of >= 0)]):
+            own = np.flatnonzero(caps.cap_of == run)
+            running = in_use(starts[own], schedule.finishes[own], np.ones(len(own)), ready[own])
+            held[own] = (running >= caps.room[run]) & (starts[own] > ready[own])
+    return held

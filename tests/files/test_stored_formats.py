@@ -6,12 +6,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from airflow_edgesched.errors import InputError
 from airflow_edgesched.files.workload_file import read_file, read_workload
+from airflow_edgesched.planning.budget import Budget, Meter
 from airflow_edgesched.planning.limits import Limits
-from airflow_edgesched.planning.objective import Objective
+from airflow_edgesched.planning.order import Order
 from airflow_edgesched.planning.plan import Setting
 from airflow_edgesched.planning.policy_steps import Proposal, look
 from airflow_edgesched.planning.scenarios import Model
+from airflow_edgesched.planning.search import Search
+from airflow_edgesched.policy.checkpoint import Checkpoint
 from airflow_edgesched.policy.network import load_policy
 from airflow_edgesched.policy.observation import observe
 from airflow_edgesched.policy.priorities import load_priority_policy
@@ -87,13 +91,20 @@ def test_a_version_2_workload_still_reads():
     assert (day.runs[1].deadline, day.workers) == (900, {"default": 2})
 
 
-def test_a_version_2_checkpoint_still_gives_the_same_corrections():
+def test_a_version_2_priority_model_opens_and_says_why_it_cannot_run():
+    assert Checkpoint.load(FIXTURES / "linear-2.safetensors").training["log"]
+    with pytest.raises(InputError, match="train it again"):
+        load_priority_policy(FIXTURES / "linear-2.safetensors")
+
+
+def test_a_version_3_checkpoint_still_gives_the_same_corrections():
     deployment = read_file(FIXTURES / "workload-2.json")
     model = Model(deployment, 0.0)
     limits = Limits(model.profile, Setting(deployment.weights))
-    objective = Objective(model.draw(np.random.default_rng(0), 1), limits.unplanned)
-    seen = look(Proposal(model.profile.alone, np.zeros(3)), limits, objective, 0)
-    found = load_priority_policy(FIXTURES / "linear-2.safetensors")(seen)
+    search = Search(model, limits, Meter(Budget(evaluations=1)), np.random.default_rng(0))
+    start = Order.new(model.profile.urgency(model.profile.alone), limits)
+    seen = look(search, search.objective(1), Proposal.of(start, model.profile), 0)
+    found = load_priority_policy(FIXTURES / "linear-3.safetensors")(seen)
     assert np.concatenate(found).tolist() == pytest.approx(
-        [0.07031, 0.3099, 0.05711, -0.20191, -0.1486], abs=1e-4
+        [0.0152, -0.22333, 0.28401, -0.09049, 0.05242, -0.08123, 0.01257], abs=1e-4
     )

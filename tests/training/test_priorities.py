@@ -3,11 +3,13 @@ import pytest
 import torch
 
 from airflow_edgesched.errors import InputError
+from airflow_edgesched.planning.budget import Budget, Meter
 from airflow_edgesched.planning.limits import Limits
-from airflow_edgesched.planning.objective import Objective
 from airflow_edgesched.planning.plan import Setting
 from airflow_edgesched.planning.policy_steps import Proposal, look
 from airflow_edgesched.planning.scenarios import Model
+from airflow_edgesched.planning.search import Search
+from airflow_edgesched.planning.starts import placed_start
 from airflow_edgesched.policy.checkpoint import SHIPPED, Checkpoint
 from airflow_edgesched.policy.network import load_policy
 from airflow_edgesched.policy.priorities import PriorityPolicy, load_priority_policy
@@ -20,8 +22,8 @@ def test_numpy_gives_what_the_torch_model_does(name):
     random = np.random.default_rng(0)
     model = Model(generate_deployment(random, 20).with_deadlines().history(random, 2), 0.2)
     limits = Limits(model.profile, Setting(model.deployment.weights))
-    proposal = Proposal(model.profile.alone, np.zeros(len(limits.free)))
-    seen = look(proposal, limits, Objective(model.draw(random, 2), limits.unplanned), 0)
+    search = Search(model, limits, Meter(Budget(evaluations=100)), random)
+    seen = look(search, search.objective(2), Proposal.of(placed_start(search), model.profile), 0)
     checkpoint = Checkpoint.load(SHIPPED / f"{name}.safetensors")
     network = PriorityModel(checkpoint.architecture)
     network.load_state_dict({key: torch.tensor(value) for key, value in checkpoint.tensors.items()})
@@ -36,7 +38,7 @@ def test_an_interrupted_run_ends_where_an_unbroken_one_does(cli, tmp_path, monke
     config = tmp_path / "tiny.yaml"
     config.write_text(
         "name: tiny\ntrainer: priorities\narchitecture: {proposes: priorities, width: 4, hops: 1}\n"
-        "iterations: 4\nrollouts: 2\ndeployments: 1\nvalidate_every: 2\nvalidation_sequences: 1\n"
+        "iterations: 4\ndeployments: 1\nvalidate_every: 2\nvalidation_sequences: 1\n"
     )
     assert cli("train", config, "--out", tmp_path / "whole", "--synthetic")[0] == 0
     save = loop.save_state

@@ -27,7 +27,7 @@ def train(config: TrainingConfig, catalog: Catalog, out: Path, say: Callable[[st
     # These matrices are too small to gain from a second thread, and one thread repeats exactly.
     torch.set_num_threads(1)
     torch.manual_seed(config.seed)
-    model, data, compute_loss, validate = trainer_for(config, catalog)
+    model, data, compute_loss, validate = trainer_for(config, catalog, out)
     optimiser = torch.optim.Adam(model.parameters(), config.learning_rate, fused=True)
     state_path, best_path = out / "state.safetensors", out / f"{config.name}.safetensors"
     settings = config.model_dump(mode="json")

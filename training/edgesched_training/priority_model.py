@@ -11,7 +11,7 @@ from airflow_edgesched.policy.deployment_features import (
     OPERATOR_FEATURES,
     Observation,
 )
-from airflow_edgesched.policy.priorities import MOST_FOR_A_DAG, MOST_FOR_AN_OPERATOR
+from airflow_edgesched.policy.priorities import SCALES
 from airflow_edgesched.scheduling.compiled import Ints
 
 
@@ -29,13 +29,13 @@ class PriorityModel(nn.Module):
             self.dag_hops = nn.ModuleList(nn.Linear(3 * width, width) for _ in range(hops))
             self.dag_head = nn.Linear(2 * width, width)
             self.operator_head = nn.Linear(2 * width, width)
-        self.dag_score = nn.Linear(width if hops else DAG_FEATURES, 1)
+        self.dag_score = nn.Linear(width if hops else DAG_FEATURES, 2)
         self.operator_score = nn.Linear(width if hops else OPERATOR_FEATURES + DAG_FEATURES, 1)
         # Untrained, it corrects nothing.
         for parameter in (*self.dag_score.parameters(), *self.operator_score.parameters()):
             nn.init.zeros_(parameter)
 
-    def forward(self, seen: Observation) -> tuple[Tensor, Tensor]:
+    def forward(self, seen: Observation) -> list[Tensor]:
         nodes, dags = torch.from_numpy(seen.operators), torch.from_numpy(seen.dags)
         dag_of, deep = torch.from_numpy(seen.dag_of), self.architecture.hops > 0
         if deep:
@@ -47,10 +47,8 @@ class PriorityModel(nn.Module):
         both = torch.cat([nodes, dags[dag_of]], 1)
         if deep:
             both = self.operator_head(both).relu()
-        return (
-            MOST_FOR_A_DAG * self.dag_score(dags)[:, 0].tanh(),
-            MOST_FOR_AN_OPERATOR * self.operator_score(both)[:, 0].tanh(),
-        )
+        scores = (*self.dag_score(dags).T, self.operator_score(both)[:, 0])
+        return [scale * own for scale, own in zip(SCALES, scores)]
 
     def _pass(self, hops: nn.ModuleList, nodes: Tensor, edges: Ints) -> Tensor:
         downward = torch.from_numpy(np.ascontiguousarray(edges.T))

@@ -1,134 +1,77 @@
-"""Trains the priority policy, with the simulator as teacher.
+"""Trains the priority policy, with the planner's descent as teacher.
 
-At each step the teacher tries pairs of opposite nudges to the policy's correction, on the
-objective that `refresh` has. The cheaper side of each pair says which way the correction should
-have gone, and that direction is propagated back through the network.
+The descent takes hundreds of small steps from the hand-written start. The policy learns to reach
+the same order in four. Each step begins where its own last one ended, as it will in use.
 """
 
-from functools import lru_cache
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 
 import numpy as np
 import torch
 from numpy.random import Generator
 from torch import Tensor
+from torch.nn.functional import smooth_l1_loss
 
-from airflow_edgesched.planning.budget import Budget, Meter
-from airflow_edgesched.planning.limits import Limits
-from airflow_edgesched.planning.objective import Objective
-from airflow_edgesched.planning.order import Order
-from airflow_edgesched.planning.plan import Setting
-from airflow_edgesched.planning.policy_steps import STEPS, Proposal, look, policy_order
-from airflow_edgesched.planning.scenarios import Model
-from airflow_edgesched.planning.search import Search
-from airflow_edgesched.planning.starts import allowed_times
+from airflow_edgesched.planning.policy_steps import SCENARIOS, STEPS, Proposal, look, propose
 from airflow_edgesched.policy.checkpoint import Checkpoint
-from airflow_edgesched.policy.features import Features
+from airflow_edgesched.policy.deployment_features import unit_of
 from airflow_edgesched.policy.priorities import Correction, PriorityPolicy
 from airflow_edgesched.scheduling.compiled import Floats
-from edgesched_experiments.deployments.generator import generate_deployment
 from edgesched_training.config import TrainingConfig
+from edgesched_training.priority_lessons import TRAINING, VALIDATION, Problem, answer, problem
 from edgesched_training.priority_model import PriorityModel
 
-_DAG_NUDGE, _OPERATOR_NUDGE = 0.2, 0.15
-_LATE_PRICE = 0.7
-"""Lower than the planner's: on three scenarios, much of what looks late is chance."""
-_SCENARIOS = 3
-_TRAINING, _VALIDATION = 0, 1
 
-
-class Lesson(NamedTuple):
-    model: Model
-    limits: Limits
-    start: Floats
-    """The best hand-written one."""
-
-    def cost(self, objective: Objective, proposal: Proposal) -> float:
-        order = proposal.order(self.model.profile, self.limits)
-        return objective.cost_of(order.setting(self.model.profile, self.limits))
-
-
-@lru_cache(maxsize=2000)
-def _lesson(purpose: int, number: int) -> Lesson:
-    random = np.random.default_rng([77_003, purpose, number])
-    blueprint = generate_deployment(
-        random, int(random.integers(30, 130)), crowding=random.uniform(1, 2.2)
-    )
-    kind = random.choice(["all", "some", "deadlines"], p=[0.76, 0.12, 0.12])
-    if kind == "deadlines":
-        blueprint = blueprint.with_deadlines()
-    model = Model(blueprint.history(random, 4, lambda p: kind != "some" or p.tier != 3), 0.2)
-    limits = Limits(model.profile, Setting(model.deployment.weights))
-    starts = list(allowed_times(model.profile))
-    orders = [Order.new(model.profile.urgency(allowed), limits) for allowed in starts]
-    best = int(np.argmin(_search(model, limits, random).costs(orders)))
-    return Lesson(model, limits, starts[best])
-
-
-def _search(model: Model, limits: Limits, random: Generator) -> Search:
-    return Search(model, limits, Meter(Budget(evaluations=40_000)), random)
-
-
-def priority_loss(model: PriorityModel, random: Generator, config: TrainingConfig) -> Tensor:
+def priority_loss(
+    model: PriorityModel, random: Generator, config: TrainingConfig, answers: Path
+) -> Tensor | None:
     """One iteration: an episode that advances as inference does."""
-    lesson = _lesson(_TRAINING, int(random.integers(config.deployments)))
-    unplanned, size = lesson.limits.unplanned, len(lesson.limits.free)
-    proposal, losses = Proposal(lesson.start, np.zeros(size)), []
-    watched = Objective(lesson.model.draw(random, 4), unplanned)
-    taught = random.choice(
-        STEPS, 3, replace=False, p=np.arange(STEPS, 0, -1) / sum(range(STEPS + 1))
-    )
-    for step in range(taught.max() + 1):
-        seen = look(proposal, lesson.limits, watched, step)
-        with torch.set_grad_enabled(step in taught):
-            dags, operators = model(seen)
-        proposal = proposal.corrected(Correction(dags.detach().numpy(), operators.detach().numpy()))
-        if step not in taught:
-            continue
-        objective = Objective(lesson.model.draw(random, _SCENARIOS), unplanned, _LATE_PRICE)
-        nudges = [_nudge(random, seen.dags, seen.operators, n) for n in range(config.rollouts)]
-        worse = np.array([_log_ratio(lesson, objective, proposal, nudge) for nudge in nudges])
-        # Where a nudge matters little, that is mostly noise, and should teach little.
-        worse /= np.sqrt(np.mean(worse**2)) + 0.01
-        for output, part, scale in ((dags, 0, _DAG_NUDGE), (operators, 1, _DAG_NUDGE)):
-            direction = worse.astype(np.float32) @ np.array([n[part] for n in nudges]) / scale
-            losses.append((output * torch.from_numpy(direction)).mean())
-        losses.append(0.02 * dags.square().mean() + 0.1 * operators.square().mean())
-    return torch.stack(losses).sum()
+    number = int(random.integers(config.deployments))
+    (own, start), taught = problem(TRAINING, number), answer(TRAINING, number, answers)
+    search, profile = own.search(random), own.model.profile
+    proposal, objective, losses = Proposal.of(start, profile), search.objective(SCENARIOS), []
+    for step in range(STEPS if own.limits.free.any() else 0):
+        if (seen := look(search, objective, proposal, step)) is None:
+            break
+        outputs = model(seen)
+        losses.append(_distance(own, proposal, outputs, taught))
+        proposal = proposal.corrected(Correction(*(o.detach().numpy() for o in outputs)), profile)
+    return torch.stack(losses).sum() if losses else None
 
 
-def _nudge(random: Generator, dags: Features, operators: Features, number: int) -> Correction:
-    """Mostly along the features: alike tasks then move alike, and their effects add up."""
-
-    def along(table: Features, scale: float) -> Features:
-        standard = (table - table.mean(axis=0)) / (table.std(axis=0) + 0.05)
-        mix = standard @ random.standard_normal(table.shape[1]) + random.standard_normal()
-        return (scale * np.clip(mix / (mix.std() + 0.5), -3, 3)).astype(np.float32)
-
-    still = Correction(np.zeros(len(dags), np.float32), np.zeros(len(operators), np.float32))
-    if number % 3 == 0:
-        return still._replace(operators=along(operators, _OPERATOR_NUDGE))
-    if number % 3 == 1:
-        return still._replace(dags=along(dags, _DAG_NUDGE))
-    return still._replace(dags=_DAG_NUDGE * random.standard_normal(len(dags), np.float32))
-
-
-def _log_ratio(
-    lesson: Lesson, objective: Objective, proposal: Proposal, nudge: Correction
-) -> float:
-    sides = (nudge, Correction(-nudge.dags, -nudge.operators))
-    one, other = (lesson.cost(objective, proposal.corrected(side)) for side in sides)
-    return float(np.log(one / other))
-
-
-def priority_cuts(checkpoint: Checkpoint, config: TrainingConfig) -> dict[str, float]:
-    """The share of the objective that the policy takes off the best hand-written start."""
-    policy, ratios = PriorityPolicy(checkpoint), []
+def priority_cuts(
+    checkpoint: Checkpoint, config: TrainingConfig, answers: Path
+) -> dict[str, float]:
+    """The share of the distance to the teacher's order that the policy covers."""
+    policy, distances, nothing = PriorityPolicy(checkpoint), [], [torch.zeros(1)] * 3
     for number in range(config.validation_sequences):
-        lesson, random = _lesson(_VALIDATION, number), np.random.default_rng(number)
-        search = _search(lesson.model, lesson.limits, random)
-        start = Order.new(lesson.model.profile.urgency(lesson.start), lesson.limits)
-        orders = [start, policy_order(search, lesson.start, policy)]
-        before, after = search.costs(orders, search.objective(24))
-        ratios.append(np.log(after / before))
-    return {"generated deployments": round(float(1 - np.exp(np.mean(ratios))), 5)}
+        (own, start), taught = problem(VALIDATION, number), answer(VALIDATION, number, answers)
+        proposed = propose(own.search(np.random.default_rng(number)), start, policy)
+        both = Proposal.of(start, own.model.profile), proposed
+        distances.append([float(_distance(own, one, nothing, taught)) for one in both])
+    before, after = np.nansum(distances, axis=0)
+    return {"generated deployments": round(float(1 - after / before), 5)}
+
+
+def _distance(
+    own: Problem, proposal: Proposal, correction: Sequence[Tensor], taught: Mapping[str, Floats]
+) -> Tensor:
+    """From the corrected proposal to the teacher's."""
+    profile, order, (dags, log_prices, operators) = own.model.profile, proposal.order, correction
+    firsts, unit = [members[0] for members in profile.operators_of], unit_of(profile)
+    # Where a DAG with much work goes matters to many, and so does a long task.
+    work = profile.work * own.limits.free
+    by_dag = np.bincount(profile.dag_of, work).astype(float) ** 0.3
+    return (
+        _error(dags, (taught["urgency"] - order.urgency)[firsts] / unit, by_dag, 0.1)
+        + _error(operators, (taught["lead"] - order.lead) / unit, np.sqrt(work), 0.05)
+        + 0.1 * _error(log_prices, taught["log_prices"] - proposal.log_prices, by_dag, 2.0)
+    )
+
+
+def _error(found: Tensor, wanted: Floats, weights: Floats, near: float) -> Tensor:
+    """Square up to `near`, and linear beyond: where order does not matter, the teacher wanders."""
+    off = found - torch.from_numpy(wanted).float()
+    errors = smooth_l1_loss(off, torch.zeros_like(off), reduction="none", beta=near)
+    return errors @ torch.from_numpy(weights / weights.sum()).float()

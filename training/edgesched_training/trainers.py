@@ -1,6 +1,7 @@
 """For each kind of training: the model, the loss of one iteration, and the validation."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple
 
 import torch
@@ -32,14 +33,19 @@ class Trainer(NamedTuple):
     """The share saved on each validation set."""
 
 
-def trainer_for(config: TrainingConfig, catalog: Catalog) -> Trainer:
+def trainer_for(config: TrainingConfig, catalog: Catalog, out: Path) -> Trainer:
     if config.trainer == "priorities":
-        network = PriorityModel(config.architecture)
+        network, answers = PriorityModel(config.architecture), out / "answers"
+
+        def imitate(random: Generator) -> tuple[Tensor, Tensor] | None:
+            found = priority_loss(network, random, config, answers)
+            return None if found is None else (found, torch.zeros(()))
+
         return Trainer(
             network,
             "generated deployments",
-            lambda random: (priority_loss(network, random, config), torch.zeros(())),
-            lambda checkpoint: priority_cuts(checkpoint, config),
+            imitate,
+            lambda saved: priority_cuts(saved, config, answers),
         )
     model, validation = PolicyModel(config.architecture), validation_sets(config, catalog)
     loss = reinforce_loss if config.trainer == "paper" else teacher_loss

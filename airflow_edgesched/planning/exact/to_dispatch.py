@@ -44,7 +44,7 @@ def _hold_back(
     timeline = np.empty((2, size))
     starts, held = timeline[STARTS], holder == _OWN_PARENT
     for left in range(rounds, -1, -1):
-        if dispatch(problem, durations, order, edges[:count], 0.0, timeline) <= goal:
+        if dispatch(problem, durations, order, edges[:count], 0.0, timeline, order[:0]) <= goal:
             break
         early = np.flatnonzero(starts < target)
         if len(early) == 0:

@@ -39,12 +39,16 @@ def run(bench: Bench) -> Iterator[Table]:
     options, path = refresh_options(bench.budget(20)), bench.mozilla()
     nights: dict[str, tuple[Blueprint, OptsIn]] = {}
     if path:
-        nights = {
-            "whole: Mozilla's night, parallelism 32": (mozilla(path, _SEED, 32), _all),
-            "crowded: parallelism 24": (mozilla(path, _SEED, 24), _all),
-            "tier 1 only: parallelism 32": (mozilla(path, _SEED, 32), lambda p: p.tier == 1),
-            "a full day with hourly DAGs, 32": (mozilla(path, _SEED, 32, range(24), True), _all),
-        }
+        for name, parallelism, opts_in in (
+            ("whole night", 32, _all),
+            ("crowded night", 24, _all),
+            ("tier 1 only", 32, _first_tier),
+        ):
+            for seed in range(_SEED, _SEED + (1 if bench.quick else 3)):
+                title = f"{name}, parallelism {parallelism}, seed {seed}"
+                nights[title] = mozilla(path, seed, parallelism), opts_in
+        full_day = mozilla(path, _SEED, 32, range(24), True)
+        nights["a full day with hourly DAGs, parallelism 32"] = full_day, _all
     for seed in range(1 if bench.quick else 2):
         nights[f"generated, seed {seed}"] = (
             generate_deployment(np.random.default_rng([5, seed])),
@@ -79,6 +83,10 @@ def run(bench: Bench) -> Iterator[Table]:
 
 def _all(pipeline: Pipeline) -> bool:
     return True
+
+
+def _first_tier(pipeline: Pipeline) -> bool:
+    return pipeline.tier == 1
 
 
 def _rules(history: Deployment) -> list[Ints]:

@@ -1,10 +1,15 @@
 """The shipped policy against the paper's Learn cells and against random edges."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from statistics import mean
 
 import numpy as np
 
+from airflow_edgesched.policy.inference import greedy_schedule
+from airflow_edgesched.policy.observation import observe
+from airflow_edgesched.policy.proposals import Edge
+from airflow_edgesched.scheduling.compiled import Ints
+from airflow_edgesched.scheduling.simulator import NO_EDGES, Schedule
 from airflow_edgesched.scheduling.workload import Workload
 from edgesched_experiments.benchmarks.bench import Bench, mean_makespan
 from edgesched_experiments.paper.published import PUBLISHED
@@ -13,6 +18,7 @@ from edgesched_experiments.table import Table, percent
 from edgesched_experiments.tpch.catalog import SIZES, draw_sequence
 
 _RULES = ("sjf", "cp")
+_SHAPES = "generated Airflow shapes, 1 to 4 pools"
 
 
 def run(bench: Bench) -> Iterator[Table]:
@@ -62,9 +68,7 @@ def run(bench: Bench) -> Iterator[Table]:
             _figures(bench, w, r) for w in fresh for r in _RULES
         ],
         "the same, Tetris": [_figures(bench, workloads, "tetris") for workloads in fresh],
-        "generated Airflow shapes, 1 to 4 pools": [
-            _figures(bench, w, r) for w in shapes for r in _RULES
-        ],
+        _SHAPES: [_figures(bench, w, r) for w in shapes for r in _RULES],
     }
     summary = []
     for name, cells in sets.items():
@@ -73,6 +77,27 @@ def run(bench: Bench) -> Iterator[Table]:
             [name, percent(control, 2), percent(policy, 2), policy / control if control else None]
         )
     yield Table(bench.title("Mean cut"), ("workloads", "+random", "+policy", "ratio"), summary)
+
+    cells = sets[_SHAPES]
+    best = [_with_every_edge(workloads, rule) for workloads in shapes for rule in _RULES]
+    cut = mean(1 - own / cell[0] for own, cell in zip(best, cells))
+    control = mean(1 - cell[1] / cell[0] for cell in cells)
+    title = bench.title("The same five steps, each of which simulates every legal edge")
+    row = [_SHAPES, percent(cut, 2), cut / control if control else None]
+    yield Table(title, ("workloads", "mean cut", "ratio to +random"), [row])
+
+
+def _with_every_edge(workloads: list[Workload], rule: str) -> float:
+    """What a policy would reach if its candidates always held the best next edge."""
+
+    def every_edge(schedule: Schedule, rule: str, count: int, tried: Collection[Edge]) -> Ints:
+        seen = observe(schedule, rule, sees_schedule=False)
+        if tried or not len(firsts := np.flatnonzero(seen.can_start)):
+            return NO_EDGES
+        rows, ends = np.nonzero(seen.can_end(firsts))
+        return np.column_stack([firsts[rows], ends])
+
+    return mean(greedy_schedule(workload, rule, every_edge).makespan for workload in workloads)
 
 
 def _figures(bench: Bench, workloads: list[Workload], rule: str) -> tuple[float, float, float]:

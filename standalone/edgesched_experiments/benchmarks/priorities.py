@@ -7,12 +7,14 @@ from statistics import mean, median, stdev
 
 import numpy as np
 
+from airflow_edgesched.planning.budget import Budget, Meter
 from airflow_edgesched.planning.limits import Limits
-from airflow_edgesched.planning.objective import Objective
 from airflow_edgesched.planning.plan import PlanOptions, Setting
 from airflow_edgesched.planning.planner import compile_kernels
-from airflow_edgesched.planning.policy_steps import Proposal, look
+from airflow_edgesched.planning.policy_steps import propose
 from airflow_edgesched.planning.scenarios import Model
+from airflow_edgesched.planning.search import Search
+from airflow_edgesched.planning.starts import placed_start
 from airflow_edgesched.policy.priorities import load_priority_policy
 from edgesched_experiments.benchmarks.bench import Bench
 from edgesched_experiments.benchmarks.nights import refresh_options
@@ -63,7 +65,7 @@ def run(bench: Bench) -> Iterator[Table]:
         f"The same on {len(large)} generated deployments of {dags:,} DAGs, at the default budget"
     )
     tasks, seconds = len(large[0].operators), _inference(large[0])
-    note = f"One pass of the policy over {tasks:,} tasks takes {seconds:.2f} s (measured)."
+    note = f"On {tasks:,} tasks the policy takes {seconds:.2f} s, with its simulations (measured)."
     yield Table(bench.title(title), _HEADERS, _compare(bench, large, variants(20)), note)
 
 
@@ -104,11 +106,11 @@ def _error(values: Sequence[float]) -> float:
 
 
 def _inference(blueprint: Blueprint) -> float:
-    """With the simulations that its features need."""
+    """All its steps, with the simulations that its features need."""
     random = np.random.default_rng(0)
     model = Model(blueprint.history(random, 4), 0.2)
     limits = Limits(model.profile, Setting(blueprint.weights))
-    objective = Objective(model.draw(random, 4), limits.unplanned)
-    proposal, began = Proposal(model.profile.alone, np.zeros(len(limits.free))), time.perf_counter()
-    load_priority_policy()(look(proposal, limits, objective, 0))
+    search = Search(model, limits, Meter(Budget(seconds=20)), random)
+    start, began = placed_start(search), time.perf_counter()
+    propose(search, start, None)
     return time.perf_counter() - began

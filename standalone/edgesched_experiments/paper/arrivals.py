@@ -24,6 +24,8 @@ from edgesched_experiments.tpch.catalog import SIZES, Catalog, draw_sequence
 
 _JOBS, _POOL, _LOADS = 50, 900, (0.6, 0.85)
 _EVALUATIONS = 4000
+_ANY_TIME = 1e6
+"""A deadline so far off that it only frees the planner to make a job later."""
 _PLANNERS = {
     "best start": (False, False),
     "policy": (True, False),
@@ -61,7 +63,7 @@ def arriving_jobs(random: np.random.Generator, catalog: Catalog, load: float) ->
         zip(jobs, np.cumsum(random.exponential(work / load, _JOBS)))
     ):
         name = f"job{number}"
-        runs.append(Run(name, name, float(due)))
+        runs.append(Run(name, name, float(due), deadline=_ANY_TIME))
         for task, weight in zip(job.tasks, present_weights(job).tolist()):
             own, upstream = f"{name}/{task.id}", [f"{name}/{parent}" for parent in task.upstream]
             tasks.append(
@@ -93,8 +95,7 @@ def _scores(deployment: Deployment) -> dict[str, float]:
         )
         limits = Limits(model.profile, Setting(deployment.weights))
         search = Search(model, limits, Meter(options.budget), np.random.default_rng(0))
-        search.late_price[:] = 0
         ends[name] = replay(
-            day, search.setting(joint.find_order(search, options, 1.0)[1]).weights
+            day, search.setting(joint.find_order(search, options, 1.0).order).weights
         ).finishes
     return {name: float(run_times(day, finishes).mean()) for name, finishes in ends.items()}

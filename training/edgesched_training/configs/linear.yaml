@@ -3,8 +3,7 @@ name: linear
 trainer: priorities
 architecture: {proposes: priorities, hops: 0}
 iterations: 2000
-learning_rate: 0.002
-rollouts: 12
-deployments: 600
+learning_rate: 0.005
+deployments: 400
 validate_every: 500
 validation_sequences: 24

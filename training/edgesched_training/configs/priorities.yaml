@@ -1,10 +1,9 @@
 # The shipped priority policy, behind `refresh` and `plan` for several DAGs.
 name: priorities
 trainer: priorities
-architecture: {proposes: priorities, width: 32, hops: 2}
-iterations: 3000
-learning_rate: 0.001
-rollouts: 12
-deployments: 600
+architecture: {proposes: priorities, width: 48, hops: 2}
+iterations: 5000
+learning_rate: 0.002
+deployments: 400
 validate_every: 500
 validation_sequences: 24

@@ -1,0 +1,81 @@
+"""Goes on searching, beyond the budget, for the DAGs that come out late on new scenarios."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from airflow_edgesched.planning.acceptance import Verdict, judge, score
+from airflow_edgesched.planning.budget import Budget
+from airflow_edgesched.planning.descent import hurried
+from airflow_edgesched.planning.objective import Objective
+from airflow_edgesched.planning.order import Order
+from airflow_edgesched.planning.search import Search
+from airflow_edgesched.planning.shortlist import Shortlist
+from airflow_edgesched.planning.starts import light_dags_first
+from airflow_edgesched.scheduling.compiled import Bools
+
+_REPAIRS, _EVALUATIONS_A_REPAIR = 6, 1500
+_CAUTIOUS_PRICE, _SCENARIOS = 30.0, 16
+
+Repair = Callable[[Objective, Order, Bools], Order]
+"""Takes the measures that are at risk."""
+
+
+def repaired(
+    search: Search, order: Order, judged: int, repair: Repair
+) -> tuple[Objective, Verdict]:
+    """Each try is judged on scenarios of its own. Returns the best, a harmless one if any."""
+    tries = []
+    for number in range(_REPAIRS + 1):
+        objective = search.objective(judged)
+        verdict = judge(objective, search.setting(order))
+        found = score(objective, verdict)
+        tries.append(((not verdict.harmless, found.value), objective, verdict))
+        passed = any(own.harmless for *_, own in tries)
+        done = (verdict.harmless and found.likely_on_time) or (passed and number >= 2)
+        if done or found.value == np.inf or number == _REPAIRS:
+            break
+        order = repair(objective, order, found.at_risk | (verdict.harm > 1))
+    return min(tries, key=lambda own: own[0])[1:]
+
+
+def by_hurrying(search: Search) -> Repair:
+    """For a new plan, in which any weight may change."""
+    pressed = search.fork(count=max(search.count, 24))
+
+    def repair(objective: Objective, order: Order, at_risk: Bools) -> Order:
+        best = Shortlist(search, objective)
+        best.show("", order)
+        pressed.press(at_risk)
+        own = pressed.fork(_overtime(search, 1))
+        own.margins = best.score.margins
+        best.show("", hurried(own, order, 0.25))
+        if not best.score.likely_on_time:
+            best.show("", own.improve(best.order, 1.0, rounds=1))
+        return best.order
+
+    return repair
+
+
+def by_moves(search: Search) -> Repair:
+    own = search.fork(count=max(search.count, _SCENARIOS))
+
+    def repair(objective: Objective, order: Order, at_risk: Bools) -> Order:
+        own.press(at_risk)
+        return own.fork(_overtime(search, 1)).improve(order, 1.0, rounds=1)
+
+    return repair
+
+
+def cautious(search: Search, judged: int) -> tuple[Objective, Verdict]:
+    """For when no repair helps: it begins next to the author's order, and harm is dear at once."""
+    own = search.fork(_overtime(search, 4), max(search.count, _SCENARIOS), _CAUTIOUS_PRICE)
+    order = own.best_of(light_dags_first(search.model.profile, search.limits))
+    return repaired(own, own.improve(order, 1.0, rounds=4), judged, by_moves(own))
+
+
+def _overtime(search: Search, repairs: int) -> Budget:
+    """A small budget, or a very large deployment, gets less."""
+    most = min(_EVALUATIONS_A_REPAIR, 1.2e7 / search.model.tasks_a_day, search.affordable / 3)
+    most = max(most, min(search.affordable / 15, 1e6 / search.model.tasks_a_day))
+    return Budget(evaluations=repairs * max(int(most), 100))
