@@ -14,9 +14,9 @@ _DOUBT_OF_HARM = 1.0
 """Standard errors that are added to a DAG's delay before it is set against the tolerance."""
 _MORE_MISSES = 0.05
 """A deadline counts as endangered when the chance of missing it grows by this much."""
-_HISTORY_ERROR = 0.6
-"""Of the variance of a mean over the recorded days. The rest is luck, which scenarios draw anew."""
-_LATE_DAG, _FEW_LATE = 0.25, 0.15
+_SAFE_ERRORS = 1.6
+"""Standard errors of a mean over the recorded days, which a DAG's margin should leave."""
+_LATE_DAG, _FEW_LATE = 0.4, 0.15
 """The share of all run time that one late DAG is worth, and how many in 200 may be expected."""
 _BEYOND_ACCEPTANCE = 4.0
 """In late DAGs, for each tolerance. A setting that will be refused is worth nothing."""
@@ -65,7 +65,7 @@ def score(objective: Objective, verdict: Verdict) -> Score:
         return Score(np.inf, np.ones(len(verdict.harm)), np.zeros(len(verdict.harm)))
     days = len(objective.scenarios.model.deployment.days)
     spread = objective.spread(verdict.sums)
-    error = spread * np.sqrt(_HISTORY_ERROR / days + 1 / objective.samples)
+    error = spread * np.sqrt(1 / days + 1 / objective.samples)
     beyond = np.maximum(objective.delays(verdict.sums), -1e6) - 1
     # The logistic curve stands in for the normal one.
     chances = 0.5 + 0.5 * np.tanh(0.9 * beyond / np.hypot(error, 0.08))
@@ -73,7 +73,7 @@ def score(objective: Objective, verdict: Verdict) -> Score:
     run_times = objective.means(verdict.sums) @ (objective.a_day * objective.is_run)
     cost = objective.plain_cost(verdict.sums) + _LATE_DAG * late * run_times
     share = cost / (objective.plain_cost(objective.as_written) or 1)
-    return Score(share, chances, safe_margins(spread, days))
+    return Score(share, chances, safe_margins(spread, days, _SAFE_ERRORS))
 
 
 def saves_deadlines(objective: Objective, sums: Floats, others: Floats) -> bool:

@@ -19,6 +19,8 @@ _DAG_STEP, _TASK_STEP = 0.02, 0.01
 """Of the mean run time as written."""
 _LAST_STEP = 0.3
 """Of the first, in one run."""
+_ERRORS = 1.3
+"""Fewer than a plan needs in the end: limits that cannot all be kept lead a descent astray."""
 _HURRY = 3.0
 """Seconds of lead for each second of lateness that a task is to blame for."""
 _LEARNING, _REACTION, _MOST_LOG_PRICE = 0.015, 2.0, 10.0
@@ -47,7 +49,7 @@ class Prices:
         self._samples += seen
         pace = seen * np.maximum(1 / np.maximum(self._samples, 1), 0.05)
         self._variance += pace * (objective.spread(sums) ** 2 - self._variance)
-        margins = safe_margins(np.sqrt(self._variance), self._days)
+        margins = safe_margins(np.sqrt(self._variance), self._days, _ERRORS)
         late = np.clip(objective.delays(sums) - margins, -4, 2)
         self._late += 0.25 * seen * (late - self._late)
         self.learned += _LEARNING * seen * np.clip(late, -1, 1)
@@ -76,19 +78,17 @@ class _Steps:
 class Descent:
     """Its prices and its pace carry over from one run to the next."""
 
-    def __init__(self, search: Search, log_prices: Floats | None = None) -> None:
-        """`log_prices` are by DAG."""
+    def __init__(self, search: Search, log_price: float = 0.0) -> None:
         self._search, model = search, search.model
         self.prices = Prices(len(model.measures), len(model.deployment.days))
-        if log_prices is not None:
-            self.prices.learned += log_prices[model.measures.dag]
+        self.prices.learned += log_price
         self._dags = _Steps(len(model.profile.start) + 1, 0.02, 2)
         self._tasks = _Steps(len(model.profile.tail), 0.1, 4)
 
-    def runs(self, order: Order, until: float, size: float = 1.0) -> Iterator[Order]:
+    def runs(self, order: Order, until: float) -> Iterator[Order]:
         """Three, each from the last one's result and with shorter steps."""
         for number, end in enumerate(np.linspace(self._search.meter.spent, until, 4)[1:]):
-            yield (order := self.run(order, end, 0.7 * size / 3**number))
+            yield (order := self.run(order, end, 0.7 / 3**number))
 
     def run(self, order: Order, until: float, size: float) -> Order:
         """Goes on until the share `until` of the budget is spent. `size` scales the first step."""

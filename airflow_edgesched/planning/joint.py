@@ -10,7 +10,7 @@ from airflow_edgesched.planning.edge_hints import EdgeHints
 from airflow_edgesched.planning.newcomers import lowest_threshold
 from airflow_edgesched.planning.order import Order
 from airflow_edgesched.planning.plan import PlanOptions
-from airflow_edgesched.planning.policy_steps import Proposal, propose
+from airflow_edgesched.planning.policy_steps import propose
 from airflow_edgesched.planning.search import Search
 from airflow_edgesched.planning.shortlist import Shortlist
 from airflow_edgesched.planning.starts import (
@@ -30,13 +30,11 @@ _FIRST_DESCENT, _A_TURN = 3000, 1500
 def find_order(search: Search, options: PlanOptions, until: float) -> Shortlist:
     profile, limits = search.model.profile, search.limits
     rule = placed_start(search)
-    start = Proposal.of(rule, profile)
-    if options.use_policy:
-        start = propose(search, rule, options.policy)
     best = Shortlist(search, search.objective(int(np.clip(search.affordable / 80, 24, 192))))
     best.show("rule", rule)
     if options.use_policy:
-        best.show("policy", start.order)
+        best.show("policy", propose(search, rule, options.policy).order)
+    start = best.order
     others = [*beside_others(profile, limits, rule), *light_dags_first(profile, limits)]
     best.show("rule", search.best_of(others))
     if options.use_search:
@@ -47,7 +45,7 @@ def find_order(search: Search, options: PlanOptions, until: float) -> Shortlist:
 
 
 def _search(
-    search: Search, best: Shortlist, start: Proposal, options: PlanOptions, until: float
+    search: Search, best: Shortlist, start: Order, options: PlanOptions, until: float
 ) -> None:
     """A descent from the start. Then several methods take turns, each at the best order so far."""
     meter, limits = search.meter, search.limits
@@ -58,21 +56,19 @@ def _search(
             evaluations / max(search.affordable, 1), most * (until - meter.spent)
         )
 
-    def descend(descent: Descent, order: Order, end: float, size: float = 1.0) -> None:
-        for found in descent.runs(order, end, size):
+    def descend(descent: Descent, order: Order, end: float) -> None:
+        for found in descent.runs(order, end):
             best.show("search", found)
 
-    descent, moves = Descent(search, start.log_prices), search.fork(count=max(search.count, 24))
-    # The policy has come most of the way, and long steps would undo its work.
-    descend(descent, start.order, after(_FIRST_DESCENT, 0.7), 0.5 if options.use_policy else 1.0)
+    descent, moves = Descent(search), search.fork(count=max(search.count, 24))
+    descend(descent, start, after(_FIRST_DESCENT, 0.7))
     for turn in count():
         if meter.spent >= until:
             break
         moves.margins, safe = best.score.margins, best.score.likely_on_time
         if turn == 2 and not safe:
-            halfway = halfway_to_written(search.model.profile, start.order)
-            dear = Descent(search, np.full_like(start.log_prices, _DEAR))
-            descend(dear, halfway, after(_FIRST_DESCENT))
+            halfway = halfway_to_written(search.model.profile, start)
+            descend(Descent(search, _DEAR), halfway, after(_FIRST_DESCENT))
         elif turn % 2:
             end = after(2 * _A_TURN)
             best.show("search", moves.improve(best.order, end, limits.wants_edges, hints, 1))

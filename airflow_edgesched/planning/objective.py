@@ -24,9 +24,9 @@ _MISS_PRICE = 100.0
 _SAFELY_WITHIN = 0.7
 
 
-def safe_margins(spread: Floats, days: int) -> Floats:
+def safe_margins(spread: Floats, days: int, errors: float) -> Floats:
     """In place of `SEARCH_MARGIN`. The more a DAG's delay varies, the less few days tell of it."""
-    return np.maximum(0.75 - 1.3 * spread / np.sqrt(days), -1.0)
+    return np.maximum(0.75 - errors * spread / np.sqrt(days), -1.0)
 
 
 class Objective:

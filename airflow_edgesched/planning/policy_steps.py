@@ -22,7 +22,7 @@ _MOST_OF_THE_BUDGET = 0.3
 class Proposal:
     order: Order
     log_prices: Floats
-    """By DAG: what its lateness will have to cost. The descent begins with these."""
+    """By DAG: what its lateness will have to cost. The next look weighs gains by these."""
 
     @classmethod
     def of(cls, order: Order, profile: Profile) -> Proposal:
