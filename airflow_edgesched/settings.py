@@ -19,7 +19,7 @@ OPTIONS = {
     "enabled": Option("boolean", "True", "False leaves every DAG as its author wrote it."),
     "history_runs": Option("integer", "30", "How many days of runs refresh reads, at most."),
     "min_gain": Option("float", "0.02", "The share of run time a new plan must save."),
-    "search_seconds": Option("float", "2", "Search time for each DAG, up to ten times that."),
+    "search_seconds": Option("float", "2", "Search time for each DAG, up to 10 to 20 times that."),
     "include": Option("string", "", "Patterns of DAG ids that opt in without the decorator."),
     "exclude": Option("string", "", "Patterns of DAG ids that `include` does not opt in."),
     "conn_id": Option("string", "edgesched", "The maintenance DAG's connection to the REST API."),

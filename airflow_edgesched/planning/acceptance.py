@@ -49,10 +49,7 @@ class Score(NamedTuple):
     """By measure: of its being later than we allow, if the true durations were known."""
     margins: Floats
     """By measure: how much of its tolerance a search can safely use."""
-
-    @property
-    def at_risk(self) -> Bools:
-        return self.chances > _AT_RISK
+    at_risk: Bools
 
     @property
     def likely_on_time(self) -> bool:
@@ -62,7 +59,8 @@ class Score(NamedTuple):
 def score(objective: Objective, verdict: Verdict) -> Score:
     """Ranks settings that may all pass. A DAG just within its limit can be beyond it in truth."""
     if verdict.harm[0] == np.inf:
-        return Score(np.inf, np.ones(len(verdict.harm)), np.zeros(len(verdict.harm)))
+        ones = np.ones(len(verdict.harm))
+        return Score(np.inf, ones, 0 * ones, ones > 0)
     days = len(objective.scenarios.model.deployment.days)
     spread = objective.spread(verdict.sums)
     error = spread * np.sqrt(1 / days + 1 / objective.samples)
@@ -73,7 +71,8 @@ def score(objective: Objective, verdict: Verdict) -> Score:
     run_times = objective.means(verdict.sums) @ (objective.a_day * objective.is_run)
     cost = objective.plain_cost(verdict.sums) + _LATE_DAG * late * run_times
     share = cost / (objective.plain_cost(objective.as_written) or 1)
-    return Score(share, chances, safe_margins(spread, days, _SAFE_ERRORS))
+    at_risk = (chances > _AT_RISK) | (verdict.harm > 1)
+    return Score(share, chances, safe_margins(spread, days, _SAFE_ERRORS), at_risk)
 
 
 def saves_deadlines(objective: Objective, sums: Floats, others: Floats) -> bool:

@@ -26,8 +26,8 @@ class Budget:
 
 
 def seconds_for(dags: int, each: float = 2.0) -> float:
-    """The default budget. A step of the descent moves all DAGs, so many need no more than ten."""
-    return each * min(dags, 10)
+    """The default budget. A descent moves all DAGs at once, so it grows little beyond ten."""
+    return each * min(dags, max(10, min(dags / 50, 20)))
 
 
 class Meter:

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from airflow_edgesched.planning.budget import Budget
 from airflow_edgesched.planning.objective import Objective, safe_margins
 from airflow_edgesched.planning.order import Order
 from airflow_edgesched.planning.search import Search
@@ -84,6 +85,12 @@ class Descent:
         self.prices.learned += log_price
         self._dags = _Steps(len(model.profile.start) + 1, 0.02, 2)
         self._tasks = _Steps(len(model.profile.tail), 0.1, 4)
+
+    def go_on(self, order: Order, budget: Budget) -> Order:
+        """Beyond the search's budget, with short steps and dearer lateness."""
+        self._search = self._search.fork(budget)
+        self.prices.learned += 0.5
+        return self.run(order, 1.0, 0.12)
 
     def runs(self, order: Order, until: float) -> Iterator[Order]:
         """Three, each from the last one's result and with shorter steps."""

@@ -27,10 +27,12 @@ _FIRST_DESCENT, _A_TURN = 3000, 1500
 """In evaluations. A longer descent gains little, and one with a DAG that stays late goes astray."""
 
 
-def find_order(search: Search, options: PlanOptions, until: float) -> Shortlist:
+def find_order(search: Search, options: PlanOptions, until: float) -> tuple[Shortlist, Descent]:
+    """The descent has learned prices that a repair can use."""
     profile, limits = search.model.profile, search.limits
-    rule = placed_start(search)
-    best = Shortlist(search, search.objective(int(np.clip(search.affordable / 80, 24, 192))))
+    rule, descent = placed_start(search), Descent(search)
+    scenarios = np.clip(min(search.affordable / 80, 1e6 / search.model.tasks_a_day), 24, 192)
+    best = Shortlist(search, search.objective(int(scenarios)))
     best.show("rule", rule)
     if options.use_policy:
         best.show("policy", propose(search, rule, options.policy).order)
@@ -38,40 +40,44 @@ def find_order(search: Search, options: PlanOptions, until: float) -> Shortlist:
     others = [*beside_others(profile, limits, rule), *light_dags_first(profile, limits)]
     best.show("rule", search.best_of(others))
     if options.use_search:
-        _search(search, best, start, options, 0.92 * until)
+        hints = EdgeHints.of(search) if limits.wants_edges and options.use_policy else None
+        _search(search, best, descent, start, hints, 0.92 * until)
         _place(search, best)
         _drop_idle_plans(search, best, until)
-    return best
+    return best, descent
 
 
 def _search(
-    search: Search, best: Shortlist, start: Order, options: PlanOptions, until: float
+    search: Search,
+    best: Shortlist,
+    descent: Descent,
+    start: Order,
+    hints: EdgeHints | None,
+    until: float,
 ) -> None:
     """A descent from the start. Then several methods take turns, each at the best order so far."""
-    meter, limits = search.meter, search.limits
-    hints = EdgeHints.of(search) if limits.wants_edges and options.use_policy else None
+    meter, edges = search.meter, search.limits.wants_edges
 
     def after(evaluations: float, most: float = 1.0) -> float:
-        return meter.spent + min(
-            evaluations / max(search.affordable, 1), most * (until - meter.spent)
-        )
+        """The share of the budget that will then be spent, at the pace so far."""
+        more = evaluations * meter.spent / meter.evaluations
+        return meter.spent + min(more, most * (until - meter.spent))
 
     def descend(descent: Descent, order: Order, end: float) -> None:
         for found in descent.runs(order, end):
             best.show("search", found)
 
-    descent, moves = Descent(search), search.fork(count=max(search.count, 24))
     descend(descent, start, after(_FIRST_DESCENT, 0.7))
+    moves = search.fork(count=max(search.count, 24))
     for turn in count():
         if meter.spent >= until:
             break
         moves.margins, safe = best.score.margins, best.score.likely_on_time
-        if turn == 2 and not safe:
+        if turn == 2 and not safe and search.moves_help:
             halfway = halfway_to_written(search.model.profile, start)
             descend(Descent(search, _DEAR), halfway, after(_FIRST_DESCENT))
-        elif turn % 2:
-            end = after(2 * _A_TURN)
-            best.show("search", moves.improve(best.order, end, limits.wants_edges, hints, 1))
+        elif turn % 2 and (search.moves_help or edges):
+            best.show("search", moves.improve(best.order, after(2 * _A_TURN), edges, hints, 1))
             moves.press(best.score.chances > 0.5)
         elif turn % 4 == 0 and not safe:
             best.show("search", hurried(moves, best.order, after(_A_TURN / 2, 0.5)))

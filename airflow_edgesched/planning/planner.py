@@ -43,7 +43,7 @@ def make_plan(
     in_use = in_use or Setting(model.deployment.weights)
     limits = Limits(model.profile, in_use, leave)
     search = Search(model, limits, Meter(options.budget), np.random.default_rng(options.seed))
-    judged = int(np.clip(3_000_000 // model.tasks_a_day, 48, 192))
+    judged = int(np.clip(1_500_000 // model.tasks_a_day, 48, 192))
     within = replace(in_use, weights=limits.enforce(in_use.weights))
     has_plan = not within.equals(limits.unplanned)
     profile = model.profile
@@ -83,9 +83,9 @@ def _joint(
     search: Search, options: PlanOptions, in_use: Setting | None, judged: int
 ) -> tuple[Objective, list[tuple[str, Verdict]]]:
     """The settings for several DAGs, the preferred one first, and what they were judged on."""
-    best = joint.find_order(search, options, _FOR_A_NEW_PLAN if in_use else 1.0)
+    best, descent = joint.find_order(search, options, _FOR_A_NEW_PLAN if in_use else 1.0)
     winner = best.name
-    objective, verdict = repaired(search, best.order, judged, by_hurrying(search))
+    objective, verdict = repaired(search, best.order, judged, by_hurrying(search, descent))
     verdicts = [(winner, verdict)]
     good = verdict.harmless and _acceptable(objective, verdict, options.min_gain)
     if options.use_search and not (in_use or good):

@@ -4,21 +4,19 @@ from collections.abc import Callable
 
 import numpy as np
 
-from airflow_edgesched.planning.acceptance import Verdict, judge, score
+from airflow_edgesched.planning.acceptance import Score, Verdict, judge, score
 from airflow_edgesched.planning.budget import Budget
-from airflow_edgesched.planning.descent import hurried
+from airflow_edgesched.planning.descent import Descent, hurried
 from airflow_edgesched.planning.objective import Objective
 from airflow_edgesched.planning.order import Order
 from airflow_edgesched.planning.search import Search
 from airflow_edgesched.planning.shortlist import Shortlist
 from airflow_edgesched.planning.starts import light_dags_first
-from airflow_edgesched.scheduling.compiled import Bools
 
 _REPAIRS, _EVALUATIONS_A_REPAIR = 6, 1500
 _CAUTIOUS_PRICE, _SCENARIOS = 30.0, 16
 
-Repair = Callable[[Objective, Order, Bools], Order]
-"""Takes the measures that are at risk."""
+Repair = Callable[[Objective, Order, Score], Order]
 
 
 def repaired(
@@ -35,20 +33,23 @@ def repaired(
         done = (verdict.harmless and found.likely_on_time) or (passed and number >= 2)
         if done or found.value == np.inf or number == _REPAIRS:
             break
-        order = repair(objective, order, found.at_risk | (verdict.harm > 1))
+        order = repair(objective, order, found)
     return min(tries, key=lambda own: own[0])[1:]
 
 
-def by_hurrying(search: Search) -> Repair:
+def by_hurrying(search: Search, descent: Descent) -> Repair:
     """For a new plan, in which any weight may change."""
     pressed = search.fork(count=max(search.count, 24))
 
-    def repair(objective: Objective, order: Order, at_risk: Bools) -> Order:
+    def repair(objective: Objective, order: Order, found: Score) -> Order:
+        pressed.press(found.at_risk)
+        overtime = _overtime(search, 1)
+        own = pressed.fork(overtime)
+        own.margins = found.margins
+        if not search.moves_help:
+            return hurried(own, descent.go_on(order, overtime), 0.3)
         best = Shortlist(search, objective)
         best.show("", order)
-        pressed.press(at_risk)
-        own = pressed.fork(_overtime(search, 1))
-        own.margins = best.score.margins
         best.show("", hurried(own, order, 0.25))
         if not best.score.likely_on_time:
             best.show("", own.improve(best.order, 1.0, rounds=1))
@@ -60,8 +61,8 @@ def by_hurrying(search: Search) -> Repair:
 def by_moves(search: Search) -> Repair:
     own = search.fork(count=max(search.count, _SCENARIOS))
 
-    def repair(objective: Objective, order: Order, at_risk: Bools) -> Order:
-        own.press(at_risk)
+    def repair(objective: Objective, order: Order, found: Score) -> Order:
+        own.press(found.at_risk)
         return own.fork(_overtime(search, 1)).improve(order, 1.0, rounds=1)
 
     return repair

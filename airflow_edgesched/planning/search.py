@@ -25,7 +25,7 @@ from airflow_edgesched.planning.scenarios import Model, levels
 from airflow_edgesched.planning.sensitivity import Sensitivity, Tracer
 from airflow_edgesched.scheduling.compiled import Bools, Floats, Ints, in_threads
 
-_ROUNDS = 10
+_ROUNDS, _MOST_DAGS_FOR_MOVES = 10, 300
 _SAMPLE, _MOST_SAMPLES = 4, 150
 _EDGE_PRICE = 0.002
 """Of one run's time. An edge is a task in the user's graph, so it must earn its place."""
@@ -61,6 +61,11 @@ class Search:
             count = int(np.clip(affordable / 5000, 6, 32))
         count = max(count, min(len(model.deployment.days), int(affordable / 300)))
         self.count = count if model.durations.vary else min(count, 1 if limits.is_lone else 8)
+
+    @property
+    def moves_help(self) -> bool:
+        """Among many DAGs, one move is too small a part of the noise to be told from it."""
+        return len(self.model.profile.start) <= _MOST_DAGS_FOR_MOVES
 
     def fork(
         self,

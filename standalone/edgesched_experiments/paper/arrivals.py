@@ -96,6 +96,6 @@ def _scores(deployment: Deployment) -> dict[str, float]:
         limits = Limits(model.profile, Setting(deployment.weights))
         search = Search(model, limits, Meter(options.budget), np.random.default_rng(0))
         ends[name] = replay(
-            day, search.setting(joint.find_order(search, options, 1.0).order).weights
+            day, search.setting(joint.find_order(search, options, 1.0)[0].order).weights
         ).finishes
     return {name: float(run_times(day, finishes).mean()) for name, finishes in ends.items()}
