@@ -12,20 +12,14 @@ const colours = () =>
     ? { ink: "#e7ebf2", line: "#333d52", before: "#8793a5", after: "#62a8f8", alert: "#f79a54", other: "#b794f4" }
     : { ink: "#1a202c", line: "#dde2ea", before: "#98a3b3", after: "#2673d0", alert: "#d9620f", other: "#805ad5" };
 const painters = [];
-// One chart at a time, from the top, so that the page answers while the lower ones are drawn.
-async function repaint() {
+function repaint() {
   document.documentElement.style.colorScheme = isDark() ? "dark" : "light";
-  for (const paint of painters) {
-    paint();
-    await new Promise((next) => setTimeout(next));
-    performance.mark("chart");
-  }
+  painters.forEach((paint) => paint());
 }
-async function start() {
+function start() {
   system.addEventListener("change", repaint);
   if (host) new MutationObserver(repaint).observe(host.documentElement, { attributeFilter: ["class"] });
-  await repaint();
-  performance.mark("ready");
+  repaint();
   document.body.dataset.ready = "true";
 }
 

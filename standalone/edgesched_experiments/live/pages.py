@@ -2,6 +2,7 @@
 
 import shutil
 import tempfile
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from statistics import median
@@ -18,8 +19,6 @@ from edgesched_experiments.benchmarks.bench import Bench
 from edgesched_experiments.deployments.generator import generate_deployment
 from edgesched_experiments.shapes import generate
 from edgesched_experiments.table import Table
-
-_SECONDS_TO = "(mark) => performance.getEntriesByName(mark)[0].startTime / 1000"
 
 
 def run(bench: Bench) -> Iterator[Table]:
@@ -45,12 +44,12 @@ def run(bench: Bench) -> Iterator[Table]:
             file.write_text(html)
             seconds = []
             for _ in range(5):
-                page = browser.new_page()
+                page, began = browser.new_page(), time.perf_counter()
                 page.goto(file.as_uri())
                 page.wait_for_selector("body[data-ready]")
-                seconds.append([page.evaluate(_SECONDS_TO, mark) for mark in ("chart", "ready")])
+                seconds.append(time.perf_counter() - began)
                 page.close()
-            rows.append([name, *map(median, zip(*seconds))])
-    title = "Seconds from opening a page as one file, median of five"
-    headers = ("page", "first chart drawn, and it answers", "all charts drawn")
-    yield Table(bench.title(title, "measured"), headers, rows)
+            rows.append([name, median(seconds)])
+    yield Table(
+        bench.title("Until a page is drawn, median of five", "measured"), ("page", "seconds"), rows
+    )
