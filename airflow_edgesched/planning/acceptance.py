@@ -56,7 +56,7 @@ class Score(NamedTuple):
         return bool(self.chances.sum() < _FEW_LATE * max(1, len(self.chances) / 200))
 
 
-def score(objective: Objective, verdict: Verdict) -> Score:
+def score(objective: Objective, verdict: Verdict, caution: float = 1.0) -> Score:
     """Ranks settings that may all pass. A DAG just within its limit can be beyond it in truth."""
     if verdict.harm[0] == np.inf:
         ones = np.ones(len(verdict.harm))
@@ -69,7 +69,7 @@ def score(objective: Objective, verdict: Verdict) -> Score:
     chances = 0.5 + 0.5 * np.tanh(0.9 * beyond / np.hypot(error, 0.08))
     late = chances.sum() + _BEYOND_ACCEPTANCE * np.maximum(verdict.harm - 1, 0).sum()
     run_times = objective.means(verdict.sums) @ (objective.a_day * objective.is_run)
-    cost = objective.plain_cost(verdict.sums) + _LATE_DAG * late * run_times
+    cost = objective.plain_cost(verdict.sums) + caution * _LATE_DAG * late * run_times
     share = cost / (objective.plain_cost(objective.as_written) or 1)
     at_risk = (chances > _AT_RISK) | (verdict.harm > 1)
     return Score(share, chances, safe_margins(spread, days, _SAFE_ERRORS), at_risk)

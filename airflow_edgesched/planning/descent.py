@@ -86,11 +86,11 @@ class Descent:
         self._dags = _Steps(len(model.profile.start) + 1, 0.02, 2)
         self._tasks = _Steps(len(model.profile.tail), 0.1, 4)
 
-    def go_on(self, order: Order, budget: Budget) -> Order:
-        """Beyond the search's budget, with short steps and dearer lateness."""
+    def go_on(self, order: Order, budget: Budget, size: float) -> Order:
+        """Beyond the search's budget, with dearer lateness."""
         self._search = self._search.fork(budget)
         self.prices.learned += 0.5
-        return self.run(order, 1.0, 0.12)
+        return self.run(order, 1.0, size)
 
     def runs(self, order: Order, until: float) -> Iterator[Order]:
         """Three, each from the last one's result and with shorter steps."""

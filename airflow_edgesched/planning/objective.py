@@ -106,12 +106,15 @@ class Objective:
         )
         return (self._price + self._late_price * np.where(over > 0, 0.5 + 2 * over, 0)) / self.a_day
 
-    def lateness(self, sums: Floats, errors: float = 0.0) -> Floats:
+    def lateness(self, sums: Floats, errors: float) -> Floats:
         """By measure, in tolerances: above 1 is later than we allow. Adds standard `errors`."""
         if (means := self.means(sums))[0] == np.inf:
             return means
-        doubt = errors * self.spread(sums) / np.sqrt(self.samples) if errors else 0.0
-        return np.maximum(self.delays(sums) + doubt, 0.0)
+        deployment, error = self.scenarios.model.deployment, 1 / np.sqrt(self.samples)
+        if len(deployment.dags) > _FEW_DAGS:
+            # More scenarios cannot make up for few recorded days. Few DAGs get less tolerance.
+            error = np.maximum(error, 0.5 / np.sqrt(len(deployment.days)))
+        return np.maximum(self.delays(sums) + errors * error * self.spread(sums), 0.0)
 
     def delays(self, sums: Floats) -> Floats:
         """By measure, in tolerances: how much later than we allow, or below zero, sooner."""

@@ -166,7 +166,9 @@ def _warm_up(use_policy: bool) -> None:
     ]
     day = Workload.of("warm-up", {"p": 2}, tasks, [Run(dag, dag) for dag in "ab"])
     operators = tuple(Operator(task.id, task.id[0], 1) for task in tasks)
-    options = PlanOptions(budget=Budget(evaluations=1000), use_policy=use_policy)
-    for second in (Dag("b"), Dag("b", "weights")):
-        deployment = Deployment("warm-up", (Dag("a", "weights"), second), operators, (day,))
-        make_plan(Model(deployment, 0.0), options)
+    options = PlanOptions(budget=Budget(evaluations=200), use_policy=use_policy)
+    one = Deployment("warm-up", (Dag("a", "weights"), Dag("b")), operators, (day,))
+    make_plan(Model(one, 0.0), options)
+    both = Model(one.with_modes({"b": "weights"}), 0.0)
+    limits, meter = Limits(both.profile, Setting(one.weights)), Meter(Budget(evaluations=600))
+    joint.find_order(Search(both, limits, meter, np.random.default_rng(0)), options, 1.0)

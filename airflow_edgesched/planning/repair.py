@@ -1,6 +1,7 @@
 """Goes on searching, beyond the budget, for the DAGs that come out late on new scenarios."""
 
 from collections.abc import Callable
+from itertools import count
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from airflow_edgesched.planning.objective import Objective
 from airflow_edgesched.planning.order import Order
 from airflow_edgesched.planning.search import Search
 from airflow_edgesched.planning.shortlist import Shortlist
-from airflow_edgesched.planning.starts import light_dags_first
+from airflow_edgesched.planning.starts import halfway_to_written, light_dags_first
 
 _REPAIRS, _EVALUATIONS_A_REPAIR = 6, 1500
 _CAUTIOUS_PRICE, _SCENARIOS = 30.0, 16
@@ -30,7 +31,7 @@ def repaired(
         found = score(objective, verdict)
         tries.append(((not verdict.harmless, found.value), objective, verdict))
         passed = any(own.harmless for *_, own in tries)
-        done = (verdict.harmless and found.likely_on_time) or (passed and number >= 2)
+        done = (verdict.harmless and found.likely_on_time) or (passed and number >= 3)
         if done or found.value == np.inf or number == _REPAIRS:
             break
         order = repair(objective, order, found)
@@ -39,18 +40,23 @@ def repaired(
 
 def by_hurrying(search: Search, descent: Descent) -> Repair:
     """For a new plan, in which any weight may change."""
-    pressed = search.fork(count=max(search.count, 24))
+    pressed, tries = search.fork(count=max(search.count, 24)), count()
 
     def repair(objective: Objective, order: Order, found: Score) -> Order:
         pressed.press(found.at_risk)
         overtime = _overtime(search, 1)
         own = pressed.fork(overtime)
-        own.margins = found.margins
+        number = next(tries)
+        # The other choice is a plan that gains far less, so each try may give up more.
+        own.margins = found.margins - 0.1 * number * found.at_risk
         if not search.moves_help:
-            return hurried(own, descent.go_on(order, overtime), 0.3)
-        best = Shortlist(search, objective)
+            return hurried(own, descent.go_on(order, overtime, 0.12), 0.3)
+        best = Shortlist(search, objective, 2.0**number)
         best.show("", order)
-        best.show("", hurried(own, order, 0.25))
+        if not best.score.likely_on_time and number % 2:
+            start = halfway_to_written(search.model.profile, order) if number == 3 else order
+            best.show("", descent.go_on(start, overtime, 0.4 if number == 3 else 0.12))
+        best.show("", hurried(own, best.order, 0.25))
         if not best.score.likely_on_time:
             best.show("", own.improve(best.order, 1.0, rounds=1))
         return best.order

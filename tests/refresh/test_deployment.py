@@ -26,13 +26,13 @@ def actions(outcomes):
 
 
 def test_a_night_gains_stays_stable_and_rolls_back(night, cli):
-    night.refresh(budget=1)
+    night.refresh(budget=3)
     weights = night.all_weights(NIGHT)
     found = score(NIGHT, weights)
     assert (found.share < 0.85, found.later) == (True, 0)
 
     night.live(NIGHT, 3)
-    assert actions(night.refresh(budget=1)) <= {"kept", "none", "planned"}
+    assert actions(night.refresh(budget=3)) <= {"kept", "none", "planned"}
     moved = {
         op.dag for op, a, b in zip(NIGHT.operators, weights, night.all_weights(NIGHT)) if a != b
     }

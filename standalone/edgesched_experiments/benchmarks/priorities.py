@@ -7,7 +7,7 @@ from statistics import mean, median, stdev
 
 import numpy as np
 
-from airflow_edgesched.planning.budget import Budget, Meter
+from airflow_edgesched.planning.budget import Budget, Meter, seconds_for
 from airflow_edgesched.planning.limits import Limits
 from airflow_edgesched.planning.plan import PlanOptions, Setting
 from airflow_edgesched.planning.planner import compile_kernels
@@ -66,7 +66,9 @@ def run(bench: Bench) -> Iterator[Table]:
     )
     tasks, seconds = len(large[0].operators), _inference(large[0])
     note = f"On {tasks:,} tasks the policy takes {seconds:.2f} s, with its simulations (measured)."
-    yield Table(bench.title(title), _HEADERS, _compare(bench, large, variants(20)), note)
+    yield Table(
+        bench.title(title), _HEADERS, _compare(bench, large, variants(seconds_for(dags))), note
+    )
 
 
 def _compare(
