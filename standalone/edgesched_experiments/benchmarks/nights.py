@@ -39,11 +39,12 @@ def run(bench: Bench) -> Iterator[Table]:
     options, path = refresh_options(bench.budget(20)), bench.mozilla()
     nights: dict[str, tuple[Blueprint, OptsIn]] = {}
     if path:
-        for name, parallelism, opts_in in (
+        kinds: list[tuple[str, int, OptsIn]] = [
             ("whole night", 32, _all),
             ("crowded night", 24, _all),
             ("tier 1 only", 32, _first_tier),
-        ):
+        ]
+        for name, parallelism, opts_in in kinds:
             for seed in range(_SEED, _SEED + (1 if bench.quick else 3)):
                 title = f"{name}, parallelism {parallelism}, seed {seed}"
                 nights[title] = mozilla(path, seed, parallelism), opts_in
