@@ -68,7 +68,7 @@ def _search(
             best.show("search", found)
 
     descend(descent, start, after(_FIRST_DESCENT, 0.7))
-    moves = search.fork(count=max(search.count, 24))
+    moves = search.for_moves()
     for turn in count():
         if meter.spent >= until:
             break

@@ -40,7 +40,7 @@ def repaired(
 
 def by_hurrying(search: Search, descent: Descent) -> Repair:
     """For a new plan, in which any weight may change."""
-    pressed, tries = search.fork(count=max(search.count, 24)), count()
+    pressed, tries = search.for_moves(), count()
 
     def repair(objective: Objective, order: Order, found: Score) -> Order:
         pressed.press(found.at_risk)

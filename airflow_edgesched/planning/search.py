@@ -26,7 +26,7 @@ from airflow_edgesched.planning.sensitivity import Sensitivity, Tracer
 from airflow_edgesched.scheduling.compiled import Bools, Floats, Ints, in_threads
 
 _ROUNDS, _MOST_DAGS_FOR_MOVES = 10, 300
-_SAMPLE, _MOST_SAMPLES = 4, 150
+_SAMPLE, _MOST_SAMPLES, _FOR_LATENESS = 4, 150, 24
 _EDGE_PRICE = 0.002
 """Of one run's time. An edge is a task in the user's graph, so it must earn its place."""
 _FIRST_LATE_PRICE = 5.0
@@ -66,6 +66,10 @@ class Search:
     def moves_help(self) -> bool:
         """Among many DAGs, one move is too small a part of the noise to be told from it."""
         return len(self.model.profile.start) <= _MOST_DAGS_FOR_MOVES
+
+    def for_moves(self) -> Search:
+        """With enough scenarios to see whether a move leaves a DAG late."""
+        return self.fork(count=max(self.count, _FOR_LATENESS * self.model.durations.vary))
 
     def fork(
         self,

@@ -23,7 +23,7 @@ from edgesched_experiments.table import Table
 from edgesched_experiments.tpch.catalog import SIZES, Catalog, draw_sequence
 
 _JOBS, _POOL, _LOADS = 50, 900, (0.6, 0.85)
-_EVALUATIONS = 4000
+_EVALUATIONS = 12_000
 _ANY_TIME = 1e6
 """A deadline so far off that it only frees the planner to make a job later."""
 _PLANNERS = {
