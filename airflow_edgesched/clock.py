@@ -1,11 +1,34 @@
-"""Durations as people read them."""
+"""Durations and counts as people read them. `report/templates/common.js` writes times alike."""
+
+from collections.abc import Sequence
 
 
 def clock(seconds: float) -> str:
-    """`42.0s`, `12m 05s` or `3h 20m`."""
-    if seconds < 0:
+    """`8.4 s`, `42 s`, `12 min 5 s` or `3 h 20 min`."""
+    if seconds <= -0.05:
         return f"-{clock(-seconds)}"
-    if seconds < 99.95:
-        return f"{seconds:.{2 if 0 < seconds < 1 else 1}f}s"
-    minutes, rest = divmod(round(seconds), 60)
-    return f"{minutes}m {rest:02d}s" if minutes < 60 else f"{minutes // 60}h {minutes % 60:02d}m"
+    if seconds < 99.5:
+        return f"{abs(seconds):.{1 if 0.05 <= seconds < 9.95 else 0}f} s"
+    if (whole := round(seconds)) < 3600:
+        return _in_two_units(whole, "min", "s")
+    return _in_two_units(round(seconds / 60), "h", "min")
+
+
+def _in_two_units(count: int, large: str, small: str) -> str:
+    return f"{count // 60} {large}" + f" {count % 60} {small}" * bool(count % 60)
+
+
+def change(before: float, after: float) -> str:
+    """`12% shorter`, `4% longer` or `no change`."""
+    percent = round(100 * (after / before - 1)) if before else 0
+    return f"{abs(percent)}% {'longer' if percent > 0 else 'shorter'}" if percent else "no change"
+
+
+def counted(count: float, noun: str) -> str:
+    return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
+
+
+def listed(names: Sequence[str], most: int = 5) -> str:
+    """`a`, `a and b`, or `a, b and 3 more`."""
+    shown = [*names[:most], f"{len(names) - most} more"] if len(names) > most else list(names)
+    return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))

@@ -19,9 +19,17 @@ OPTIONS = {
     "enabled": Option("boolean", "True", "False leaves every DAG as its author wrote it."),
     "history_runs": Option("integer", "30", "How many days of runs refresh reads, at most."),
     "min_gain": Option("float", "0.02", "The share of run time a new plan must save."),
-    "search_seconds": Option("float", "2", "Search time for each DAG, up to 10 to 20 times that."),
+    "search_seconds": Option(
+        "float", "30", "A limit on search time for each DAG, up to 10 to 20 times that."
+    ),
     "include": Option("string", "", "Patterns of DAG ids that opt in without the decorator."),
     "exclude": Option("string", "", "Patterns of DAG ids that `include` does not opt in."),
+    "waits_outside": Option(
+        "string",
+        "",
+        "Patterns of `dag_id.task_id`, or of operator classes, "
+        "that wait for nothing that this Airflow runs.",
+    ),
     "conn_id": Option("string", "edgesched", "The maintenance DAG's connection to the REST API."),
     "refresh_schedule": Option("string", "@daily", "When the maintenance DAG runs."),
 }
@@ -47,14 +55,19 @@ def search_seconds() -> float:
 
 
 def included(dag_id: str) -> bool:
-    """Patterns are as in a shell, and are separated by commas or spaces."""
-
     def matches(name: str) -> bool:
-        return any(
-            fnmatchcase(dag_id, pattern) for pattern in _text(name).replace(",", " ").split()
-        )
+        return any(fnmatchcase(dag_id, pattern) for pattern in _patterns(name))
 
     return matches("include") and not matches("exclude")
+
+
+def waits_outside() -> list[str]:
+    return _patterns("waits_outside")
+
+
+def _patterns(name: str) -> list[str]:
+    """They are as in a shell, and are separated by commas or spaces."""
+    return _text(name).replace(",", " ").split()
 
 
 def conn_id() -> str:

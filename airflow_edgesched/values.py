@@ -79,6 +79,14 @@ def check_keys(keys: Iterable[str], known: Collection[str]) -> None:
             raise InputError(f"unknown key {shown(key)}; {hint}")
 
 
+def nearest(name: str, known: Collection[str]) -> str:
+    """The end of a message about an unknown name."""
+    close = difflib.get_close_matches(name[:250], list(known), n=3, cutoff=0.5)
+    if close:
+        return f"; did you mean {' or '.join(map(repr, close))}?"
+    return f"; it has {', '.join(map(repr, sorted(known)))}" if 0 < len(known) <= 8 else ""
+
+
 def _number(value: Any) -> float | None:
     try:
         return None if isinstance(value, bool) else float(value)

@@ -1,9 +1,11 @@
 """How a command is declared. One declaration serves argparse and Airflow's own CLI."""
 
 import math
+import re
 from argparse import ArgumentTypeError, Namespace
 from contextlib import redirect_stdout
 from dataclasses import dataclass
+from datetime import time
 from importlib import import_module
 from typing import Any, NamedTuple
 
@@ -35,6 +37,39 @@ def count(text: str) -> int:
     if not (text.isascii() and text.isdigit()) or math.isinf(float(text)):
         raise ArgumentTypeError(f"{text!r} is not a whole number of zero or more")
     return int(text)
+
+
+def slots(text: str) -> int:
+    if not (text.isascii() and text.isdigit() and len(text) < 7 and int(text)):
+        raise ArgumentTypeError(f"{text!r} is not a number of slots from 1 to 999999")
+    return int(text)
+
+
+def named_slots(text: str) -> tuple[str, int]:
+    name, size = _pair(text, "NAME=SLOTS")
+    return name, slots(size)
+
+
+def named_time(text: str) -> tuple[str, time]:
+    name, clock = _pair(text, "DAG_ID=HH:MM")
+    if not (found := re.fullmatch(r"([01]?[0-9]|2[0-3]):([0-5][0-9])", clock)):
+        raise ArgumentTypeError(f"{clock!r} is not a time of day, such as 02:30")
+    return name, time(int(found[1]), int(found[2]))
+
+
+def _pair(text: str, form: str) -> tuple[str, str]:
+    name, _, value = text.rpartition("=")
+    if not name.strip():
+        raise ArgumentTypeError(f"{text!r} is not of the form {form}")
+    return name.strip(), value.strip()
+
+
+def by_name(pairs: list[tuple[str, Any]] | None, flag: str) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for name, value in pairs or ():
+        if found.setdefault(name, value) != value:
+            raise InputError(f"{flag} gives {name!r} two values")
+    return found
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,15 @@
 """The commands of the base install."""
 
-from airflow_edgesched.cli.command import Command, argument, count, seconds, switch
+from airflow_edgesched.cli.command import (
+    Command,
+    argument,
+    count,
+    named_slots,
+    named_time,
+    seconds,
+    slots,
+    switch,
+)
 
 _HERE = "airflow_edgesched.cli"
 
@@ -21,10 +30,13 @@ _NOISE = argument(
     metavar="SIGMA",
     help="log-normal spread of tasks that have only `duration` (default 0; try 0.25)",
 )
+_EVALUATIONS = argument(
+    "--evaluations", type=count, metavar="N", help="at most this many simulations of search"
+)
 _SEARCH = (
     argument("files", nargs="+", metavar="FILE", help="workload files: JSON, YAML or WfFormat"),
-    argument("--budget", type=seconds, metavar="SECONDS", help="search time for each file"),
-    argument("--evaluations", type=count, metavar="N", help="a budget that repeats exactly"),
+    argument("--budget", type=seconds, metavar="SECONDS", help="a limit on time for each file"),
+    _EVALUATIONS,
     argument("--seed", type=count, default=0, metavar="N"),
     JSON,
 )
@@ -34,27 +46,78 @@ DEPLOYMENT_COMMANDS = (
         "analyze",
         "Show what limits the deployment, and what planning would save. Writes nothing.",
         f"{_HERE}.analyze:run",
-        (_DAGS, switch("--all", "list every DAG, not only those that gain most"), _URL, JSON),
+        (
+            _DAGS,
+            switch("--all", "list every DAG, not only those that gain most"),
+            argument(
+                "--pool",
+                type=named_slots,
+                action="append",
+                metavar="NAME=SLOTS",
+                help="what if the pool had this size",
+            ),
+            argument("--parallelism", type=slots, metavar="N", help="what if it were this"),
+            argument(
+                "--workers",
+                type=named_slots,
+                action="append",
+                metavar="QUEUE=SLOTS",
+                help="what if the queue's workers had this many slots in all",
+            ),
+            argument(
+                "--start",
+                type=named_time,
+                action="append",
+                metavar="DAG_ID=HH:MM",
+                help="what if the DAG started then, in its own time zone",
+            ),
+            _URL,
+            JSON,
+        ),
     ),
     Command(
         "refresh",
         "Read history, plan all opted-in DAGs together, and store the plans.",
-        f"{_HERE}.deployment:run_refresh",
+        f"{_HERE}.refresh:run",
         (
             _DAGS,
-            switch("--dry-run", "store nothing"),
+            switch("--dry-run", "show what would change, and store nothing"),
+            switch("--weights", "with --dry-run, list each weight that would change"),
+            argument(
+                "-o", "--output", metavar="FILE", help="with --dry-run, save the plan for `apply`"
+            ),
+            argument(
+                "--pool",
+                type=named_slots,
+                action="append",
+                metavar="NAME=SLOTS",
+                help="plan for a pool of this size, and set it",
+            ),
             switch("--resume", "plan again after a rollback or a withdrawal"),
-            argument("--budget", type=seconds, metavar="SECONDS", help="search time in all"),
+            argument("--budget", type=seconds, metavar="SECONDS", help="a limit on search time"),
+            _EVALUATIONS,
             _NO_POLICY,
             _URL,
             JSON,
         ),
     ),
     Command(
+        "apply",
+        "Store exactly the plan that `refresh --dry-run --output` saved.",
+        f"{_HERE}.refresh:run_apply",
+        (argument("file", metavar="FILE"), _URL, JSON),
+    ),
+    Command(
         "status",
         "Show each DAG's live plan, and its predicted and observed run times.",
         f"{_HERE}.status:run",
-        (_DAGS, switch("--check", "exit with 1 if a plan was withdrawn or does harm"), _URL, JSON),
+        (
+            _DAGS,
+            switch("--check", "exit with 1 if something needs a person"),
+            switch("--summary", "only the figures of the whole deployment"),
+            _URL,
+            JSON,
+        ),
     ),
     Command(
         "rollback",
@@ -62,7 +125,7 @@ DEPLOYMENT_COMMANDS = (
         f"{_HERE}.deployment:run_rollback",
         (
             argument("dag_id", nargs="?", metavar="DAG_ID"),
-            switch("--all", "every DAG at once"),
+            switch("--all", "every DAG at once, and each pool that `refresh --pool` set"),
             switch("--none", "go back to the author's order at once"),
             _URL,
         ),
@@ -101,7 +164,8 @@ LOCAL_COMMANDS = (
         (
             JSON,
             argument("--report", metavar="FILE", help="also write the deployment's page as HTML"),
-            switch("--keep", "leave its Airflow running until Ctrl-C, to look at the pages"),
+            switch("--keep", "leave its Airflow running until Ctrl-C, to try the commands on it"),
+            switch("--unplanned", "with --keep: stop before any DAG opts in, for Getting started"),
         ),
     ),
     Command(

@@ -1,9 +1,8 @@
-"""`refresh`, `rollback` and `export`, and the choice of database or REST."""
+"""`rollback` and `export`, and the choice of database or REST."""
 
 import json
 import os
 from argparse import Namespace
-from dataclasses import asdict
 from pathlib import Path
 
 import yaml
@@ -12,6 +11,8 @@ from airflow_edgesched.cli.terminal import Terminal
 from airflow_edgesched.errors import InputError
 from airflow_edgesched.files.atomic import write_atomically
 from airflow_edgesched.history.sources.base import Source, opted_in, require_dags, unknown_schema
+
+NOBODY_OPTED_IN = "No DAG has opted in. `edgesched analyze` shows which would gain."
 
 
 def open_source(url: str | None) -> Source:
@@ -28,28 +29,8 @@ def open_source(url: str | None) -> Source:
     return RestSource(RestClient(url, next(login), next(login), next(login)))
 
 
-def run_refresh(arguments: Namespace, terminal: Terminal) -> int:
-    from airflow_edgesched.refresh.refresh import refresh
-
-    with open_source(arguments.url) as source:
-        outcomes = refresh(
-            source, arguments.dag_ids, arguments.dry_run, arguments.resume,
-            arguments.budget, not arguments.no_policy, terminal.note,
-        )  # fmt: skip
-    for outcome in outcomes:
-        if arguments.json:
-            terminal.json(asdict(outcome))
-        else:
-            terminal.say(f"{outcome.dag_id}: {outcome.action}: {outcome.reason}")
-    if not outcomes:
-        terminal.note("No parsed DAG uses @edgesched. `edgesched analyze` shows which would gain.")
-    elif arguments.dry_run:
-        terminal.note("Dry run: nothing was stored.")
-    return int(any(outcome.action == "failed" for outcome in outcomes))
-
-
 def run_rollback(arguments: Namespace, terminal: Terminal) -> int:
-    from airflow_edgesched.refresh.rollback import rollback
+    from airflow_edgesched.refresh.rollback import restore_pools, rollback
 
     if bool(arguments.dag_id) == arguments.all:
         raise InputError("name one DAG, or pass --all")
@@ -58,7 +39,11 @@ def run_rollback(arguments: Namespace, terminal: Terminal) -> int:
         dag_ids = (
             opted_in(listings) if arguments.all else require_dags(listings, [arguments.dag_id])
         )
-        results = rollback(source, dag_ids, arguments.none)
+        # An earlier plan may have been made for the pool's other size, so none comes back.
+        pools = restore_pools(source) if arguments.all else {}
+        results = rollback(source, dag_ids, arguments.none or bool(pools))
+    for name, slots in pools.items():
+        terminal.say(f"Pool {name} has its {slots} slots again.")
     done = [dag_id for dag_id, result in results.items() if isinstance(result, str)]
     for dag_id, result in results.items():
         if dag_id in done:
@@ -69,7 +54,7 @@ def run_rollback(arguments: Namespace, terminal: Terminal) -> int:
         whom, command = ("them", "") if arguments.all else ("it", f" {arguments.dag_id}")
         terminal.say(f"Refresh leaves {whom} alone until `edgesched refresh --resume{command}`.")
     elif not results:
-        terminal.note("No parsed DAG uses @edgesched.")
+        terminal.note(NOBODY_OPTED_IN)
     return int(len(done) < len(results))
 
 

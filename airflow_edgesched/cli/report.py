@@ -1,6 +1,7 @@
 """`report`."""
 
 import re
+import time
 from argparse import Namespace
 from pathlib import Path
 
@@ -8,13 +9,14 @@ from airflow_edgesched.cli.deployment import open_source
 from airflow_edgesched.cli.terminal import Terminal
 from airflow_edgesched.files.atomic import write_atomically
 from airflow_edgesched.files.workload_file import read_file
-from airflow_edgesched.forecast.file_plans import as_deployment, default_seconds
-from airflow_edgesched.history.sources.base import Source, require_dags
-from airflow_edgesched.planning.budget import Budget
+from airflow_edgesched.forecast.file_plans import as_deployment
+from airflow_edgesched.history.sources.base import Source, opted_in, require_dags
 from airflow_edgesched.planning.plan import PlanOptions
-from airflow_edgesched.planning.planner import compile_kernels
+from airflow_edgesched.planning.warm_up import compile_kernels
 from airflow_edgesched.refresh.analysis import analyze, analyze_model
+from airflow_edgesched.refresh.health import Health, health_of
 from airflow_edgesched.refresh.live import live_report, live_status
+from airflow_edgesched.refresh.survey import Survey
 from airflow_edgesched.report.page import dag_page, deployment_page
 from airflow_edgesched.scheduling.deployment import Deployment
 
@@ -39,7 +41,7 @@ def run(arguments: Namespace, terminal: Terminal) -> None:
 def _of_file(path: Path, arguments: Namespace, terminal: Terminal) -> str:
     found = read_file(path)
     deployment = as_deployment(found, arguments.mode)
-    options = PlanOptions(arguments.noise, Budget(default_seconds(deployment)))
+    options = PlanOptions(arguments.noise)
     compile_kernels(True, terminal.note)
     report = analyze_model(deployment, options, with_advice=False).report
     return (
@@ -54,6 +56,10 @@ def _of_all(source: Source, terminal: Terminal) -> str:
     report = live_report(source)
     if not report.forecasts:
         report = analyze(source, (), terminal.note, with_advice=False).report
+    else:
+        for dag_id, status in _health(source).statuses.items():
+            report.dags[dag_id].observed = status.report.observed
+            report.dags[dag_id].gain = status.report.gain
     return deployment_page(report)
 
 
@@ -64,4 +70,10 @@ def _of_dag(source: Source, dag_id: str, terminal: Terminal) -> str:
     if unplanned or status.report.state == "not opted in":
         report = analyze(source, [dag_id], terminal.note, with_advice=False).report
         return dag_page(report.dags[dag_id], report.as_of, latest)
-    return dag_page(status.report, as_of, latest)
+    return dag_page(_health(source).statuses[dag_id].report, as_of, latest)
+
+
+def _health(source: Source) -> Health:
+    """Unlike a page in Airflow, a command has time to replay the runs since the last refresh."""
+    listings = source.dags()
+    return health_of(Survey.read(source, listings, opted_in(listings)), listings, time.time())

@@ -4,71 +4,66 @@ import time
 from argparse import Namespace
 from typing import Any
 
-from airflow_edgesched.cli.deployment import open_source
+from airflow_edgesched.cli.deployment import NOBODY_OPTED_IN, open_source
 from airflow_edgesched.cli.terminal import Terminal
-from airflow_edgesched.clock import clock
-from airflow_edgesched.forecast.report import DagReport, Order, Report
-from airflow_edgesched.forecast.summary import Summary, described
-from airflow_edgesched.history.reading import read_history, window_start
+from airflow_edgesched.clock import clock, counted, listed
+from airflow_edgesched.forecast.report import Order
+from airflow_edgesched.forecast.summary import described
 from airflow_edgesched.history.sources.base import opted_in, require_dags
-from airflow_edgesched.refresh.publish import stored_report
-from airflow_edgesched.refresh.status import Status, status_of
-from airflow_edgesched.refresh.stored import StoredDag
-from airflow_edgesched.refresh.withdrawal import harmful_plans
-from airflow_edgesched.store.packing import KEY_PREFIX
+from airflow_edgesched.refresh import metrics
+from airflow_edgesched.refresh.health import Health, health_of
+from airflow_edgesched.refresh.status import Status
+from airflow_edgesched.refresh.survey import Survey
+from airflow_edgesched.scheduling.compiled import announcing_compilation
 
 _ORDERS: dict[str, Order] = {"before": "author", "after": "plan"}
 
 
 def run(arguments: Namespace, terminal: Terminal) -> int:
     with open_source(arguments.url) as source:
-        listings, variables = source.dags(), source.read_variables(KEY_PREFIX)
+        listings = source.dags()
         dag_ids = (
             require_dags(listings, arguments.dag_ids) if arguments.dag_ids else opted_in(listings)
         )
-        if not dag_ids:
-            terminal.note("No parsed DAG uses @edgesched.")
-            return 0
-        # A plan can harm any DAG, so a check reads them all.
-        wanted = list(listings) if arguments.check else dag_ids
-        history = read_history(source, wanted, window_start(source, len(wanted)), dag_ids)
-    report = stored_report(variables)
-    stored = {dag_id: StoredDag.of(dag.parsed, variables) for dag_id, dag in history.dags.items()}
-    harm, found = harmful_plans(history, stored, time.time()), {}
-    for dag_id in dag_ids:
-        if problem := history.problems.get(dag_id):
-            status = Status(DagReport(dag_id=dag_id, state="unreadable", reason=problem))
-        else:
-            status = status_of(stored[dag_id], report, history.dags[dag_id].finished)
-        if listings[dag_id].broken:
-            status.report.notes.insert(0, "Its file does not import. This is its last good parse.")
-        if dag_id in harm:
-            status.report.notes.insert(
-                0, f"The next refresh will withdraw this plan: {harm[dag_id]}."
-            )
-        found[dag_id] = status
+        # A plan can help or harm any DAG, so all are read.
+        survey = Survey.read(source, listings, dag_ids, terminal.note)
+    with announcing_compilation(terminal.note):
+        health = health_of(survey, listings, time.time())
+    figures = metrics.figures(health.summary.report, survey.state)
+    if arguments.check or arguments.summary:
+        metrics.emit(figures)
+
+    if not dag_ids:
+        terminal.note(NOBODY_OPTED_IN)
+    for dag_id in () if arguments.summary else dag_ids:
         if arguments.json:
-            terminal.json(_document(status) | {"harmful": dag_id in harm})
+            terminal.json(
+                _document(health.statuses[dag_id]) | {"harmful": dag_id in health.harmful}
+            )
         else:
-            _show(terminal, status)
-    if len(found) > 1 and not arguments.json:
-        _show_totals(terminal, Summary(Report(dags={d: s.report for d, s in found.items()})))
-    bad = [dag_id for dag_id, status in found.items() if status.withdrawn or dag_id in harm]
-    if arguments.check and bad:
-        terminal.note(f"edgesched: a plan was withdrawn or does harm: {', '.join(bad)}")
-    return int(arguments.check and bool(bad))
+            _show(terminal, health.statuses[dag_id])
+    if arguments.summary and arguments.json:
+        terminal.json(figures | _summary_document(health))
+    elif not arguments.json and (arguments.summary or (dag_ids and not arguments.dag_ids)):
+        _show_summary(terminal, health, figures, spaced=not arguments.summary)
+
+    problems = health.problems(arguments.dag_ids or None) if arguments.check else []
+    for problem in problems:
+        terminal.note(f"edgesched: {problem}")
+    return int(bool(problems))
 
 
 def _document(status: Status) -> dict[str, Any]:
     report = status.report
-    deadline = report.forecast and report.forecast.deadline
+    deadline, gain = report.forecast and report.forecast.deadline, report.gain
     return {
         "dag_id": report.dag_id,
         "state": report.state,
         "reason": report.reason,
         **{f"predicted_{when}": seconds for when, seconds in zip(_ORDERS, status.predicted)},
-        **{f"observed_{when}": status.observed_median(order) for when, order in _ORDERS.items()},
-        **{f"runs_{when}": len(status.observed(order)) for when, order in _ORDERS.items()},
+        **{f"observed_{when}": report.median(order) for when, order in _ORDERS.items()},
+        **{f"runs_{when}": len(report.run_times(order)) for when, order in _ORDERS.items()},
+        "gain": gain.saved / gain.as_written if gain and gain.as_written else None,
         "edges": [list(edge) for edge in status.edges],
         "notes": report.notes,
         "withdrawn": status.withdrawn,
@@ -77,34 +72,80 @@ def _document(status: Status) -> dict[str, Any]:
     }
 
 
+def _summary_document(health: Health) -> dict[str, Any]:
+    replayed, measured = health.summary.replayed, health.summary.measured
+    return {
+        "runs": replayed.runs if replayed else 0,
+        "saved_seconds": replayed.saved if replayed else 0.0,
+        "measured_before": measured.before if measured else None,
+        "measured_after": measured.after if measured else None,
+        "slower": [dag.dag_id for dag in health.summary.slower],
+        "problems": health.problems(),
+    }
+
+
 def _show(terminal: Terminal, status: Status) -> None:
     report = status.report
-    terminal.say(f"{report.dag_id}: {report.state}: {report.reason}", "bold")
-    for (when, order), predicted in zip(_ORDERS.items(), status.predicted):
-        observed, runs = status.observed_median(order), len(status.observed(order))
+    label = "" if report.state in ("none", "not opted in") else f"{report.state}: "
+    terminal.say(f"{report.dag_id}: {label}{report.reason}", "bold")
+    for name, order, predicted in zip(
+        ("as written", "planned"), _ORDERS.values(), status.predicted
+    ):
+        observed, runs = report.median(order), counted(len(report.run_times(order)), "run")
         if predicted is not None or observed is not None:
-            measured = "no run yet" if observed is None else f"{clock(observed)} (median of {runs})"
-            guess = "none" if predicted is None else clock(predicted)
-            terminal.say(f"  {when:<8} predicted {guess:<8}  observed {measured}")
-    if fit := report.fit:
-        verdict = "fits" if fit.fits else "does not fit"
+            measured = (
+                "no run yet"
+                if observed is None
+                else f"measured {clock(observed)} (median of {runs})"
+            )
+            guess = "" if predicted is None else f"predicted {clock(predicted)}, "
+            terminal.say(f"  {name:<11} {guess}{measured}")
+    if (gain := report.gain) and gain.runs:
+        times = f"{clock(gain.planned / gain.runs)}, and as written {clock(gain.as_written / gain.runs)}"
         terminal.say(
-            f"  model    {verdict}: replayed runs end {fit.error:.1%} from the recorded ones"
+            f"  {'replayed':<11} its {counted(gain.runs, 'run')} since took a mean of {times}"
         )
+    if report.fit:
+        terminal.say(f"  {'model':<11} {report.fit}")
     if report.forecast and report.forecast.deadline:
-        terminal.say(f"  deadline {described(report.forecast.deadline)}")
+        terminal.say(f"  {'deadline':<11} {described(report.forecast.deadline)}")
     for before, after in status.edges:
-        terminal.say(f"  edge     {before} -> {after}")
+        terminal.say(f"  {'edge':<11} {before} -> {after}")
     for note in report.notes:
         terminal.say(f"  {note}")
 
 
-def _show_totals(terminal: Terminal, summary: Summary) -> None:
-    terminal.say()
+def _show_summary(
+    terminal: Terminal, health: Health, figures: dict[str, Any], spaced: bool
+) -> None:
+    summary = health.summary
+    if spaced:
+        terminal.say()
+    if replayed := summary.replayed:
+        how = "simulated: the recorded runs, replayed in their own order and as written"
+        terminal.field("Gain", f"{replayed} ({how}).")
+    else:
+        terminal.field("Gain", "No run has finished under a plan yet.")
     if measured := summary.measured:
-        terminal.say(
-            f"Measured over {measured.runs} runs: the mean run time went from "
-            f"{clock(measured.before)} to {clock(measured.after)}.",
-            "bold",
+        terminal.field(
+            "Measured",
+            f"A usual run took {clock(measured.before)} before the plans, and {clock(measured.after)} "
+            "since. That also moves with the amount of data.",
         )
-    terminal.say(summary.fit)
+    slower = [
+        f"{dag.dag_id} ({clock(-dag.gain.saved / dag.gain.runs)} a run)"
+        for dag in summary.slower
+        if dag.gain
+    ]
+    if replayed:
+        terminal.field("Slower", f"{listed(slower)}." if slower else "No DAG, by that replay.")
+    plans = "{plans_live} live, {plans_withdrawn} withdrawn and {plans_failed} failed.".format(
+        **figures
+    )
+    age = figures["refresh_age"]
+    terminal.field(
+        "Plans", plans + (f" The last good refresh was {clock(age)} ago." if age else "")
+    )
+    terminal.field("Model", summary.fit)
+    for problem in health.problems():
+        terminal.field("Attention", f"{problem[0].upper()}{problem[1:]}.")

@@ -3,6 +3,7 @@
 import json
 import os
 import sys
+import textwrap
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 from rich.console import Console
 from rich.text import Text
 
-_PIPED_WIDTH = 160
+_PIPED_WIDTH, _TEXT_WIDTH, _LABEL_WIDTH = 160, 100, 14
 
 
 def plain(text: object, style: str = "") -> Text:
@@ -30,6 +31,19 @@ class Terminal:
 
     def say(self, text: object = "", style: str = "") -> None:
         self.console.print(plain(text, style), soft_wrap=True)
+
+    def field(self, label: str, text: str, indent: int = 0) -> None:
+        """A paragraph with its label in the margin."""
+        head = f"{'':<{indent}}{label:<{_LABEL_WIDTH}}"
+        for line in textwrap.wrap(
+            text,
+            _TEXT_WIDTH,
+            initial_indent=head,
+            subsequent_indent=" " * len(head),
+            break_long_words=False,
+            break_on_hyphens=False,
+        ):
+            self.say(line)
 
     def note(self, text: object) -> None:
         """Progress and errors, on standard error."""

@@ -10,22 +10,21 @@ from airflow_edgesched.files.workload_file import read_file, read_workload
 from airflow_edgesched.forecast.file_plans import (
     FilePlan,
     as_deployment,
-    default_seconds,
     plan_file,
 )
 from airflow_edgesched.planning.budget import Budget
 from airflow_edgesched.planning.methods import find_method
 from airflow_edgesched.planning.plan import PlanOptions
-from airflow_edgesched.planning.planner import compile_kernels
+from airflow_edgesched.planning.warm_up import compile_kernels
 from airflow_edgesched.policy.network import load_policy
 from airflow_edgesched.scheduling.bounds import lower_bound
 
 _SHOWN_WEIGHTS = 20
 
 
-def _budget(arguments: Namespace, seconds: float) -> Budget:
+def _method_budget(arguments: Namespace) -> Budget:
     if arguments.budget is None and arguments.evaluations is None:
-        return Budget(seconds)
+        return Budget(seconds=1.0)
     return Budget(arguments.budget, arguments.evaluations)
 
 
@@ -33,7 +32,7 @@ def run_schedule(arguments: Namespace, terminal: Terminal) -> None:
     own = load_policy(Path(arguments.checkpoint)) if arguments.checkpoint else None
     method = find_method(arguments.method, own)
     for workload in [read_workload(file) for file in arguments.files]:
-        schedule = method(workload, _budget(arguments, 1.0), arguments.seed)
+        schedule = method(workload, _method_budget(arguments), arguments.seed)
         bound = min(max(lower_bound(workload), schedule.proven_bound), schedule.makespan)
         if arguments.json:
             terminal.json(
@@ -60,7 +59,7 @@ def run_plan(arguments: Namespace, terminal: Terminal) -> None:
     compile_kernels(options.use_policy, terminal.note)
     for found in files:
         deployment = as_deployment(found, arguments.mode, arguments.edge_cost)
-        budget = _budget(arguments, default_seconds(deployment))
+        budget = Budget(arguments.budget, arguments.evaluations)
         result = plan_file(found, deployment, replace(options, budget=budget))
         if arguments.json:
             terminal.json(asdict(result))
@@ -71,12 +70,14 @@ def run_plan(arguments: Namespace, terminal: Terminal) -> None:
 def _show_plan(terminal: Terminal, plan: FilePlan) -> None:
     if not plan.changed:
         terminal.say(f"{plan.name}: change nothing: {plan.reason}", "bold")
-        terminal.say(f"{clock(plan.makespan)} (simulated), lower bound {clock(plan.lower_bound)}")
+        terminal.say(
+            f"{clock(plan.makespan)} (simulated), and no order can beat {clock(plan.lower_bound)}"
+        )
         return
     terminal.say(f"{plan.name}: {plan.reason}", "bold")
     terminal.say(
         f"{clock(plan.baseline_makespan)} to {clock(plan.makespan)} (simulated), "
-        f"lower bound {clock(plan.lower_bound)}, best candidate: {plan.winner}"
+        f"and no order can beat {clock(plan.lower_bound)}"
     )
     ranked = sorted(plan.weights.items(), key=lambda item: -item[1])
     terminal.table(("task", "weight"), ranked[:_SHOWN_WEIGHTS])

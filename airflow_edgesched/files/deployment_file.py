@@ -9,13 +9,30 @@ from airflow_edgesched.errors import InputError
 from airflow_edgesched.files import entries
 from airflow_edgesched.files.document import is_blank
 from airflow_edgesched.scheduling.deployment import Dag, Deployment, Operator
-from airflow_edgesched.scheduling.task import Run
+from airflow_edgesched.scheduling.task import Run, Scaling
 from airflow_edgesched.scheduling.workload import Workload
 
-FORMAT_VERSION = 2
-
-_KEYS = ("version", "name", "description", "source", "latency", "dags", "operators", "days")
-_DAY_KEYS = ("name", "pools", "workers", "runs", "tasks")
+FORMAT_VERSION = 3
+_ADDED_IN_3 = {
+    "favoured_group",
+    "waits_outside",
+    "timeout",
+    "longest_wait",
+    "scaling",
+    "background",
+}
+_KEYS = (
+    "version",
+    "name",
+    "description",
+    "source",
+    "latency",
+    "former_sizes",
+    "dags",
+    "operators",
+    "days",
+)
+_DAY_KEYS = ("name", "pools", "workers", "scaling", "runs", "tasks")
 _Entry = TypeVar("_Entry", Dag, Operator, Run)
 
 
@@ -30,17 +47,21 @@ def _signed(value: Any, what: str) -> int:
 
 
 _READERS: Mapping[str, Callable[[Any, str], Any]] = {
-    **dict.fromkeys(("id", "dag", "group", "start_task"), values.name),
+    **dict.fromkeys(("id", "dag", "group", "start_task", "favoured_group"), values.name),
     **dict.fromkeys(("priority", "weight", "pinned"), _signed),
-    **dict.fromkeys(("may_wait", "may_precede", "may_follow", "deadline_by_clock"), entries.flag),
-    **dict.fromkeys(("due", "deadline", "recorded"), values.seconds),
+    **dict.fromkeys(
+        ("may_wait", "may_precede", "may_follow", "deadline_by_clock", "waits_outside"),
+        entries.flag,
+    ),
+    **dict.fromkeys(("due", "deadline", "recorded", "timeout", "longest_wait"), values.seconds),
     "max_active_tasks": values.whole,
     "mode": _mode,
 }
 
 
 def deployment_document(deployment: Deployment) -> dict[str, Any]:
-    return {
+    """As version 2 if it needs no more, so that older releases can read it."""
+    document: dict[str, Any] = {
         "version": FORMAT_VERSION,
         "name": deployment.name,
         "latency": round(deployment.latency, 3),
@@ -51,12 +72,24 @@ def deployment_document(deployment: Deployment) -> dict[str, Any]:
                 "name": day.name,
                 "pools": entries.pools_of(day),
                 "workers": dict(day.workers),
+                **(
+                    {"scaling": {q: s._asdict() for q, s in day.scaling.items()}}
+                    if day.scaling
+                    else {}
+                ),
                 "runs": [_stated(run) for run in day.runs],
                 "tasks": entries.tasks_of(day),
             }
             for day in deployment.days
         ],
     }
+    if deployment.former_sizes:
+        return document | {"former_sizes": {n: int(s) for n, s in deployment.former_sizes.items()}}
+    days = document["days"]
+    stated = [*document["operators"], *days, *(e for d in days for e in (*d["runs"], *d["tasks"]))]
+    return (
+        document if any(_ADDED_IN_3 & own.keys() for own in stated) else document | {"version": 2}
+    )
 
 
 def _stated(entry: Dag | Operator | Run) -> dict[str, Any]:
@@ -74,7 +107,14 @@ def from_deployment_document(document: dict[str, Any], name: str) -> Deployment:
         except InputError as error:
             raise InputError(f"day {number}: {error}") from None
     latency = values.seconds(document.get("latency", 0), "`latency`")
-    deployment = Deployment(name, dags, operators, tuple(days), latency)
+    deployment = Deployment(
+        name,
+        dags,
+        operators,
+        tuple(days),
+        latency,
+        entries.sizes(document.get("former_sizes"), "`former_sizes`", "limit"),
+    )
     _check(deployment)
     return deployment
 
@@ -87,7 +127,20 @@ def _day(day: dict[str, Any], default_name: str) -> Workload:
     name = default_name if is_blank(day.get("name")) else values.name(day["name"], "`name`")
     pools = entries.sizes(day.get("pools"), "`pools`", "pool")
     tasks = entries.read_tasks(day, entries.DAY_TASK_KEYS)
-    return Workload.of(name, pools, tasks, _entries(day, "runs", Run), workers)
+    return Workload.of(
+        name, pools, tasks, _entries(day, "runs", Run), workers, _scaling(day, workers)
+    )
+
+
+def _scaling(day: dict[str, Any], workers: Mapping[str, int]) -> dict[str, Scaling]:
+    found = {}
+    for queue, given in entries.mapping(day.get("scaling") or {}, "`scaling`").items():
+        if queue not in workers:
+            raise InputError(f"`scaling` names {values.shown(queue)}, which is not in `workers`")
+        values.check_keys(given := entries.mapping(given, "`scaling`"), Scaling._fields)
+        least = values.whole(given.get("least"), "`least`")
+        found[queue] = Scaling(least, values.seconds(given.get("delay"), "`delay`"))
+    return found
 
 
 def _entries(holder: dict[str, Any], key: str, kind: type[_Entry]) -> tuple[_Entry, ...]:
@@ -115,11 +168,11 @@ def _check(deployment: Deployment) -> None:
     for day in deployment.days:
         runs, ids = {run.id: run for run in day.runs}, set(day.ids)
         for task in day.tasks:
-            if task.run is None or task.operator not in dag_of:
+            if (task.run is None and not task.background) or task.operator not in dag_of:
                 raise InputError(
                     f"{day.name}: task {task.id!r} needs a `run` and a known `operator`"
                 )
-            if dag_of[task.operator] != runs[task.run].dag:
+            if task.run and dag_of[task.operator] != runs[task.run].dag:
                 raise InputError(f"{day.name}: task {task.id!r} is in a run of another DAG")
         if empty := runs.keys() - {task.run for task in day.tasks}:
             raise InputError(f"{day.name}: run {min(map(str, empty))!r} has no tasks")

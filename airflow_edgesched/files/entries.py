@@ -24,6 +24,7 @@ DAY_TASK_KEYS = (
     "poll",
     "triggered_by",
     "guessed",
+    "background",
     "description",
 )
 _NAMES = ("operator", "run", "queue", "triggered_by")

@@ -7,12 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from airflow_edgesched.forecast.outlook import Outlook
+from airflow_edgesched.planning.objective import Objective
 from airflow_edgesched.planning.plan import PlanOptions, Setting
 from airflow_edgesched.planning.planner import make_plan
-from airflow_edgesched.planning.scenarios import Model
+from airflow_edgesched.planning.scenarios.drawn import draw
+from airflow_edgesched.planning.scenarios.model import Model
+from airflow_edgesched.scheduling.compiled import Ints
 from airflow_edgesched.scheduling.replay import MAX_ACTIVE_TASKS
 
-_FIRST_FEW = (1, 2, 3, 5)
+_MOST_FIRST, _CANDIDATES, _SCENARIOS = 5, 8, 28
+_WORTH_ANOTHER = 0.05
+"""Of the whole saving."""
 _MOST_OPERATORS_FOR_EDGES = 300
 
 
@@ -33,7 +38,7 @@ def worth_in_slots(outlook: Outlook, setting: Setting) -> Worth | None:
     shared = [name for name in outlook.waits if name != MAX_ACTIVE_TASKS]
     if not shared or setting.equals(outlook.written):
         return None
-    name, size = shared[0], int(outlook.waits[shared[0]][0])
+    name, size = shared[0], int(outlook.model.deployment.sizes[shared[0]])
     today, days = outlook.what_if(outlook.written).mean(), outlook.model.deployment.days
     widest = max(task.demand.get(name, 1) for day in days for task in day.tasks)
     low, high = int(widest) - 1, size
@@ -45,22 +50,34 @@ def worth_in_slots(outlook: Outlook, setting: Setting) -> Worth | None:
 
 
 def first_dags(outlook: Outlook, setting: Setting) -> FirstDags | None:
-    """The DAGs whose yielding frees the most slots for others, tried on their own."""
-    profile, deployment = outlook.model.profile, outlook.model.deployment
-    changed = setting.weights != deployment.weights
-    yielded = np.bincount(profile.dag_of, profile.work * changed, len(deployment.dags))
-    ranked = [dag for dag in np.argsort(-yielded).tolist() if yielded[dag]]
-    today = outlook.what_if(outlook.written).sum()
-    saving = today - outlook.what_if(setting).sum()
-    if not ranked or saving <= 0:
-        return None
-    best = None
-    for count in _FIRST_FEW:
-        own = np.isin(profile.dag_of, ranked[:count])
-        weights = np.where(own, setting.weights, deployment.weights)
-        share = float((today - outlook.what_if(Setting(weights)).sum()) / saving)
-        if best is None or share > best.share + 0.1:
-            best = FirstDags([deployment.dags[dag].id for dag in ranked[:count]], min(share, 1.0))
+    """A few DAGs that give most of the saving by themselves, and make no other DAG later."""
+    model, deployment = outlook.model, outlook.model.deployment
+    dag_of, written = deployment.dag_of, deployment.weights
+    objective = Objective(draw(model, np.random.default_rng(2), _SCENARIOS), outlook.written)
+
+    def saving(weights: Ints) -> tuple[float, bool]:
+        sums = objective.scenarios.measure(Setting(weights))
+        if objective.deadlocks(sums):
+            return -np.inf, False
+        return objective.saving(sums, objective.as_written)[0], objective.harm(sums, 0.0).max() <= 1
+
+    def alone(dags: list[int]) -> tuple[float, bool]:
+        """With its planned weights, or yielding to all, which is what a few large DAGs can do."""
+        own = np.isin(dag_of, dags) & (setting.weights != written)
+        below = setting.weights - setting.weights.max() - 1
+        return max(saving(np.where(own, weights, written)) for weights in (setting.weights, below))
+
+    whole = saving(setting.weights)[0]
+    work = np.bincount(
+        dag_of, model.profile.work * (setting.weights != written), len(deployment.dags)
+    )
+    left = [dag for dag in np.argsort(-work)[:_CANDIDATES].tolist() if work[dag]]
+    chosen, best = list[int](), None
+    while left and len(chosen) < _MOST_FIRST and whole > 0:
+        (saved, harmless), dag = max((alone([*chosen, dag]), dag) for dag in left)
+        chosen.append(left.pop(left.index(dag)))
+        if harmless and saved / whole > (best.share + _WORTH_ANOTHER if best else 0.5):
+            best = FirstDags([deployment.dags[at].id for at in chosen], min(saved / whole, 1.0))
     return best
 
 
@@ -74,7 +91,7 @@ def with_edges(
         return {}
     model = Model(deployment.with_modes(dict.fromkeys(dag_ids, "edges")), options.noise)
     plan = make_plan(model, replace(options, seed=1), setting)
-    if not len(plan.setting.edges):
+    if not len(plan.setting.edges) or plan.winner == "incumbent":
         return {}
     times = outlook.times(outlook.schedules(plan.setting))
     return {

@@ -1,27 +1,25 @@
 """Splits a joint plan into one forecast for each DAG."""
 
-from functools import cache
-
 import numpy as np
 
-from airflow_edgesched.clock import clock
 from airflow_edgesched.forecast import figures
 from airflow_edgesched.forecast.bottlenecks import limit_of, loads_of
-from airflow_edgesched.forecast.chains import due_time, steps_to_end
-from airflow_edgesched.forecast.figures import SAFE_CHANCE
+from airflow_edgesched.forecast.chains import due_time
+from airflow_edgesched.forecast.curve import curves
+from airflow_edgesched.forecast.deadlines import Deadlines
 from airflow_edgesched.forecast.outlook import Outlook
+from airflow_edgesched.forecast.passing import Passing
 from airflow_edgesched.forecast.report import Grid
 from airflow_edgesched.planning.plan import Setting
 from airflow_edgesched.scheduling.compiled import Floats, Ints
-from airflow_edgesched.scheduling.replay import unlimited
 from airflow_edgesched.scheduling.simulator import Schedule, chain_to
 
-_MORE_FOR_A_DEADLINE = (1.1, 1.25, 1.5, 2, 3, 5)
 _IDLE = 0.1
 """A run shorter than this share of the DAG's long ones found nothing to do, and is left out."""
 
 
-def forecasts(outlook: Outlook, setting: Setting, grid: Grid) -> dict[str, figures.Forecast]:
+def forecasts(outlook: Outlook, setting: Setting, grid: Grid | None) -> dict[str, figures.Forecast]:
+    """Without a `grid`, they lack what only the pages show."""
     if not outlook.before:
         return {}
     explainer, dags = _Explainer(outlook, setting, grid), outlook.model.deployment.dags
@@ -29,10 +27,10 @@ def forecasts(outlook: Outlook, setting: Setting, grid: Grid) -> dict[str, figur
 
 
 class _Explainer:
-    def __init__(self, outlook: Outlook, setting: Setting, grid: Grid) -> None:
+    def __init__(self, outlook: Outlook, setting: Setting, grid: Grid | None) -> None:
         self._outlook, self._setting = outlook, setting
         self._deployment, self._profile = outlook.model.deployment, outlook.model.profile
-        self._changed = not setting.equals(outlook.written)
+        self._changed = not setting.equals(outlook.written) or bool(self._deployment.former_sizes)
         planned = outlook.schedules(setting) if self._changed else outlook.before
         self._after = [
             new if new.makespan < np.inf else old for old, new in zip(outlook.before, planned)
@@ -52,8 +50,12 @@ class _Explainer:
         work = [schedule.workload.durations.sum() for schedule in outlook.before]
         usual = int(np.argsort(work)[len(work) * 2 // 3])
         dag_of = self._deployment.dag_of[self._deployment.operator_of[outlook.days[usual]]]
-        self._loads = loads_of(outlook.before[usual], self._after[usual], dag_of, grid)
-        self._with_more = cache(lambda name, factor: outlook.what_if(setting, {name: factor}))
+        self._for_pages = grid is not None
+        self._loads = (
+            loads_of(outlook.before[usual], self._after[usual], dag_of, grid) if grid else {}
+        )
+        self._curves = curves(outlook, setting) if grid else {}
+        self._deadlines = Deadlines(outlook, setting, self._after)
 
     def forecast(self, dag: int) -> figures.Forecast:
         outlook, profile = self._outlook, self._profile
@@ -75,7 +77,9 @@ class _Explainer:
         edges = self._setting.edges[np.isin(self._setting.edges[:, 0], operators)]
         moved = (self._setting.weights != self._deployment.weights)[operators].any()
         noticeable = abs(after.mean() - before.mean()) > 0.01 * before.mean()
-        bars, weights = self._tasks(old, new, run, operator)
+        bars, weights, yielding = (
+            self._tasks(old, new, run, operator) if self._for_pages else ([], [], [])
+        )
         return figures.Forecast(
             changed=bool(moved or len(edges) or noticeable),
             before=_spread(before),
@@ -91,19 +95,22 @@ class _Explainer:
             runs_a_day=profile.runs_a_day[dag],
             waits=waits,
             load=self._loads.get(dag, {}),
-            deadline=self._deadline(dag, every) if profile.deadline[dag] < np.inf else None,
+            deadline=self._deadlines.forecast(every) if profile.deadline[dag] < np.inf else None,
+            curve=self._curves.get(dag),
+            yielding=yielding,
         )
 
     def _tasks(
         self, old: Schedule, new: Schedule, run: int, operator: Ints
-    ) -> tuple[list[figures.Bar], list[figures.WeightChange]]:
+    ) -> tuple[list[figures.Bar], list[figures.WeightChange], list[str]]:
         day, weights = new.workload, self._setting.weights
         rows = np.flatnonzero(day.run_of == run)
+        passing = Passing(self._deployment, weights, operator, (old, new), rows)
         critical = set(chain_to(new, int(rows[new.finishes[rows].argmax()])))
         first, second = due_time(old, run), due_time(new, run)
         bars, changes = [], dict[int, figures.WeightChange]()
-        moved = (new.finishes - second) - (old.finishes - first)
-        for row in sorted(rows.tolist(), key=lambda row: -abs(moved[row])):
+        moved = (new.finishes[rows] - second) - (old.finishes[rows] - first)
+        for row in rows[np.argsort(-np.abs(moved), kind="stable")].tolist():
             task, at = day.tasks[row], int(operator[row])
             if not (task.demand or task.queue or task.waits_for) and day.durations[row] < 5:
                 continue
@@ -119,64 +126,15 @@ class _Explainer:
                 )
             )
             if weights[at] != op.weight and at not in changes:
-                why = _why(moved[row], self._profile.tail[at], self._profile.needs[1][at] > 1)
                 changes[at] = figures.WeightChange(
-                    task=op.task_id, before=op.weight, after=weights[at], why=why
+                    task=op.task_id, before=op.weight, after=weights[at], why=passing.why(row)
                 )
-        return bars, list(changes.values())
+        return bars, list(changes.values()), passing.yielding
 
     def _edge(self, first: int, second: int) -> figures.AddedEdge:
         before, after = (self._deployment.operators[at].task_id for at in (first, second))
-        why = "keeps the second task out of slots that more urgent work needs"
+        why = "It keeps the second task out of slots that more urgent work needs."
         return figures.AddedEdge(before=before, after=after, why=why)
-
-    def _deadline(self, dag: int, own: Ints) -> figures.DeadlineForecast | None:
-        outlook = self._outlook
-        runs = [outlook.before[at].workload.runs[run] for at, run in (outlook.runs[n] for n in own)]
-        allowed = np.array([run.deadline or np.inf for run in runs])
-        late = [
-            [
-                (due_time(s[at], run) - r.due) * r.deadline_by_clock
-                for (at, run), r in zip((outlook.runs[n] for n in own), runs)
-            ]
-            for s in (outlook.before, self._after)
-        ]
-        before, after = (
-            float((t[own] + shift <= allowed).mean()) for t, shift in zip(self._times, late)
-        )
-        found = figures.DeadlineForecast(
-            seconds=float(np.median(allowed[allowed < np.inf])),
-            chance_before=before,
-            chance_after=after,
-        )
-        if after >= SAFE_CHANCE:
-            return found
-        for factor in _MORE_FOR_A_DEADLINE:
-            for name, (size, _) in outlook.waits.items():
-                times = self._with_more(name, factor)
-                seen = own < len(times)
-                if seen.any() and (times[own[seen]] <= allowed[seen]).mean() >= SAFE_CHANCE:
-                    more = int(np.ceil(size * factor - 1e-9) - size)
-                    found.slots = figures.MoreSlots(
-                        resource=name, slots=int(size), more=more, saves=0
-                    )
-                    return found
-        scenario, run = outlook.runs[own[np.argsort(self._times[1][own])[len(own) * 3 // 4]]]
-        day = outlook.days[scenario]
-        roomy = unlimited(self._deployment.days[day])
-        schedule = outlook.scenarios.schedule(outlook.numbers[scenario], self._setting, roomy)
-        steps = steps_to_end(self._deployment, day, schedule, run)
-        found.chain = [step for step in steps if step.kind == "work"]
-        return found
-
-
-def _why(moved: float, tail: float, awaited: bool) -> str:
-    if moved < -0.5:
-        cause = "another DAG waits for it" if awaited else f"it begins a chain of {clock(tail)}"
-        return f"ends {clock(-moved)} sooner: {cause}"
-    if moved > 0.5:
-        return f"ends {clock(moved)} later: it begins a chain of {clock(tail)} and can wait"
-    return "ends as before in a usual run"
 
 
 def _spread(values: Floats) -> figures.Spread:

@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import BaseModel
 
-from airflow_edgesched.clock import clock
+from airflow_edgesched.clock import change, clock, counted
 
 
 class Spread(BaseModel):
@@ -38,6 +38,24 @@ class AddedEdge(BaseModel):
     why: str
 
 
+def named(limit: str) -> str:
+    """A limit as an operator would call it."""
+    if limit.startswith("worker slots"):
+        return limit.replace("worker slots", "the workers").removesuffix(" of queue default")
+    if limit.startswith("max_active_tasks"):
+        return "the DAG's max_active_tasks"
+    return limit if limit.startswith(("[core]", "max_active_")) else f"pool {limit}"
+
+
+def sized(limit: str, size: float) -> str:
+    """As in "with 8 worker slots", or "with 8 slots in pool db"."""
+    if limit.startswith("worker slots"):
+        return f"{size:.0f} {limit}".replace(" of queue default", "").replace(" of ", " for ")
+    if limit.startswith(("[core]", "max_active_")):
+        return f"a {limit.removesuffix(' (DAG)')} of {size:.0f}"
+    return f"{counted(size, 'slot')} in pool {limit}"
+
+
 class MoreSlots(BaseModel):
     resource: str
     slots: int
@@ -45,15 +63,26 @@ class MoreSlots(BaseModel):
     saves: float
     """Seconds a run, in the order as written."""
 
+    def __str__(self) -> str:
+        return f"With {sized(self.resource, self.slots + self.more)} in place of {self.slots}"
+
+
+class Curve(BaseModel):
+    """A DAG's mean run time against the size of the limit that its part waits for most."""
+
+    resource: str
+    sizes: list[int]
+    before: list[float]
+    after: list[float]
+    """Under today's plan. One made for that size would do a little better."""
+
 
 class Limit(BaseModel):
     kind: Literal["critical path", "pool", "cap"]
     resource: str | None = None
 
     def __str__(self) -> str:
-        return (
-            f"pool {self.resource}" if self.kind == "pool" else self.resource or f"the {self.kind}"
-        )
+        return named(self.resource) if self.resource else "its own chain of tasks"
 
 
 class Step(BaseModel):
@@ -79,6 +108,10 @@ class DeadlineForecast(BaseModel):
     """The tasks that make it too long however many slots there are."""
     slots: MoreSlots | None = None
     """Otherwise, the fewest more slots with which the plan would meet it."""
+    waits: list[Step] = []
+    """What a run that misses waits for longest, be it a slot or something outside the model."""
+    without_queues: float | None = None
+    """How long that run would take if no task waited for a slot."""
 
     @property
     def at_risk(self) -> bool:
@@ -112,6 +145,9 @@ class Forecast(BaseModel):
     """By limit: the seconds a day that its tasks wait for it, as written."""
     load: dict[str, Load] = {}
     deadline: DeadlineForecast | None = None
+    curve: Curve | None = None
+    yielding: list[str] = []
+    """The DAGs that went ahead of it as written, and no longer do."""
 
     @property
     def gain(self) -> float:
@@ -123,5 +159,5 @@ class Forecast(BaseModel):
 
     @property
     def summary(self) -> str:
-        change = f"{abs(self.gain):.0%} {'shorter' if self.gain >= 0 else 'longer'}"
-        return f"{clock(self.before.median)} to {clock(self.after.median)}, {change} (simulated)"
+        before, after = self.before.median, self.after.median
+        return f"{clock(before)} to {clock(after)}, {change(before, after)} (simulated)"

@@ -5,12 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from airflow_edgesched.forecast.preview import plan_each
-from airflow_edgesched.planning.budget import seconds_for
-from airflow_edgesched.planning.parts import divide
+from airflow_edgesched.planning.independent_parts import divide
 from airflow_edgesched.planning.plan import PlanOptions, shorter_by
-from airflow_edgesched.planning.scenarios import Model
+from airflow_edgesched.planning.scenarios.model import Model
 from airflow_edgesched.scheduling.bounds import lower_bound
-from airflow_edgesched.scheduling.deployment import START, Deployment, Mode
+from airflow_edgesched.scheduling.deployment import EARLIER_RUN, START, Deployment, Mode
 from airflow_edgesched.scheduling.workload import Workload
 
 
@@ -33,10 +32,6 @@ def as_deployment(found: Workload | Deployment, mode: Mode, edge_cost: float = 1
     if isinstance(found, Workload):
         return Deployment.of(found, mode, edge_cost)
     return found.with_modes({dag.id: mode for dag in found.dags if dag.mode and mode == "edges"})
-
-
-def default_seconds(deployment: Deployment) -> float:
-    return seconds_for(int(deployment.changeable.sum()))
 
 
 def plan_file(
@@ -65,7 +60,7 @@ def plan_file(
         named = {found.ids[row]: int(weights[at]) for row, at in enumerate(operator) if own[at]}
         names = [found.ids[row] for row in np.unique(operator, return_index=True)[1]]
     else:
-        own &= [operator.task_id != START for operator in deployment.operators]
+        own &= [operator.task_id not in (START, EARLIER_RUN) for operator in deployment.operators]
         named = {name: int(weight) for name, weight, ours in zip(names, weights, own) if ours}
     pairs = [(names[a], names[b]) for a, b in edges]
     return FilePlan(

@@ -7,23 +7,28 @@ import numpy as np
 
 from airflow_edgesched.forecast.bottlenecks import queues_of
 from airflow_edgesched.planning.plan import Setting
-from airflow_edgesched.planning.scenarios import Model
-from airflow_edgesched.scheduling.compiled import Floats
+from airflow_edgesched.planning.scenarios.drawn import draw
+from airflow_edgesched.planning.scenarios.model import Model
+from airflow_edgesched.scheduling.compiled import Floats, in_threads
 from airflow_edgesched.scheduling.replay import resized, run_times
 from airflow_edgesched.scheduling.simulator import Schedule
 
 WHAT_IF_SCENARIOS = 16
-_MOST_LIMITS = 5
+_MOST_LIMITS, _TASKS = 5, 600_000
 
 
 class Outlook:
     def __init__(self, model: Model) -> None:
         self.model, deployment = model, model.deployment
-        count = int(np.clip(600_000 // model.tasks_a_day, 30, 60))
-        self.scenarios = model.draw(np.random.default_rng(1), count)
+        count = max(int(np.clip(_TASKS // model.tasks_a_day, 30, 60)), len(deployment.days))
+        self.scenarios = draw(model, np.random.default_rng(1), count)
         self.written = Setting(deployment.weights)
         everything = [
-            (n, self.scenarios.schedule(n, self.written)) for n in range(len(self.scenarios))
+            (
+                number,
+                self.scenarios.schedule(number, self.written, deployment.former_days[batch.day]),
+            )
+            for number, (batch, _) in enumerate(self.scenarios.index)
         ]
         # Days in turn, so that the first few scenarios stand for all.
         everything.sort(key=lambda pair: self.scenarios.index[pair[0]][1])
@@ -41,12 +46,14 @@ class Outlook:
     def schedules(
         self, setting: Setting, factors: Mapping[str, float] | None = None, count: int | None = None
     ) -> list[Schedule]:
-        days = self.model.deployment.days
-        sized = (
-            {day: resized(days[day], factors) for day in set(self.days[:count])} if factors else {}
-        )
+        """With `self.written`, a limit that was resized for the plan has its former size."""
+        deployment = self.model.deployment
+        days = deployment.former_days if setting is self.written else deployment.days
+        sized = {
+            d: resized(days[d], factors) if factors else days[d] for d in set(self.days[:count])
+        }
         pairs = zip(self.numbers[:count], self.days)
-        return [self.scenarios.schedule(number, setting, sized.get(day)) for number, day in pairs]
+        return in_threads(lambda p: self.scenarios.schedule(p[0], setting, sized[p[1]]), pairs)
 
     def times(self, schedules: Sequence[Schedule]) -> Floats:
         return np.concatenate(

@@ -5,16 +5,18 @@ from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property
 
+import numpy as np
+
 from airflow_edgesched.forecast.backtest import Backtest
 from airflow_edgesched.forecast.explain import forecasts
 from airflow_edgesched.forecast.outlook import Outlook
 from airflow_edgesched.forecast.report import DagReport, Grid, Report
-from airflow_edgesched.planning.parts import Part, shared_out
+from airflow_edgesched.planning.independent_parts import Part, shared_out
 from airflow_edgesched.planning.plan import Plan, PlanOptions, Setting
 from airflow_edgesched.planning.planner import make_plan
-from airflow_edgesched.planning.scenarios import Model
+from airflow_edgesched.planning.scenarios.model import Model
 from airflow_edgesched.scheduling.deployment import Deployment
-from airflow_edgesched.scheduling.replay import replay, worker_limit
+from airflow_edgesched.scheduling.replay import replay
 
 _STEPS = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600)
 
@@ -32,12 +34,14 @@ class PlannedPart:
     def outlook(self) -> Outlook:
         return Outlook(self.model)
 
-    def reports(self, grid: Grid) -> dict[str, DagReport]:
+    def reports(self, grid: Grid | None) -> dict[str, DagReport]:
         found = forecasts(self.outlook, self.plan.setting, grid)
         deployment, reports = self.model.deployment, {}
         for dag in deployment.dags:
             forecast = found.get(dag.id)
-            reason = f"order cannot help: {self.left_alone.get(dag.id, self.plan.reason)}"
+            reason = f"order cannot help: {self.plan.reason}"
+            if dag.id in self.left_alone:
+                reason = f"left as written: {self.left_alone[dag.id]}"
             if forecast and forecast.changed:
                 reason = forecast.summary
             elif self.plan.changed and dag.id not in self.left_alone:
@@ -53,31 +57,37 @@ class PlannedPart:
 
 
 def plan_each(
-    parts: Sequence[Part], options: PlanOptions, in_use: Setting | None = None
+    parts: Sequence[Part],
+    options: PlanOptions,
+    in_use: Setting | None = None,
+    backtest: Backtest | None = None,
 ) -> Iterator[PlannedPart]:
     for part, own in zip(parts, shared_out(parts, options)):
-        yield plan_part(part, own, in_use)
+        yield plan_part(part, own, in_use, backtest)
 
 
-def plan_part(part: Part, options: PlanOptions, in_use: Setting | None = None) -> PlannedPart:
+def plan_part(
+    part: Part,
+    options: PlanOptions,
+    in_use: Setting | None = None,
+    backtest: Backtest | None = None,
+) -> PlannedPart:
+    """Without a `backtest`, the part's own days are taken to be recorded ones."""
     deployment = part.whole.only(part.dag_ids)
-    backtest = Backtest(deployment)
-    misfits = backtest.misfits()
-    model = Model(deployment, options.noise)
+    backtest = backtest or Backtest(deployment)
+    misfits = backtest.misfits(part.dag_ids)
+    model = Model(deployment, options.noise, options.parameters)
     plan = make_plan(model, options, in_use and part.own(in_use), misfits)
     return PlannedPart(model, options, plan, backtest, plan.left_alone)
 
 
 def empty_report(deployment: Deployment, as_of: float) -> Report:
     """With a grid that is fine enough for the deployment's day, and holds all of it."""
-    limits: dict[str, float] = {}
-    for day in deployment.days:
-        limits |= dict(zip(day.pools, day.capacity.tolist()))
-        limits |= {worker_limit(queue): size for queue, size in day.workers.items()}
     grid = Grid()
     if deployment.days:
-        day = deployment.days[-1]
-        last = replay(day, deployment.weights[deployment.operator_of[-1]]).makespan
+        at = int(np.argmax([len(day) for day in deployment.days]))
+        day = deployment.former_days[at]
+        last = replay(day, deployment.weights[deployment.operator_of[at]]).makespan
         first = min(run.due for own in deployment.days for run in own.runs)
         span = 1.4 * min(last - first, 2 * 86_400)
         step = next((step for step in _STEPS if span / step <= 240), _STEPS[-1])
@@ -85,7 +95,11 @@ def empty_report(deployment: Deployment, as_of: float) -> Report:
         offset = first // step * step
         grid = Grid(start=_time_of_day(day.name) + offset, offset=offset, step=step, count=count)
     return Report(
-        name=deployment.name, as_of=as_of, days=len(deployment.days), grid=grid, limits=limits
+        name=deployment.name,
+        as_of=as_of,
+        days=len(deployment.days),
+        grid=grid,
+        limits=deployment.sizes,
     )
 
 

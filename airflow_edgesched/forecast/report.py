@@ -1,14 +1,17 @@
 """All that the pages and `analyze` show of a deployment. Imports nothing that plans."""
 
-from collections.abc import Container, Iterable
+from collections.abc import Iterable
+from statistics import median
 from typing import Literal
 
 from pydantic import BaseModel
 
+from airflow_edgesched.clock import clock
 from airflow_edgesched.forecast.figures import Forecast, Step
 
 Order = Literal["author", "plan", "other"]
-OTHER_DAG = "another DAG"
+CLOSE = 0.15
+"""A replayed run that ends within this share of the recorded time fits it."""
 
 
 class ObservedRun(BaseModel):
@@ -17,6 +20,10 @@ class ObservedRun(BaseModel):
     seconds: float
     order: Order
     failed: bool = False
+    timed: bool = True
+    """False for a backfill or a paused run, whose time says nothing about the order."""
+    replayed: tuple[float, float] | None = None
+    """If a plan was live: its seconds in the author's order, and in the order that it had."""
 
 
 class Fit(BaseModel):
@@ -26,16 +33,55 @@ class Fit(BaseModel):
     error: float
     """The median of the replayed run time's distance from the recorded one, as a share of that."""
     fits: bool
-
-
-class Saved(BaseModel):
-    """Measured: the runs since plans began to affect a DAG, against its mean before that."""
-
-    since: float
-    baseline: float
-    runs: int = 0
     seconds: float = 0.0
+    """The same distance in seconds."""
+
+    def __str__(self) -> str:
+        off = f"replayed runs end {self.error:.0%} from the recorded ones"
+        if not self.fits:
+            return f"does not fit: {off}"
+        if self.error <= CLOSE:
+            return f"fits: {off}"
+        return (
+            f"fits: {off}, but that is {clock(self.seconds)}, within what chance and delays explain"
+        )
+
+
+class Gain(BaseModel):
+    """The runs beside which a plan was live, replayed with their own durations. All are sums."""
+
+    runs: int = 0
+    as_written: float = 0.0
+    planned: float = 0.0
+    recorded: float = 0.0
+    squares: float = 0.0
+    """Of what each run saved."""
     counted_until: float = 0.0
+
+    def with_run(self, due: float, as_written: float, planned: float, recorded: float) -> "Gain":
+        return Gain(
+            runs=self.runs + 1,
+            as_written=self.as_written + as_written,
+            planned=self.planned + planned,
+            recorded=self.recorded + recorded,
+            squares=self.squares + (as_written - planned) ** 2,
+            counted_until=max(self.counted_until, due),
+        )
+
+    @property
+    def saved(self) -> float:
+        return self.as_written - self.planned
+
+    @property
+    def variance(self) -> float:
+        """Of `saved`. One run says nothing of that, so all that it saved is in doubt."""
+        if self.runs < 2:
+            return self.squares / 4
+        return max(self.squares - self.saved**2 / self.runs, 0.0) * self.runs / (self.runs - 1)
+
+    @property
+    def slower(self) -> bool:
+        return self.planned > 1.02 * self.as_written + self.runs
 
 
 class Explained(BaseModel):
@@ -53,21 +99,23 @@ class DagReport(BaseModel):
     forecast: Forecast | None = None
     fit: Fit | None = None
     observed: list[ObservedRun] = []
-    saved: Saved | None = None
+    gain: Gain | None = None
     explained: Explained | None = None
     notes: list[str] = []
     plan_created: float | None = None
     """Of the plan that the forecast is for."""
 
-    def showing(self, readable: Container[str]) -> "DagReport":
-        """Without the names of DAGs that the viewer may not read, or of their tasks."""
-        result = self.model_copy(deep=True)
-        deadline = result.forecast and result.forecast.deadline
-        for steps in (result.explained and result.explained.steps, deadline and deadline.chain):
-            for step in steps or ():
-                if step.dag not in readable:
-                    step.dag, step.task = OTHER_DAG, ""
-        return result
+    def run_times(self, order: Order) -> list[float]:
+        """Measured."""
+        own = [run for run in self.observed if run.order == order and run.timed]
+        return [run.seconds for run in [run for run in own if not run.failed] or own]
+
+    def median(self, order: Order) -> float | None:
+        return median(seconds) if (seconds := self.run_times(order)) else None
+
+    @property
+    def planned_since(self) -> float | None:
+        return min((run.start for run in self.observed if run.order != "author"), default=None)
 
 
 class Grid(BaseModel):
@@ -88,12 +136,6 @@ class Report(BaseModel):
     grid: Grid = Grid()
     limits: dict[str, float] = {}
     dags: dict[str, DagReport] = {}
-
-    def showing(self, readable: Container[str]) -> "Report":
-        dags = {name: dag.showing(readable) for name, dag in self.dags.items() if name in readable}
-        used = {name for dag in dags.values() if dag.forecast for name in dag.forecast.load}
-        limits = {name: size for name, size in self.limits.items() if name in used}
-        return self.model_copy(update={"dags": dags, "limits": limits})
 
     @property
     def forecasts(self) -> list[Forecast]:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from airflow_edgesched.clock import clock
-from airflow_edgesched.forecast.figures import DeadlineForecast
+from airflow_edgesched.clock import clock, counted, listed
+from airflow_edgesched.forecast.figures import Curve, DeadlineForecast, Step
 from airflow_edgesched.forecast.report import DagReport, Report, mean_run_time
 
 
@@ -20,11 +20,28 @@ class Offer(NamedTuple):
 
 
 class Measured(NamedTuple):
+    """The mean, over the runs since plans began, of each DAG's median before and since."""
+
     runs: int
-    saved: float
     before: float
     after: float
-    """Mean run times."""
+
+
+class Replayed(NamedTuple):
+    """The runs since plans began, replayed in their own order and in the author's."""
+
+    runs: int
+    saved: float
+    share: float
+    error: float
+    """Of the share: two standard errors, and how far the replay is from what was recorded."""
+
+    def __str__(self) -> str:
+        verb = "took {:.0%} off" if self.share >= 0 else "added {:.0%} to"
+        return (
+            f"The plans {verb.format(abs(self.share))} the time of {counted(self.runs, 'run')}, "
+            f"give or take {counted(max(round(100 * self.error), 1), 'point')}"
+        )
 
 
 @dataclass(frozen=True)
@@ -41,12 +58,51 @@ class Summary:
 
     @cached_property
     def measured(self) -> Measured | None:
-        counted = [dag.saved for dag in self.report.dags.values() if dag.saved and dag.saved.runs]
-        if not counted:
+        rows = [
+            (len(dag.run_times("plan")), dag.median("author"), dag.median("plan"))
+            for dag in self.report.dags.values()
+        ]
+        if not (rows := [row for row in rows if row[0] and row[1]]):
             return None
-        runs, saved = sum(own.runs for own in counted), sum(own.seconds for own in counted)
-        before = sum(own.baseline * own.runs for own in counted) / runs
-        return Measured(runs, saved, before, before - saved / runs)
+        runs, before, after = np.array(rows, float).T
+        return Measured(int(runs.sum()), runs @ before / runs.sum(), runs @ after / runs.sum())
+
+    @cached_property
+    def replayed(self) -> Replayed | None:
+        gains = [dag.gain for dag in self.report.dags.values() if dag.gain and dag.gain.runs]
+        if not (total := sum(gain.as_written for gain in gains)):
+            return None
+        saved, bias = sum(g.saved for g in gains), sum(g.recorded - g.planned for g in gains)
+        error = 2 * sum(gain.variance for gain in gains) ** 0.5 + abs(bias)
+        return Replayed(sum(gain.runs for gain in gains), saved, saved / total, error / total)
+
+    @property
+    def slower(self) -> list[DagReport]:
+        """By that replay, the worst first."""
+        found = [dag for dag in self.report.dags.values() if dag.gain and dag.gain.slower]
+        return sorted(
+            found, key=lambda dag: dag.gain.saved / dag.gain.as_written if dag.gain else 0
+        )
+
+    @cached_property
+    def curve(self) -> Curve | None:
+        """Of all DAGs, for the limit that decides the most run time."""
+        forecasts, by_limit = self.report.forecasts, dict[tuple[str, tuple[int, ...]], float]()
+        for forecast in forecasts:
+            if curve := forecast.curve:
+                key, span = (curve.resource, tuple(curve.sizes)), curve.before[0] - curve.before[-1]
+                by_limit[key] = by_limit.get(key, 0.0) + forecast.runs_a_day * span
+        if not by_limit:
+            return None
+        name, sizes = max(by_limit, key=lambda key: by_limit[key])
+        rows = [
+            (f.curve.before, f.curve.after)
+            if f.curve and (f.curve.resource, tuple(f.curve.sizes)) == (name, sizes)
+            else ([f.before.median] * len(sizes), [f.after.median] * len(sizes))
+            for f in forecasts
+        ]
+        before, after = np.average(rows, 0, [f.runs_a_day for f in forecasts]).tolist()
+        return Curve(resource=name, sizes=list(sizes), before=before, after=after)
 
     @cached_property
     def waits(self) -> dict[str, float]:
@@ -100,8 +156,8 @@ class Summary:
             return "There is no recorded run to test the model on."
         error, good = float(np.median([fit.error for fit in fits])), sum(fit.fits for fit in fits)
         return (
-            f"The model fits {good} of {len(fits)} DAGs. Replayed runs end {error:.1%} "
-            "from the recorded ones, at the median."
+            f"The model fits {good} of {counted(len(fits), 'DAG')}. A replayed run usually ends "
+            f"within {max(error, 0.001):.1%} of the recorded time."
         )
 
     @cached_property
@@ -117,21 +173,35 @@ class Summary:
 
 
 def remedy(deadline: DeadlineForecast) -> str:
-    """What would meet a deadline that order cannot."""
-    if offer := deadline.slots:
-        return f"{offer.more} more slots of {offer.resource} would meet it."
-    if not deadline.chain:
+    """Why order cannot meet a deadline, and what would."""
+    if deadline.slots:
+        return f"{deadline.slots}, the plan would meet it."
+    if not (deadline.chain or deadline.waits):
         return ""
-    longest = sorted(deadline.chain, key=lambda step: step.start - step.end)[:4]
-    names = [f"{s.dag}.{s.task} ({clock(s.end - s.start)})" for s in deadline.chain if s in longest]
-    total = clock(deadline.chain[-1].end)
-    return f"With no wait for slots, its chain of tasks takes {total}. Shorten {', '.join(names)}."
+    total = clock(deadline.without_queues or deadline.chain[-1].end)
+    if not deadline.chain and deadline.waits[0].kind == "slot":
+        return (
+            f"A late run would take {total} if no task waited for a slot. It is late because of "
+            f"the waits of {_steps(deadline.waits)}, and more than one limit would have to grow."
+        )
+    start = f"Even if no task waited for a slot, a late run would take {total}."
+    if sum(step.end - step.start for step in deadline.chain) < deadline.seconds and deadline.waits:
+        return (
+            f"{start} Its work fits, but it waits in {_steps(deadline.waits)} for data, "
+            "a sensor's next poke or a retry."
+        )
+    return f"{start} Shorten {_steps(deadline.chain)}."
+
+
+def _steps(steps: list[Step]) -> str:
+    longest = sorted(steps, key=lambda step: step.start - step.end)[:3]
+    return listed(
+        [f"{s.dag}{'.' * bool(s.task)}{s.task} ({clock(s.end - s.start)})" for s in longest]
+    )
 
 
 def described(deadline: DeadlineForecast) -> str:
-    chances = (
-        f"{deadline.chance_before:.0%} of runs as written, {deadline.chance_after:.0%} as planned"
-    )
     return (
-        f"{clock(deadline.seconds)} after it is due: met in {chances}. {remedy(deadline)}".strip()
-    )
+        f"A run has {clock(deadline.seconds)}. It is in time in {deadline.chance_before:.0%} of "
+        f"cases as written, and {deadline.chance_after:.0%} as planned. {remedy(deadline)}"
+    ).strip()

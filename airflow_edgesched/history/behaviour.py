@@ -1,17 +1,14 @@
 """How each task behaves, judged from what it declares and from all its recorded runs."""
 
-import re
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import median, median_low
 
 from airflow_edgesched.history.links import Links
+from airflow_edgesched.history.outside_waits import TaskKey, family, shown_outside
 from airflow_edgesched.history.runs import RecordedRun, ran
 from airflow_edgesched.history.sources.base import Instance
 from airflow_edgesched.store.dag_structure import DagStructure
-
-TaskKey = tuple[str, str]
-"""A DAG id and a task id."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,6 +25,11 @@ class Behaviour:
     """What a waiting task takes when there is nothing to wait for."""
     poll: float = 0.0
     may_wait: bool = False
+    outside: bool = False
+    """It waits for nothing that this Airflow runs."""
+    waits: bool = False
+    longest_wait: float | None = None
+    """Of a sensor's runs that succeeded."""
 
 
 def behaviours(
@@ -35,6 +37,7 @@ def behaviours(
     runs: Mapping[str, Sequence[RecordedRun]],
     links: Links,
     followers: Collection[TaskKey],
+    outside: Collection[TaskKey],
 ) -> dict[TaskKey, Behaviour]:
     seen: dict[TaskKey, list[tuple[RecordedRun, Instance]]] = {}
     widths: dict[TaskKey, list[int]] = {}
@@ -45,7 +48,7 @@ def behaviours(
                 past = seen.setdefault((dag_id, task_id), [])
                 past += [(run, tries[-1]) for tries in instances if ran(tries[-1])]
     sensors = _Sensors(dags, seen)
-    alike = {(dag_id, _family(task_id)) for dag_id, task_id in followers}
+    alike = {(dag_id, family(task_id)) for dag_id, task_id in followers}
     found = {}
     for dag_id, dag in dags.items():
         for task_id, task in dag.tasks.items():
@@ -53,29 +56,37 @@ def behaviours(
             usual = median(_seconds(ti) for _, ti in past) if past else None
             width = median_low(widths.get(key, [1]))
             linked = any((run, task_id) in links.awaited for run, _ in past)
-            suspect = task.may_wait(task_id) or (dag_id, _family(task_id)) in alike
+            suspect = task.may_wait(task_id) or (dag_id, family(task_id)) in alike
             if not (suspect or linked) or task.empty:
                 found[key] = Behaviour(usual, width)
                 continue
             sensor = task.sensor or key in followers
             rescheduled = task.sensor and sensors.gives_up_its_slot(key)
             named = linked and key not in followers
+            if task.waits_for_run:  # It may have triggered a DAG that we do not know.
+                done = (run for run, ti in past if ti.state == "success")
+                named = named and all((run, task_id) in links.awaited for run in done)
+            survived = [_seconds(ti) for _, ti in past if task.sensor and ti.state == "success"]
             deferred = bool(past) and all(ti.deferred for _, ti in past)
             found[key] = Behaviour(
                 usual, width, sensor, rescheduled, rescheduled and sensors.waits_to_poke(key),
                 *_own_work_and_poll(past, task_id, links, rescheduled),
-                may_wait=not (rescheduled or named or deferred),
+                not (rescheduled or named or deferred or key in outside), key in outside,
+                sensor or linked or task.waits_for_run, max(survived, default=None),
             )  # fmt: skip
+
+    def is_in_doubt(key: TaskKey) -> bool:
+        task = dags[key[0]].tasks[key[1]]
+        declares_a_dag = task.waits_for_run or "ExternalTask" in task.operator
+        return found[key].may_wait and not declares_a_dag and (key[0], family(key[1])) not in alike
+
+    for key in shown_outside(set(filter(is_in_doubt, found)), dags, runs):
+        found[key] = replace(found[key], may_wait=False, outside=True)
     return found
 
 
 def _seconds(ti: Instance) -> float:
     return (ti.end or 0) - (ti.start or 0)
-
-
-def _family(task_id: str) -> str:
-    """`wait_a` and `wait_b` are likely made by one loop, and to do the same."""
-    return re.sub(r"[_.\-][^_.\-]*$|\d+$", "", task_id) or task_id
 
 
 def _resumed(ti: Instance) -> bool:

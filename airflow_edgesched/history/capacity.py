@@ -1,83 +1,145 @@
-"""Infers from history what no setting says: worker slots and the scheduler's delay."""
+"""The size of each limit, today and on each recorded day, and the scheduler's delay."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from airflow_edgesched.history.reading import DAY, History
 from airflow_edgesched.history.runs import RecordedRun, ran
-from airflow_edgesched.scheduling.compiled import Floats
-from airflow_edgesched.scheduling.replay import ALL_QUEUES
-from airflow_edgesched.scheduling.usage import in_use
+from airflow_edgesched.history.tries import Tries
+from airflow_edgesched.history.workers import (
+    StartUp,
+    Workers,
+    infer_workers,
+    shared_queues,
+    start_up_of,
+)
+from airflow_edgesched.scheduling.deployment import PARALLELISM
+from airflow_edgesched.scheduling.replay import ALL_QUEUES, worker_limit
 from airflow_edgesched.store.dag_structure import DagStructure
 
 DEFAULT_LATENCY = 1.0
+NO_LIMIT = 10**6
 _MOST_LATENCY = 30.0
 _SAMPLED_RUNS = 500
-_ENOUGH_WAITS = 3
+_DEFAULT_POOL = ("default_pool", 128)
+_MOST_UNSEEN_SCHEDULERS = 3
 _AGREEING = 0.6
 
 
 @dataclass(frozen=True)
 class Capacity:
     parallelism: int
-    workers: dict[str, int]
-    """By queue, where tasks were seen to wait for one. `*` stands for workers of every queue."""
-    start_up: float
-    """From queued to started, when a worker is free."""
+    workers: dict[str, Workers]
+    """Where tasks were seen to wait for one, by the name of the queues that they serve."""
+    queues: dict[str, str]
+    """That name, by queue."""
+    start_ups: dict[str, StartUp]
+    """Likewise by that name."""
     latency: float
+    past_sizes: list[dict[str, float]]
+    """By day: the limits that had another size than they have today."""
 
     def queue(self, name: str | None) -> str:
-        return ALL_QUEUES if ALL_QUEUES in self.workers else name or "default"
+        return self.queues.get(name or "default") or self.queues.get("default", "default")
+
+    def overhead(self, queue: str, before: float) -> float:
+        """What a try holds its slots for besides its work, if it took `before` to start."""
+        start_up = self.start_ups.get(queue, StartUp(0.0, 0.0))
+        if queue in self.workers:
+            return max(start_up.usual + self.latency, self.workers[queue].hand_over)
+        # A longer time was a wait, and not work. If nothing explains it, the backtest will fail.
+        return (before if before <= start_up.longest else start_up.usual) + self.latency
+
+    def unexplained(self, run: RecordedRun) -> float:
+        waits = ((self.queue(ti.queue), (ti.start or 0) - (ti.queued or 0)) for ti in run.tries)
+        return sum(
+            max(wait + self.latency - self.overhead(queue, wait), 0.0)
+            for queue, wait in waits
+            if queue not in self.workers
+        )
 
 
 def infer_capacity(
-    runs: Sequence[RecordedRun], dags: Mapping[str, DagStructure], parallelism: int
+    days: Sequence[Sequence[RecordedRun]], dags: Mapping[str, DagStructure], history: History
 ) -> Capacity:
-    tries = [
-        ti
-        for run in runs
-        for instances in run.tasks.values()
-        for own in instances
-        for ti in own
-        if ran(ti) and not ti.deferred and (ti.queued or 0) <= (ti.start or 0)
-    ]
-    if not tries:
-        return Capacity(parallelism or 10**6, {}, 0.0, DEFAULT_LATENCY)
-    queued, start, end = np.array([(ti.queued, ti.start, ti.end) for ti in tries], float).T
-    start_up = float(np.percentile(start - queued, 10))
-    queue = np.array([ti.queue or "default" for ti in tries])
-    workers = {
-        str(name): size
-        for name in np.unique(queue)
-        if (size := _workers(*(times[queue == name] for times in (queued, start, end))))
-    }
-    if len(set(queue)) > 1 and not workers and (size := _workers(queued, start, end)):
-        workers = {ALL_QUEUES: size}
-    # Each scheduler has a `parallelism` of its own, and REST may hide the setting altogether.
-    long = end - queued > 10
-    held = in_use(queued[long], end[long] - 3, np.ones(long.sum()), queued[long])
-    seen = int(np.percentile(held, 98)) if long.any() else 0
-    size = seen if seen > 1.1 * parallelism else parallelism
-    return Capacity(size if parallelism else 10**6, workers, start_up, _latency(runs, dags))
+    by_day = [Tries.of(runs) for runs in days]
+    everything = Tries.joined(by_day)
+    queues = shared_queues(everything)
+    workers, start_ups = _workers(by_day, everything, queues)
+    if not workers and len(set(queues.values())) > 1 and not everything.host.any():
+        queues = dict.fromkeys(queues, ALL_QUEUES)  # No host says which queues share workers.
+        workers, start_ups = _workers(by_day, everything, queues)
+    latency = _latency([run for runs in days for run in runs], dags)
+    parallelism = _parallelism(everything, history)
+
+    past = [_past_pools(day, history, latency) for day in by_day]
+    peaks = [day.held(day.queued).max(initial=0) for day in by_day]
+    for at, (day, sizes) in enumerate(zip(by_day, past)):
+        # A lower plateau is a past `parallelism` only if more have run since.
+        raised = max(peaks[at:]) > 1.1 * peaks[at] and _waited_at_peak(day, latency, False)
+        if peaks[at] > 1.1 * parallelism or (raised and peaks[at] < parallelism):
+            sizes[PARALLELISM] = peaks[at]
+        for name, own in workers.items():
+            sizes[worker_limit(name)] = own.by_day[at] or max(
+                own.slots, *filter(None, own.by_day), 1
+            )
+    return Capacity(parallelism, workers, queues, start_ups, latency, past)
 
 
-def _workers(queued: Floats, start: Floats, end: Floats) -> int | None:
-    """A task that waited for a worker starts as another ends, and all were busy until then."""
-    start_up = np.percentile(start - queued, 10)
-    waited = start - queued > 2 * start_up + 2
-    if waited.sum() < _ENOUGH_WAITS:
-        return None
-    ends = np.append(-np.inf, np.sort(end))
-    gap = start[waited] - ends[np.searchsorted(ends, start[waited], "right") - 1]
-    handed_over = gap < 2 * start_up + 3
-    if handed_over.mean() < _AGREEING:
-        return None
-    # A slow start looks the same, but then a worker was free all the while.
-    ones = np.ones(len(start))
-    size = int(np.percentile(in_use(start, end, ones, start), 95, method="nearest"))
-    meanwhile = in_use(start - start_up - 1, end, ones, (queued + start - start_up - 1)[waited] / 2)
-    return size if size and (meanwhile >= size - size // 6).mean() >= _AGREEING else None
+def _workers(
+    days: Sequence[Tries], everything: Tries, queues: Mapping[str, str]
+) -> tuple[dict[str, Workers], dict[str, StartUp]]:
+    workers, start_ups, names = {}, {}, sorted(set(queues.values()))
+    for name in names:
+        served = [queue for queue, own in queues.items() if own == name]
+        *own_days, tries = (
+            own.where(np.isin(own.queue, served)) if len(names) > 1 else own
+            for own in (*days, everything)
+        )
+        start_ups[name] = start_up_of(tries)
+        if found := infer_workers(own_days, tries):
+            workers[name] = found
+    return workers, start_ups
+
+
+def _parallelism(tries: Tries, history: History) -> int:
+    """Each scheduler has one of its own, and ours may not be the schedulers' setting."""
+    if not history.parallelism:
+        return NO_LIMIT
+    starts, stated = history.scheduler_starts, history.parallelism
+    stated *= max(len(starts), 1)
+    # A new setting needs a restart, so what was seen before that says nothing of today's.
+    since = max([tries.queued.max(initial=0) - 3 * DAY, *starts])
+    long = tries.where((tries.end - tries.queued > 10) & (tries.queued >= since))
+    long = long._replace(end=long.end - 3)
+    seen = int(np.percentile(long.held(long.queued), 98)) if len(long.end) else 0
+    lowered = not starts and seen > 1.1 * _MOST_UNSEEN_SCHEDULERS * stated
+    return seen if seen > 1.1 * stated and not lowered else stated
+
+
+def _past_pools(day: Tries, history: History, latency: float) -> dict[str, float]:
+    """Airflow keeps no past sizes. A pool that was full had as many slots as were then in use."""
+    sizes = {}
+    for name in set(day.pool) & history.pools.keys():
+        users, today = day.where(day.pool == name), history.pools[name].slots
+        peak = float(users.held(users.queued, by_slots=True).max())
+        if 0 <= today < peak or (
+            (name, today) != _DEFAULT_POOL and _waited_at_peak(users, latency, True)
+        ):
+            sizes[name] = peak
+    return sizes
+
+
+def _waited_at_peak(tries: Tries, latency: float, by_slots: bool) -> bool:
+    """Most tasks that waited to be queued took the last of what was ever in use."""
+    held, waited = (
+        tries.held(tries.queued, by_slots),
+        tries.queued - tries.scheduled > 3 * latency + 2,
+    )
+    widest = tries.slots.max(initial=1) if by_slots else 1
+    return bool(waited.any() and (held[waited] > held.max() - widest).mean() >= _AGREEING)
 
 
 def _latency(runs: Sequence[RecordedRun], dags: Mapping[str, DagStructure]) -> float:

@@ -7,18 +7,21 @@ from datetime import UTC, datetime
 
 import networkx
 
-from airflow_edgesched.history.behaviour import Behaviour, TaskKey
+from airflow_edgesched.history.behaviour import Behaviour
 from airflow_edgesched.history.capacity import Capacity
+from airflow_edgesched.history.days import Day
 from airflow_edgesched.history.links import Links, Target
-from airflow_edgesched.history.pieces import Needs, Piece, guessed_pieces, pieces_of
+from airflow_edgesched.history.outside_waits import TaskKey
+from airflow_edgesched.history.phases import Needs, Phase, guessed_phases, phases_of
+from airflow_edgesched.history.run_kinds import RunKind
 from airflow_edgesched.history.runs import RecordedRun, first_sign
 from airflow_edgesched.scheduling.deployment import START
 from airflow_edgesched.scheduling.task import Run, Task
 from airflow_edgesched.scheduling.workload import Workload
 from airflow_edgesched.store.dag_structure import DagStructure
 from airflow_edgesched.store.deadlines import deadline_of
+from airflow_edgesched.store.tags import OPTED_IN
 
-"""Stands for a run's start where that follows from other work. No real task can have this id."""
 _LONGEST_LOOP = 5.0
 
 
@@ -36,29 +39,32 @@ class Knowledge:
     """Seconds, for the tasks that have never run."""
     usual_seconds: Mapping[str, float]
     """By DAG."""
+    kinds: Mapping[RecordedRun, RunKind]
 
 
 @dataclass
 class _Chain:
-    """The pieces of one task instance."""
+    """The phases of one task instance."""
 
     name: str
-    pieces: Sequence[Piece]
+    phases: Sequence[Phase]
     weight: int | None
     guessed: bool = False
     ids: list[str] = field(init=False)
 
     def __post_init__(self) -> None:
-        self.ids = [self.name + piece.suffix for piece in self.pieces]
+        self.ids = [self.name + phase.suffix for phase in self.phases]
 
 
-def day_model(start: float, runs: Sequence[RecordedRun], known: Knowledge) -> Workload:
-    return _Day(start, runs, known).workload()
+def day_model(day: Day, known: Knowledge, lasting: Sequence[Task] = ()) -> Workload:
+    """`lasting` is the work that runs from other days do on this one."""
+    return _Day(day, known).workload(lasting)
 
 
 class _Day:
-    def __init__(self, start: float, runs: Sequence[RecordedRun], known: Knowledge) -> None:
-        self._start, self._runs, self._known = start, runs, known
+    def __init__(self, day: Day, known: Knowledge) -> None:
+        runs = day.runs
+        self._start, self._runs, self._known, self._old = day.start, runs, known, day.old
         self._chains = {
             run: {
                 task_id: self._chains_of(run, task_id) for task_id in known.dags[run.dag_id].tasks
@@ -69,7 +75,7 @@ class _Day:
         self._queueings = sorted({ti.queued for ti in tries if ti.queued})
         self._causes = networkx.DiGraph()
 
-    def workload(self) -> Workload:
+    def workload(self, lasting: Sequence[Task]) -> Workload:
         timed: list[tuple[float, Task]] = []
         runs = []
         for run in self._runs:
@@ -78,7 +84,7 @@ class _Day:
             timed += self._tasks_of(run, marker)
             runs.append(self._run(run, marker))
         # Listed as they were queued, the tasks break ties in the backtest as Airflow did.
-        tasks = [task for _, task in sorted(timed, key=lambda pair: pair[0])]
+        tasks = [task for _, task in sorted(timed, key=lambda pair: pair[0])] + list(lasting)
         used = {
             pool for demand in {id(t.demand): t.demand for t in tasks}.values() for pool in demand
         }
@@ -86,53 +92,70 @@ class _Day:
         for run in self._runs:
             limits |= self._caps_per_run(run)
         name = datetime.fromtimestamp(self._start, UTC).isoformat()
-        return Workload.of(name, limits, tasks, runs, self._known.capacity.workers)
+        workers = self._known.capacity.workers
+        slots = {queue: own.slots for queue, own in workers.items()}
+        scaling = {queue: own.scaling for queue, own in workers.items() if own.scaling}
+        return Workload.of(name, limits, tasks, runs, slots, scaling)
 
     def _run(self, run: RecordedRun, marker: Task | None) -> Run:
         dag, links = self._known.dags[run.dag_id], self._known.links
         usual = self._known.usual_seconds.get(run.dag_id, 0.0)
-        deadline = deadline_of(dag.tags, run.due, run.run.logical, usual)
+        deadline = deadline_of(
+            dag.tags if OPTED_IN in dag.tags else dag.alerts, run.due, run.run.logical, usual
+        )
         set_off = marker and (marker.triggered_by or (marker.upstream and run in links.after))
+        # An old run is here without the others that it met, so no replay can match it.
+        timed = run.tasks and not self._old and self._known.kinds[run] is not RunKind.PAUSED
         return Run(
             run.name, run.dag_id, run.due - self._start, dag.max_active_tasks,
             marker.id if marker and set_off else None,
             deadline.seconds if deadline else None, bool(deadline and deadline.by_clock),
-            round(run.seconds, 3) if run.tasks and not run.had_edges else None,
+            round(run.seconds, 3) if timed and not run.had_edges else None, dag.timeout,
         )  # fmt: skip
 
     def _chains_of(self, run: RecordedRun, task_id: str) -> list[_Chain]:
         known, key, name = self._known, (run.dag_id, task_id), f"{run.name}/{task_id}"
         behaviour, needs = known.behaviours[key], known.needs[key]
         if task_id not in run.tasks:
-            pieces = [Piece("", known.capacity.latency)]
+            phases = [Phase("", known.capacity.latency)]
             if not known.dags[run.dag_id].tasks[task_id].empty:
                 seconds = behaviour.usual or known.guesses.get(key, 0.0)
-                pieces = [*guessed_pieces(seconds, needs, behaviour, known.capacity.latency)]
-            pieces = [p._replace(queue=p.queue and known.capacity.queue(None)) for p in pieces]
+                phases = [*guessed_phases(seconds, needs, behaviour, known.capacity.latency)]
+            phases = [p._replace(queue=p.queue and known.capacity.queue(None)) for p in phases]
             names = (
                 [f"{name}[{n}]" for n in range(behaviour.width)] if behaviour.width > 1 else [name]
             )
-            return [_Chain(own, pieces, None, guessed=True) for own in names]
-        awaited = max(
-            (target.end for target in known.links.awaited.get((run, task_id), ())), default=None
-        )
+            return [_Chain(own, phases, None, guessed=True) for own in names]
+
+        def awaited(instance: int) -> float | None:
+            return max((t.end for t in self._targets(run, task_id, instance)), default=None)
+
         return [
             _Chain(
                 name if tries[0].map_index < 0 else f"{name}[{tries[0].map_index}]",
-                pieces_of(tries, needs, behaviour, awaited, known.capacity),
+                phases_of(tries, needs, behaviour, awaited(instance), known.capacity),
                 tries[0].weight,
             )
-            for tries in run.tasks[task_id]
+            for instance, tries in enumerate(run.tasks[task_id])
         ]
 
+    def _targets(self, run: RecordedRun, task_id: str, instance: int) -> list[Target]:
+        targets = self._known.links.awaited.get((run, task_id))
+        return [t for t in targets if t.instance in (None, instance)] if targets else []
+
     def _ends(self, target: Target) -> list[str]:
-        """The pieces that end it, or none if it belongs to another day."""
+        """The phases that end it, or none if it belongs to another day."""
         chains = self._chains.get(target.run, {})
         tasks = self._known.dags[target.run.dag_id].tasks
         leaves = (
             [target.task_id] if target.task_id else [n for n in chains if not tasks[n].downstream]
         )
-        return [chain.ids[-1] for name in leaves for chain in chains.get(name, ())]
+        own = [chain.ids[-1] for name in leaves for chain in chains.get(name, ())]
+        return (
+            [own[target.instance]]
+            if own and target.task_id and target.instance is not None
+            else own
+        )
 
     def _start_marker(self, run: RecordedRun) -> Task | None:
         links, release, upstream = self._known.links, self._first_look(run), []
@@ -152,7 +175,7 @@ class _Day:
         return Task(
             f"{run.name}/{START}", 0.0, upstream=upstream, release=release - self._start,
             operator=f"{run.dag_id}/{START}", run=run.name, weight=0,
-            triggered_by=chains[0].ids[0] if chains else None,
+            triggered_by=chains[trigger.instance or 0].ids[0] if chains and trigger else None,
         )  # fmt: skip
 
     def _first_look(self, run: RecordedRun) -> float:
@@ -179,21 +202,35 @@ class _Day:
         for task_id, own in chains.items():
             operator = f"{run.dag_id}/{task_id}"
             parents = [name for name in dag.upstream[task_id] if _was_before(run, name, task_id)]
+            past, free_at = self._past(run, task_id)
             for index, chain in enumerate(own):
                 upstream = [] if parents or not marker else [marker.id]
+                release = max(0.0 if parents or marker else begins, free_at)
+                upstream += past
                 for parent in parents:
                     upstream += self._parent_ends(run, parent, task_id, index, joined)
-                for name, piece in zip(chain.ids, chain.pieces):
-                    waits_for, event = self._awaited(run, task_id, name, piece, operator)
+                for name, phase in zip(chain.ids, chain.phases):
+                    targets = self._targets(run, task_id, index) if phase.waits else []
+                    waits_for, event = self._awaited(run, targets, name, phase, operator)
                     if event:
                         yield 0.0, event
-                    yield piece.moment, Task(
-                        name, round(piece.seconds, 3), self._demand(run, task_id, piece), upstream,
-                        (), 0.0 if upstream else begins, chain.weight, operator, False, run.name,
-                        piece.queue, waits_for, round(piece.poll, 3), None, chain.guessed,
+                    yield phase.moment, Task(
+                        name, round(phase.seconds, 3), self._demand(run, task_id, phase), upstream,
+                        (), release, chain.weight, operator, False, run.name,
+                        phase.queue, waits_for, round(phase.poll, 3), None, chain.guessed,
                     )  # fmt: skip
-                    upstream = [name]
+                    upstream, release = [name], 0.0
         yield from ((0.0, join) for join in joined.values())
+
+    def _past(self, run: RecordedRun, task_id: str) -> tuple[list[str], float]:
+        """What it follows in the previous run, or when that ended if it was on another day."""
+        ends, free_at = [], 0.0
+        for target in self._known.links.past.get((run, task_id), ()):
+            if target.run not in self._chains:
+                free_at = max(free_at, target.end - self._start if target.end > run.due else 0.0)
+            elif self._may_follow(run, target.run):
+                ends += self._ends(target)
+        return ends, free_at
 
     def _parent_ends(
         self, run: RecordedRun, parent: str, child: str, index: int, joined: dict[str, Task]
@@ -211,27 +248,27 @@ class _Day:
         return [joined[parent].id]
 
     def _awaited(
-        self, run: RecordedRun, task_id: str, name: str, piece: Piece, operator: str
+        self, run: RecordedRun, targets: Sequence[Target], name: str, phase: Phase, operator: str
     ) -> tuple[Sequence[str], Task | None]:
-        if not piece.waits:
+        if not phase.waits:
             return (), None
-        ends, moments = [], [piece.event] if piece.event else []
-        for target in self._known.links.awaited.get((run, task_id), ()):
+        ends, moments = [], [phase.event] if phase.event else []
+        for target in targets:
             found = self._ends(target)
             ends += found
-            moments += [] if found or piece.event else [target.end]
-        if piece.event or max(moments, default=0) > self._start:
+            moments += [] if found or phase.event else [target.end]
+        if phase.event or max(moments, default=0) > self._start:
             release = round(max(max(moments) - self._start, 0.0), 3)
             event = Task(f"{name} (event)", 0.0, release=release, operator=operator, run=run.name)
-            return [event.id, *([] if piece.event else ends)], event
+            return [event.id, *([] if phase.event else ends)], event
         return ends, None
 
-    def _demand(self, run: RecordedRun, task_id: str, piece: Piece) -> Mapping[str, float]:
+    def _demand(self, run: RecordedRun, task_id: str, phase: Phase) -> Mapping[str, float]:
         cap = self._known.dags[run.dag_id].tasks[task_id].cap_per_run
-        holds = piece.queue or "(deferred)" in piece.suffix
+        holds = phase.queue or "(deferred)" in phase.suffix
         if cap and holds and len(self._chains[run][task_id]) > cap:
-            return {**piece.demand, _cap_name(run, task_id): 1}
-        return piece.demand
+            return {**phase.demand, _cap_name(run, task_id): 1}
+        return phase.demand
 
     def _caps_per_run(self, run: RecordedRun) -> dict[str, float]:
         tasks = self._known.dags[run.dag_id].tasks

@@ -1,8 +1,8 @@
 """Cuts recorded runs into days, at the hour when least is going on."""
 
-from collections import Counter
 from collections.abc import Sequence
 from statistics import median
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,24 +14,53 @@ _ENOUGH_DAYS = 3
 _PARTIAL = 0.8
 
 
-def into_days(runs: Sequence[RecordedRun], since: float) -> dict[float, list[RecordedRun]]:
-    """By the moment at which each day begins, oldest first."""
-    cut, days = _quietest_time(runs), dict[float, list[RecordedRun]]()
+class Day(NamedTuple):
+    start: float
+    runs: list[RecordedRun]
+    first: float
+    last: float
+    """The part of it that history covers."""
+    old: bool = False
+    """It lies before the window, and has only the runs that were read for one DAG's sake."""
+
+
+def into_days(runs: Sequence[RecordedRun], since: float, cuts: Sequence[float] = ()) -> list[Day]:
+    """Oldest first. A day is also cut at each of `cuts`, when a limit changed its size."""
+    quietest, days = _quietest_time(runs), dict[tuple[bool, float, int], list[RecordedRun]]()
     for run in sorted(runs, key=lambda run: run.due):
-        days.setdefault((run.due - cut) // DAY * DAY + cut, []).append(run)
-    recent = [start for start in days if start + DAY > since]
-    usual = median([_size(days[start]) for start in recent] or [0])
-    # A backfill is not a usual day; nor is the part of one that the window or the clock cut off.
-    odd = [start for start in recent if any(run.run.kind == "backfill" for run in days[start])]
-    odd += [start for start in recent[:1] + recent[-1:] if _size(days[start]) < _PARTIAL * usual]
-    appearances = Counter(dag for day in days.values() for dag in {run.dag_id for run in day})
-    left = len(recent)
-    for start in dict.fromkeys(odd):
-        dags = {run.dag_id for run in days[start] if run.run.kind != "backfill"}
-        if left > _ENOUGH_DAYS and all(appearances[dag] > 1 for dag in dags):
-            appearances.subtract({run.dag_id for run in days.pop(start)})
-            left -= 1
-    return days
+        start, recent = (
+            (run.due - quietest) // DAY * DAY + quietest,
+            (run.run.start or since) >= since,
+        )
+        days.setdefault((recent, start, sum(cut <= run.due for cut in cuts)), []).append(run)
+    dues = [run.due for (recent, _, _), own in days.items() for run in own if recent] or [0.0]
+    bounds = [min(dues), *sorted(cuts), max(dues) + 1]
+    return [
+        Day(
+            start,
+            own,
+            max(start, bounds[n]),
+            min(start + DAY, bounds[n + 1], bounds[-1]),
+            not recent,
+        )
+        for (recent, start, n), own in sorted(days.items(), key=lambda item: item[0])
+    ]
+
+
+def cut_short(days: Sequence[Day]) -> set[int]:
+    """The first and the last day, if the window or the clock left little of them."""
+    recent = [at for at, day in enumerate(days) if not day.old]
+    usual, found = median([_size(days[at].runs) for at in recent] or [0]), set[int]()
+    for at in dict.fromkeys(recent[:1] + recent[-1:]):
+        others = {run.dag_id for n in recent if n != at and n not in found for run in days[n].runs}
+        known = all(run.dag_id in others for run in days[at].runs)
+        if (
+            len(recent) - len(found) > _ENOUGH_DAYS
+            and known
+            and _size(days[at].runs) < _PARTIAL * usual
+        ):
+            found.add(at)
+    return found
 
 
 def _size(runs: Sequence[RecordedRun]) -> int:

@@ -6,7 +6,7 @@ A follower ends a steady time after the task that it waits for, however long it 
     follower  ......#           ......#             #
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
@@ -21,7 +21,9 @@ _STEADIER_WITH_MANY = 0.3
 _LONGEST_POLL = 65.0
 
 
-def link_followers(links: Links, runs: Mapping[str, Sequence[RecordedRun]]) -> set[tuple[str, str]]:
+def link_followers(
+    links: Links, runs: Mapping[str, Sequence[RecordedRun]], outside: Collection[tuple[str, str]]
+) -> set[tuple[str, str]]:
     """Adds what they wait for to `links`, and returns their DAG and task ids."""
     numbers: dict[tuple[str, str], int] = {}
     owners, rows = [], []
@@ -31,7 +33,7 @@ def link_followers(links: Links, runs: Mapping[str, Sequence[RecordedRun]]) -> s
             if ran(ti) and ti.state == "success":
                 owners.append(run)
                 number = numbers.setdefault((run.dag_id, task_id), len(numbers))
-                declared = (run, task_id) in links.awaited
+                declared = (run, task_id) in links.awaited or (run.dag_id, task_id) in outside
                 rows.append((number, ti.start, run.end_of(task_id), run.due, declared))
     if not rows:
         return set()

@@ -3,11 +3,13 @@
 from bisect import bisect_left, bisect_right
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from statistics import mode
 from typing import NamedTuple
 
 from airflow_edgesched.history.runs import RecordedRun, first_sign, ran
-from airflow_edgesched.store.dag_structure import DagStructure, TaskStructure
+from airflow_edgesched.store.dag_structure import DagStructure
+from airflow_edgesched.store.task_structure import UNKNOWN_DAG, TaskStructure
 
 _SLACK = 2.0
 """Seconds by which two hosts' clocks, or a write and its commit, may differ."""
@@ -17,6 +19,8 @@ class Target(NamedTuple):
     run: RecordedRun
     task_id: str | None
     """None is the whole run."""
+    instance: int | None = None
+    """Of a mapped trigger: which of its instances this link belongs to."""
 
     @property
     def end(self) -> float:
@@ -33,6 +37,8 @@ class Links:
     """For a run: the task whose start sets it off, and which then waits for it."""
     behind: dict[RecordedRun, RecordedRun] = field(default_factory=dict)
     """For a run: the one that `max_active_runs` makes it wait for."""
+    past: dict[tuple[RecordedRun, str], list[Target]] = field(default_factory=dict)
+    """For a task in a run: what `depends_on_past` or `wait_for_downstream` makes it follow."""
 
 
 def find_links(
@@ -41,6 +47,8 @@ def find_links(
     asset_producers: Mapping[str, Sequence[tuple[str, str]]],
 ) -> Links:
     links = Links()
+    triggered = [run for own in runs.values() for run in own if "operator" in run.run.kind]
+    triggered.sort(key=lambda run: run.due)
     for dag_id, dag in dags.items():
         for task_id, task in dag.tasks.items():
             if task.awaited_dag in dags:
@@ -48,6 +56,10 @@ def find_links(
                 _link_sensor(links, runs[dag_id], task_id, runs[task.awaited_dag or ""], awaited)
             elif task.triggered_dag in dags:
                 _link_trigger(links, runs[dag_id], task_id, runs[task.triggered_dag or ""])
+            elif task.triggered_dag == UNKNOWN_DAG:
+                _link_trigger(links, runs[dag_id], task_id, triggered)
+            if task.depends_on_past:
+                _link_past(links, runs[dag_id], task_id, task)
         producers = [
             Target(run, task_id)
             for producer, task_id in asset_producers.get(dag_id, ())
@@ -102,17 +114,31 @@ def _link_trigger(
     children = [child for child in children if child.run.kind not in ("scheduled", "backfill")]
     dues = [child.due for child in children]
     for run in runs:
-        for ti in (tries[-1] for tries in run.tasks.get(task_id, ()) if ran(tries[-1])):
+        own = [(at, tries[-1]) for at, tries in enumerate(run.tasks.get(task_id, ()))]
+        for at, ti in sorted((p for p in own if ran(p[1])), key=lambda pair: pair[1].start or 0):
             first = bisect_left(dues, min(ti.start or 0, ti.queued or 0) - _SLACK)
             for child in children[first : bisect_right(dues, (ti.end or 0) + _SLACK)]:
                 if child is run or child in links.trigger or child in links.after:
                     continue
                 if (ti.end or 0) >= child.end - _SLACK and (first_sign(ti) or 0) < child.end:
-                    links.trigger[child] = Target(run, task_id)
-                    links.awaited.setdefault((run, task_id), []).append(Target(child, None))
+                    links.trigger[child] = Target(run, task_id, at)
+                    links.awaited.setdefault((run, task_id), []).append(Target(child, None, at))
                 else:
-                    links.after[child] = [Target(run, task_id)]
+                    links.after[child] = [Target(run, task_id, at)]
                 break
+
+
+def _link_past(
+    links: Links, runs: Sequence[RecordedRun], task_id: str, task: TaskStructure
+) -> None:
+    dated = sorted((run for run in runs if run.run.logical), key=lambda run: run.run.logical or 0)
+    names = [task_id, *task.downstream * task.wait_for_downstream]
+    for earlier, run in pairwise(dated):
+        began = min((first_sign(tries[0]) or 0 for tries in run.tasks.get(task_id, ())), default=0)
+        targets = [Target(earlier, name) for name in names if earlier.end_of(name)]
+        # A backfill, or a person, may have told Airflow to ignore the dependency.
+        if targets := [target for target in targets if target.end <= began + _SLACK]:
+            links.past[run, task_id] = targets
 
 
 def _link_assets(links: Links, runs: Sequence[RecordedRun], updates: Sequence[Target]) -> None:

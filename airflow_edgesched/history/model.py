@@ -1,70 +1,122 @@
 """Makes one model of everything that ran. docs/how-it-works.md lists what becomes what."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import median
 
-from airflow_edgesched.history.behaviour import Behaviour, TaskKey, behaviours
-from airflow_edgesched.history.capacity import Capacity, infer_capacity
+from airflow_edgesched.history.behaviour import Behaviour, behaviours
+from airflow_edgesched.history.capacity import NO_LIMIT, Capacity, infer_capacity
 from airflow_edgesched.history.day_model import Knowledge, day_model
-from airflow_edgesched.history.days import into_days
+from airflow_edgesched.history.days import Day, into_days
 from airflow_edgesched.history.followers import link_followers
+from airflow_edgesched.history.lasting_runs import lasting_work
 from airflow_edgesched.history.links import find_links
-from airflow_edgesched.history.pieces import NOTHING, Needs
+from airflow_edgesched.history.outside_waits import TaskKey, declared_outside
+from airflow_edgesched.history.phases import NOTHING, Needs
 from airflow_edgesched.history.reading import DAY, History
+from airflow_edgesched.history.run_kinds import RunKind
 from airflow_edgesched.history.runs import RecordedRun
 from airflow_edgesched.history.sources.base import Pool, Run
+from airflow_edgesched.history.tomorrow import days_to_come
 from airflow_edgesched.parsing.edge_safety import safe_ends
-from airflow_edgesched.scheduling.deployment import PARALLELISM, START, Dag, Deployment, Operator
+from airflow_edgesched.scheduling.deployment import (
+    EARLIER_RUN,
+    PARALLELISM,
+    START,
+    Dag,
+    Deployment,
+    Operator,
+)
+from airflow_edgesched.scheduling.replay import with_sizes
+from airflow_edgesched.scheduling.workload import Workload
 from airflow_edgesched.store import tags
-from airflow_edgesched.store.dag_structure import DagStructure
+from airflow_edgesched.store.dag_structure import MAX_WEIGHT, DagStructure
 
 
 @dataclass(frozen=True)
 class Modelled:
     deployment: Deployment
-    """No DAG in it may be changed yet."""
+    """The days to come, with today's limits. No DAG in it may be changed yet."""
+    past: Deployment
+    """The recorded days, each with the limits that it had."""
     cannot_plan: dict[str, str]
     """By DAG id, with the reason."""
     notes: dict[str, list[str]]
+    queues: Mapping[str, str]
+    """By queue: the name that the model has for its workers."""
+    unexplained: dict[str, float]
+    """By DAG: the seconds a run for which its tasks were queued, and no limit says why."""
 
 
-def build_model(history: History, authors: Mapping[str, DagStructure]) -> Modelled:
-    """`authors` has each DAG as its author wrote it."""
+def build_model(
+    history: History,
+    authors: Mapping[str, DagStructure],
+    kinds: Mapping[RecordedRun, RunKind],
+    resized: Sequence[float] = (),
+) -> Modelled:
+    """`authors` has each DAG as its author wrote it, and `resized` the times when a pool was."""
     runs = {dag_id: history.dags[dag_id].finished for dag_id in authors}
     everything = [run for own in runs.values() for run in own]
-    capacity = infer_capacity(everything, authors, history.parallelism)
+    days = into_days(everything, history.since, resized) if everything else []
+    capacity = infer_capacity([day.runs for day in days], authors, history)
     links = find_links(authors, runs, history.asset_producers)
-    habits = behaviours(authors, runs, links, link_followers(links, runs))
+    outside = declared_outside(authors, history.waits_outside)
+    habits = behaviours(authors, runs, links, link_followers(links, runs, outside), outside)
     needs, limits, cannot_plan = _needs(authors, history.pools, capacity)
     guesses, notes = _guesses(authors, habits)
     usual = {dag_id: median(run.seconds for run in own) for dag_id, own in runs.items() if own}
-    known = Knowledge(authors, links, habits, needs, limits, capacity, guesses, usual)
+    known = Knowledge(authors, links, habits, needs, limits, capacity, guesses, usual, kinds)
 
-    days = into_days(everything, history.since) if everything else {}
+    active = [run for dag_id in authors for run in history.dags[dag_id].recorded if run.active]
+    lasting = lasting_work(days, [*everything, *(r for r in active if runs[r.dag_id])], known)
+    recorded = [day_model(day, known, own) for day, own in zip(days, lasting)]
+    paused = {dag_id for dag_id, dag in authors.items() if dag.paused}
+    if all(dag_id in paused for dag_id in usual):  # Then the question is what they did unpaused.
+        paused = set()
+    to_come = days_to_come(days, recorded, authors, kinds, paused)
     if estimated := _estimated_runs(authors, runs):
-        days = {0.0: estimated} | days
-    modelled = {run.dag_id for day in days.values() for run in day}
-    for dag_id, dag in authors.items():
-        if dag_id not in modelled:
-            cannot_plan.setdefault(
-                dag_id, "no history: it has no finished run yet, and no estimates"
-            )
-        elif custom := [name for name, task in dag.tasks.items() if task.weight_rule == "custom"]:
-            cannot_plan.setdefault(dag_id, f"task {custom[0]!r} has a weight rule of its own")
+        to_come.insert(0, day_model(Day(0.0, estimated, 0.0, 0.0), known))
     for run in estimated:
-        notes[run.dag_id].append(
-            "Durations are the decorator's estimates: it has no finished run yet."
-        )
-    kept = [dag for dag_id, dag in authors.items() if dag_id in modelled]
+        notes[run.dag_id].append("Durations are the decorator's estimates: it has not run yet.")
+
+    kept = [dag for dag in authors.values() if runs[dag.dag_id] or dag.estimates]
+    operators = [op for dag in kept for op in _operators(dag, habits, runs[dag.dag_id])]
+    carried = sorted({task.operator or "" for own in lasting for task in own})
+    operators += [
+        Operator(name, name.removesuffix(f"/{EARLIER_RUN}"), MAX_WEIGHT) for name in carried
+    ]
     deployment = Deployment(
         "deployment",
         tuple(Dag(d.dag_id, None, tags.group_of(d.tags), d.usual_priority[0]) for d in kept),
-        tuple(op for dag in kept for op in _operators(dag, habits, runs[dag.dag_id])),
-        tuple(day_model(start, day, known) for start, day in days.items()),
+        tuple(operators),
+        tuple(to_come),
         capacity.latency,
     )
-    return Modelled(deployment, cannot_plan, notes)
+    past = [_as_it_was(day, sizes) for day, sizes in zip(recorded, capacity.past_sizes)]
+    coming = {run.dag for day in to_come for run in day.runs}
+    for dag_id, dag in authors.items():
+        if reason := _obstacle(dag, bool(runs[dag_id]), dag_id in coming, dag_id in paused):
+            cannot_plan.setdefault(dag_id, reason)
+    unexplained = {dag_id: capacity.unexplained(own[-1]) for dag_id, own in runs.items() if own}
+    as_recorded = replace(deployment, days=tuple(past))
+    return Modelled(deployment, as_recorded, cannot_plan, notes, capacity.queues, unexplained)
+
+
+def _as_it_was(day: Workload, sizes: Mapping[str, float]) -> Workload:
+    """A task may need more slots now than its pool had then."""
+    widest = dict.fromkeys(sizes, 1.0)
+    for pool in (at for at, name in enumerate(day.pools) if name in sizes):
+        widest[day.pools[pool]] = day.demands.slots[day.demands.pool == pool].max(initial=1.0)
+    return with_sizes(day, {name: max(size, widest[name]) for name, size in sizes.items()})
+
+
+def _obstacle(dag: DagStructure, has_run: bool, will_run: bool, paused: bool) -> str | None:
+    if not (has_run or will_run):
+        return "no history: it has no finished run yet, and no estimates"
+    if not will_run:
+        return "it is paused" if paused else "nothing will start it, as the DAGs now stand"
+    custom = [name for name, task in dag.tasks.items() if task.weight_rule == "custom"]
+    return f"task {custom[0]!r} has a weight rule of its own" if custom else None
 
 
 def _operators(
@@ -78,11 +130,17 @@ def _operators(
         weight = dag.effective_weights[task_id]
         if task.weight_rule == "custom" and runs and task_id in runs[-1].tasks:
             weight = runs[-1].tasks[task_id][0][0].weight or weight
-        pinned = (-1 if task.priority_weight < usual else 1) if task_id in dag.own_priorities else 0
+        habit, group = habits[dag.dag_id, task_id], dag.favoured_groups.get(task_id)
+        singled_out = task_id in dag.own_priorities and not group
+        # Only the decorator sees a sensor's timeout, and REST may be unable to pass it on.
+        readable = tags.OPTED_IN in dag.tags and dag.shows_default_args
         found.append(
             Operator(
-                f"{dag.dag_id}/{task_id}", dag.dag_id, weight, pinned, task_id in waiting,
-                task_id in may_precede, task_id in may_follow,
+                f"{dag.dag_id}/{task_id}", dag.dag_id, weight,
+                singled_out * (-1 if task.priority_weight < usual else 1), task_id in waiting,
+                task_id in may_precede, task_id in may_follow, group, habit.outside,
+                task.wait_timeout if habit.waits else None,
+                None if readable else habit.longest_wait,
             )
         )  # fmt: skip
     return found
@@ -107,8 +165,9 @@ def _needs(
                     f"pool {task.pool!r} has {pool.slots}"
                 )
             slots, cap = {}, {}
-            if pool and pool.slots >= task.pool_slots:
-                limits[task.pool], slots = pool.slots, {task.pool: task.pool_slots}
+            if pool and (pool.slots >= task.pool_slots or pool.slots < 0):
+                limits[task.pool] = NO_LIMIT if pool.slots < 0 else pool.slots
+                slots = {task.pool: task.pool_slots}
             if task.cap:
                 name = f"max_active_tis_per_dag ({dag_id}/{task_id})"
                 limits[name], cap = task.cap, {name: 1}
@@ -132,7 +191,10 @@ def _guesses(
         if unknown := [name for name in new if name not in dag.estimates]:
             names = ", ".join(unknown[:5]) + ", ..." * (len(unknown) > 5)
             notes[dag_id].append(f"These tasks have never run and have no estimate: {names}.")
-        if dag.own_priorities:
+        if dag.favoured_groups:
+            groups = ", ".join(sorted(set(dag.favoured_groups.values())))
+            notes[dag_id].append(f"These TaskGroups have a priority, and stay ahead: {groups}.")
+        if dag.own_priorities.keys() - dag.favoured_groups.keys():
             notes[dag_id].append(
                 "Tasks with a priority of their own keep it, and no task passes them."
             )

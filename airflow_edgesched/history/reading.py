@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterable, Sequence
+import time
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
 from pydantic import TypeAdapter
@@ -12,13 +13,13 @@ from airflow_edgesched import settings
 from airflow_edgesched.errors import EdgeschedError
 from airflow_edgesched.history.runs import DagHistory, ran
 from airflow_edgesched.history.sources.base import Pool, Source
+from airflow_edgesched.scheduling.rearrange import DAY
 from airflow_edgesched.store.packing import pack, unpack
 
 log = logging.getLogger(__name__)
 
-DAY = 86_400
 MOST_DAGS, MOST_INSTANCES_A_DAY = 5000, 100_000
-_FEWEST_DAYS = 4
+_FEWEST_DAYS, _SECONDS_BETWEEN_REPORTS = 4, 5
 _RUNS_TO_LOOK_THROUGH, _OLDER_RUNS = 300, 3
 
 
@@ -29,6 +30,8 @@ class History:
     pools: dict[str, Pool]
     parallelism: int
     asset_producers: dict[str, list[tuple[str, str]]]
+    scheduler_starts: list[float] = field(default_factory=list)
+    waits_outside: list[str] = field(default_factory=list)
     dags: dict[str, DagHistory] = field(default_factory=dict)
     problems: dict[str, str] = field(default_factory=dict)
     """The DAGs that could not be read, with the cause."""
@@ -65,12 +68,27 @@ def window_start(source: Source, dags: int) -> float:
 
 
 def read_history(
-    source: Source, dag_ids: Sequence[str], since: float, planned: Sequence[str] = ()
+    source: Source,
+    dag_ids: Sequence[str],
+    since: float,
+    planned: Sequence[str] = (),
+    say: Callable[[str], None] = lambda text: None,
 ) -> History:
-    """The DAGs in `planned` may need older runs, and get them."""
-    history = History(since, source.pools(), source.parallelism(), source.asset_producers())
+    """The DAGs in `planned`, and those that run rarely, may need older runs, and get them."""
+    history = History(
+        since,
+        source.pools(),
+        source.parallelism(),
+        source.asset_producers(),
+        source.scheduler_starts(),
+        settings.waits_outside(),
+    )
     looks_back = set(planned)
-    for dag_id in dag_ids:
+    said = time.monotonic()
+    for number, dag_id in enumerate(dag_ids):
+        if time.monotonic() - said > _SECONDS_BETWEEN_REPORTS:
+            say(f"Read {number} of {len(dag_ids)} DAGs")
+            said = time.monotonic()
         try:
             history.dags[dag_id] = read_dag(source, dag_id, since, dag_id in looks_back)
         except Exception as error:
@@ -88,7 +106,8 @@ def read_dag(source: Source, dag_id: str, since: float, look_back: bool = False)
     instances = source.instances(dag_id, [run.run_id for run in runs])
     working = {task_id for task_id, task in parsed.tasks.items() if not task.empty}
     worked = {ti.task_id for ti in instances if ran(ti)} & working
-    if look_back and len(worked) <= len(working) / 2:
+    comes_again = not runs and parsed.schedule is not None and not parsed.paused
+    if (look_back or comes_again) and len(worked) <= len(working) / 2:
         # It runs rarely, or mostly finds nothing to do. Its longest runs are those that worked.
         older = source.latest_runs(dag_id, ["success", "failed"], _RUNS_TO_LOOK_THROUGH)
         older = [run for run in older if run.start and run.end and run.start < since]

@@ -2,23 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from airflow_edgesched.history.sources.base import ACTIVE, Instance, Run
 from airflow_edgesched.store import tags
 from airflow_edgesched.store.dag_structure import DagStructure
 
-_MOST_LATE_START = 3600.0
-"""A run that begins later than this was not waiting: its DAG was paused, or is catching up."""
+LATE_START, _MOST_USUAL_DELAY = 30.0, 20.0
+"""Seconds. A run is late if it begins this long and three usual delays after it was due."""
+_LONGEST_QUEUE = 3600.0
+"""A run that waits this long for an earlier one is catching up, and counts from its start."""
 _PUT_OFF = 6.0
 """Seconds. A sensor that was scheduled this long after it was ready had been put off."""
 
 Tries = list[Instance]
-
-
-def due_time(run: Run, begun: float) -> float:
-    return run.run_after if 0 <= begun - run.run_after <= _MOST_LATE_START else begun
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,9 +30,13 @@ class RecordedRun:
     end: float
     """For a run that is still active, its last sign of life."""
 
+    cleared: bool = False
+    late: bool = False
+    """It started late because nothing was scheduling it, as after a pause or an outage."""
+
     @property
     def due(self) -> float:
-        return due_time(self.run, self.begun)
+        return self.begun if self.late else min(self.run.run_after, self.begun)
 
     @property
     def seconds(self) -> float:
@@ -48,11 +50,19 @@ class RecordedRun:
     def name(self) -> str:
         return f"{self.dag_id}@{self.run.run_id}"
 
+    @cached_property
+    def tries(self) -> list[Instance]:
+        """Those that held a slot."""
+        return [ti for own in self.tasks.values() for tries in own for ti in tries if ran(ti)]
+
     def last_tries(self) -> list[Instance]:
         return [tries[-1] for instances in self.tasks.values() for tries in instances]
 
     def end_of(self, task_id: str) -> float | None:
-        return max(filter(None, (t[-1].end for t in self.tasks.get(task_id, ()))), default=None)
+        instances = self.tasks.get(task_id, ())
+        if len(instances) == 1:
+            return instances[0][-1].end
+        return max(filter(None, (tries[-1].end for tries in instances)), default=None)
 
     def ran_with(self, weights: dict[str, int]) -> bool:
         seen = [
@@ -76,11 +86,24 @@ class DagHistory:
             if ti.state != "removed":
                 by_run[ti.run_id].append(ti)
         found = (_recorded(self.parsed, run, by_run[run.run_id]) for run in self.runs)
-        return sorted(filter(None, found), key=lambda run: run.due)
+        runs = _with_late_starts(list(filter(None, found)), self.parsed.max_active_runs)
+        return sorted(runs, key=lambda run: run.due)
 
     @property
     def finished(self) -> list[RecordedRun]:
         return [run for run in self.recorded if not run.active]
+
+
+def _with_late_starts(runs: list[RecordedRun], most_active: int) -> list[RecordedRun]:
+    runs.sort(key=lambda run: run.begun)
+    delays = [run.begun - run.run.run_after for run in runs]
+    usual = min(sorted(delays)[len(delays) // 4], _MOST_USUAL_DELAY) if runs else 0.0
+    slack = LATE_START + 3 * max(usual, 0.0)
+    for at, (run, delay) in enumerate(zip(runs, delays)):
+        queued = at >= most_active and runs[at - most_active].end + slack > run.begun
+        if delay > (_LONGEST_QUEUE if queued else slack):
+            runs[at] = replace(run, late=True)
+    return runs
 
 
 def ran(ti: Instance) -> bool:
@@ -109,7 +132,8 @@ def _recorded(dag: DagStructure, run: Run, instances: list[Instance]) -> Recorde
     ends = [tries[-1].end or 0.0 for own in kept.values() for tries in own]
     begun = min(run.start or min(signs), min(signs))
     had_edges = any(tags.is_ours(ti.task_id) for ti in instances)
-    recorded = RecordedRun(dag.dag_id, run, kept, had_edges, begun, max([begun, *ends]))
+    cleared = rerun < float("inf")
+    recorded = RecordedRun(dag.dag_id, run, kept, had_edges, begun, max([begun, *ends]), cleared)
     _restore_first_pokes(dag, recorded)
     return recorded
 

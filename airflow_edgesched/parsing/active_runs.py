@@ -12,7 +12,7 @@ from typing import Any
 from airflow_edgesched.store.dag_structure import DagStructure
 from airflow_edgesched.store.record import Edges, Handover
 
-UNFINISHED = [
+_UNFINISHED = [
     "null",
     "scheduled",
     "queued",
@@ -21,10 +21,19 @@ UNFINISHED = [
     "up_for_retry",
     "up_for_reschedule",
     "deferred",
+    "awaiting_input",
 ]
 
 CountInstances = Callable[..., int]
 """Takes a DAG id, and `task_ids` or `states`."""
+
+
+def unfinished_states() -> list[str]:
+    """Those that this version of Airflow has. Its APIs refuse any other."""
+    from airflow.sdk import TaskInstanceState
+
+    known = {"null", *(state.value for state in TaskInstanceState)}
+    return [state for state in _UNFINISHED if state in known]
 
 
 def runs_without(edges: Edges, dag: DagStructure, count: CountInstances) -> int:
@@ -39,7 +48,7 @@ def edges_to_apply(wanted: Edges, handover: Handover | None, dag: DagStructure) 
     if handover is None or handover.edges == wanted:
         return wanted
     try:
-        if _ask_supervisor(dag.dag_id, states=UNFINISHED) <= handover.stranded:
+        if _ask_supervisor(dag.dag_id, states=unfinished_states()) <= handover.stranded:
             return wanted
         if wanted.pairs:
             switched = _ask_supervisor(dag.dag_id, task_ids=wanted.gate_ids(dag)[:1]) > 0

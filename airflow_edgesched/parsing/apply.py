@@ -5,8 +5,9 @@ from contextlib import ExitStack
 from typing import Any
 
 from airflow_edgesched.store import tags
-from airflow_edgesched.store.dag_structure import DagStructure, rule_name
+from airflow_edgesched.store.dag_structure import DagStructure
 from airflow_edgesched.store.record import Edges
+from airflow_edgesched.store.task_structure import rule_name
 
 
 class Applied:

@@ -13,12 +13,6 @@ Estimates = Mapping[str, float | str | timedelta]
 DeadlineArgument = timedelta | time | str | float
 
 _TIME_OF_DAY = re.compile(r"(\d{1,2}):(\d\d)(?::(\d\d))?")
-_ALERT_REFERENCES: dict[str, deadlines.Reference] = {
-    "DagRunQueuedAtDeadline": "due",
-    "DagRunLogicalDateDeadline": "logical date",
-    "AverageRuntimeDeadline": "average",
-    "FixedDatetimeDeadline": "epoch",
-}
 
 
 class Arguments(NamedTuple):
@@ -77,7 +71,10 @@ def _alert_tags(dag: Any) -> Iterator[str]:
     """An alert with a custom reference, or an interval in a Variable, has no time to plan for."""
     alerts = getattr(dag, "deadline", None) or []
     for alert in alerts if isinstance(alerts, list) else [alerts]:
-        after = _ALERT_REFERENCES.get(type(alert.reference).__name__)
-        if after and isinstance(alert.interval, timedelta):
-            origin = vars(alert.reference)["_datetime"].timestamp() if after == "epoch" else 0
-            yield deadlines.tag_for_interval(origin + alert.interval.total_seconds(), after)
+        if isinstance(alert.interval, timedelta):
+            moment, seconds = vars(alert.reference).get("_datetime"), alert.interval.total_seconds()
+            reference = type(alert.reference).__name__
+            if tag := deadlines.tag_for_alert(
+                reference, seconds, moment.timestamp() if moment else 0
+            ):
+                yield tag

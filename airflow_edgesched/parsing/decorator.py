@@ -1,6 +1,7 @@
 """`@edgesched`. It runs at every parse, so it only reads a finished plan and applies it."""
 
 import functools
+import json
 import logging
 import sys
 from typing import Any
@@ -81,6 +82,10 @@ def opt_in(dag: Any, arguments: Arguments, in_policy: bool = False) -> None:
         structure = structure_of(dag)
         if structure.priority_hash:
             dag.default_args = {**dag.default_args, tags.PRIORITIES: structure.priority_hash}
+        if timeouts := [
+            (n, t.sensor_timeout) for n, t in structure.tasks.items() if t.sensor_timeout
+        ]:
+            dag.default_args = {**dag.default_args, tags.TIMEOUTS: json.dumps(timeouts)}
         record = read_record(dag, in_policy)
         if record and (record.plan or record.handover):
             _follow(dag, structure, _if_current(record, structure), arguments.mode)

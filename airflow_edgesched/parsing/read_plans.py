@@ -86,7 +86,24 @@ def _variable(key: str) -> str | None:
         text = None
     if text is None and _is_airflow_command():
         return _from_database(key).get(key)
-    return text
+    return _from_supervisor(key) if text is None else text
+
+
+def _from_supervisor(key: str) -> str | None:
+    """The Task SDK gives None for a read that failed, as for a missing key. This tells which."""
+    runner = sys.modules.get("airflow.sdk.execution_time.task_runner")
+    if (comms := getattr(runner, "SUPERVISOR_COMMS", None)) is None:
+        return None
+    from airflow.sdk.exceptions import AirflowRuntimeError, ErrorType
+    from airflow.sdk.execution_time.comms import GetVariable
+
+    try:
+        answer = comms.send(GetVariable(key=key))
+    except AirflowRuntimeError as error:
+        answer = error.error
+    if (cause := getattr(answer, "error", None)) not in (None, ErrorType.VARIABLE_NOT_FOUND):
+        raise OSError(f"Variable {key} could not be read ({getattr(cause, 'value', cause)})")
+    return getattr(answer, "value", None)
 
 
 def _is_airflow_command() -> bool:

@@ -1,1 +1,1 @@
-"""Searches for weights and edges, and judges them on durations it did not search."""
+"""Finds weights and edges, and judges them on days that it did not search. See planner.py."""

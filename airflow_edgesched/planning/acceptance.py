@@ -1,103 +1,90 @@
-"""Decides, on scenarios that the search never saw, whether a setting may be used."""
+"""Judges settings on scenarios that the search never sees, and decides which one is used."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from airflow_edgesched.planning.measures import Kind
-from airflow_edgesched.planning.objective import Objective, safe_margins
+from airflow_edgesched.planning.objective import Key, Objective
 from airflow_edgesched.planning.plan import Setting
-from airflow_edgesched.scheduling.compiled import Bools, Floats
+from airflow_edgesched.planning.scenarios.drawn import draw
+from airflow_edgesched.planning.scenarios.measures import Kind
+from airflow_edgesched.planning.scenarios.model import Model
+from airflow_edgesched.scheduling.compiled import Floats
 
-_STANDARD_ERRORS = 2.5
-_DOUBT_OF_HARM = 1.0
-"""Standard errors that are added to a DAG's delay before it is set against the tolerance."""
-_MORE_MISSES = 0.05
-"""A deadline counts as endangered when the chance of missing it grows by this much."""
-_SAFE_ERRORS = 1.6
-"""Standard errors of a mean over the recorded days, which a DAG's margin should leave."""
-_LATE_DAG, _FEW_LATE = 0.4, 0.15
-"""The share of all run time that one late DAG is worth, and how many in 200 may be expected."""
-_BEYOND_ACCEPTANCE = 4.0
-"""In late DAGs, for each tolerance. A setting that will be refused is worth nothing."""
-_AT_RISK = 0.1
+_HARMS = {
+    Kind.HEAVY_RUN: "make a rare heavy run of {} longer",
+    Kind.PINNED_TASK: "delay a task of {} that has a priority of its own",
+    Kind.MISSED: "put the deadline of {} at risk",
+    Kind.TIMEOUT: "bring {} too near to a timeout",
+    Kind.UNREAD_TIMEOUT: "make a sensor of {} wait longer than it ever has. Its timeout cannot be "
+    "read until that DAG opts in",
+}
 
 
 class Verdict(NamedTuple):
+    name: str
+    """Of what found the setting."""
     setting: Setting
     sums: Floats
     harm: Floats
-    """By measure. Above 1, a DAG is later or its deadline less safe than we allow."""
+    """By measure. Above 1, it is more than we allow."""
+    key: Key
 
     @property
     def harmless(self) -> bool:
-        return bool(self.harm.max() <= 1)
+        return not (self.key.deadlocks or self.key.timeouts or self.key.later)
 
 
-def judge(objective: Objective, setting: Setting) -> Verdict:
-    sums = objective.scenarios.measure(setting, threads=True)
-    harm, missed = objective.lateness(sums, _DOUBT_OF_HARM), _misses(objective)
-    if harm[0] < np.inf:
-        harm[missed] = (objective.means(sums) - objective.reference)[missed] / _MORE_MISSES
-    return Verdict(setting, sums, harm)
+class Acceptance:
+    def __init__(
+        self, model: Model, unplanned: Setting, random: np.random.Generator, most: int | None = None
+    ) -> None:
+        self._model, tuned = model, model.parameters
+        count = int(np.clip(tuned.judged_tasks // model.tasks_a_day, *tuned.judged_scenarios))
+        self.objective = Objective(draw(model, random, min(count, most or count)), unplanned)
+        # The author's order is what the others are set against, so there is no doubt about it.
+        self.author = self._verdict("author", unplanned, self.objective.unplanned, doubt=0.0)
 
+    def judge(self, name: str, setting: Setting, doubt: float = 1.0) -> Verdict:
+        return self._verdict(name, setting, self.objective.scenarios.measure(setting), doubt)
 
-class Score(NamedTuple):
-    value: float
-    """The cost as a share of the author's order's, raised for each DAG that may be late."""
-    chances: Floats
-    """By measure: of its being later than we allow, if the true durations were known."""
-    margins: Floats
-    """By measure: how much of its tolerance a search can safely use."""
-    at_risk: Bools
+    def _verdict(self, name: str, setting: Setting, sums: Floats, doubt: float) -> Verdict:
+        harm, key = self.objective.harm(sums, doubt), self.objective.key(setting, sums, doubt)
+        return Verdict(name, setting, sums, harm, key)
 
-    @property
-    def likely_on_time(self) -> bool:
-        return bool(self.chances.sum() < _FEW_LATE * max(1, len(self.chances) / 200))
+    def beats(self, one: Verdict, other: Verdict, gain: float) -> bool:
+        """By the key. Where only run time differs, by the share `gain` and by more than chance."""
+        if one.key[:-1] != other.key[:-1] or one.key.deadlocks:
+            return one.key < other.key
+        return one.key.cost < other.key.cost and self._saves(one, other, gain)
 
+    def _saves(self, one: Verdict, other: Verdict, gain: float) -> bool:
+        """The share is of the DAGs that change, so that a long neighbour cannot hide a gain."""
+        model, objective = self._model, self.objective
+        differs = one.setting.weights != other.setting.weights
+        differs[np.concatenate([one.setting.edges, other.setting.edges])] = True
+        changed = model.deployment.leader[model.profile.dag_of[differs]]
+        concerned = objective.is_run & np.isin(model.measures.dag, changed)
+        before = other.sums[objective.usable][:, concerned].sum(axis=1).mean()
+        saved, error = objective.saving(one.sums, other.sums)
+        return bool(saved > max(model.parameters.clearly * error, (gain + 1e-12) * before))
 
-def score(objective: Objective, verdict: Verdict, caution: float = 1.0) -> Score:
-    """Ranks settings that may all pass. A DAG just within its limit can be beyond it in truth."""
-    if verdict.harm[0] == np.inf:
-        ones = np.ones(len(verdict.harm))
-        return Score(np.inf, ones, 0 * ones, ones > 0)
-    days = len(objective.scenarios.model.deployment.days)
-    spread = objective.spread(verdict.sums)
-    error = spread * np.sqrt(1 / days + 1 / objective.samples)
-    beyond = np.maximum(objective.delays(verdict.sums), -1e6) - 1
-    # The logistic curve stands in for the normal one.
-    chances = 0.5 + 0.5 * np.tanh(0.9 * beyond / np.hypot(error, 0.08))
-    late = chances.sum() + _BEYOND_ACCEPTANCE * np.maximum(verdict.harm - 1, 0).sum()
-    run_times = objective.means(verdict.sums) @ (objective.a_day * objective.is_run)
-    cost = objective.plain_cost(verdict.sums) + caution * _LATE_DAG * late * run_times
-    share = cost / (objective.plain_cost(objective.as_written) or 1)
-    at_risk = (chances > _AT_RISK) | (verdict.harm > 1)
-    return Score(share, chances, safe_margins(spread, days, _SAFE_ERRORS), at_risk)
+    def late(self, verdict: Verdict) -> tuple[str, ...]:
+        harm = self.objective.harm(verdict.sums, self._model.parameters.least_doubt)
+        dags = self._model.measures.dag[(harm > 1) & (not verdict.harmless)]
+        return tuple(self._model.deployment.dags[dag].id for dag in np.unique(dags))
 
-
-def saves_deadlines(objective: Objective, sums: Floats, others: Floats) -> bool:
-    """By a tenth of a deadline a day, or a fifth of those missed, and by more than chance."""
-    missed = _misses(objective)
-    saved, error = objective.saving(sums, others, missed)
-    before = others[objective.usable][:, missed].sum(axis=1).mean()
-    return bool(missed.any() and saved > max(_STANDARD_ERRORS * error, min(0.1, 0.2 * before), 0))
-
-
-def clearly_better(objective: Objective, one: Verdict, others: Floats, gain: float) -> bool:
-    """Fewer missed deadlines; or no more, and the share `gain` off the runs that it changes."""
-    if saves_deadlines(objective, one.sums, others):
-        return True
-    if saves_deadlines(objective, others, one.sums):
-        return False
-    model = objective.scenarios.model
-    saved, error = objective.saving(one.sums, others, objective.is_run)
-    changed = model.profile.dag_of[one.setting.weights != objective.unplanned_weights]
-    changed = np.concatenate([changed, model.profile.dag_of[one.setting.edges[:, 0]]])
-    changed = changed[model.deployment.changeable[changed]]
-    concerned = objective.is_run & np.isin(model.measures.dag, model.leader[changed])
-    before = others[objective.usable][:, concerned].sum(axis=1).mean()
-    return bool(saved > max(_STANDARD_ERRORS * error, (gain + 1e-12) * min(before, 1e300)))
-
-
-def _misses(objective: Objective) -> Bools:
-    return objective.scenarios.model.measures.kind == Kind.MISSED
+    def refusal(self, tried: Sequence[Verdict], gain: float) -> str:
+        """Why none of these beat the author's order."""
+        ending = [verdict for verdict in tried if not verdict.key.deadlocks]
+        if tried and not ending:
+            return "every order found can deadlock"
+        shorter = [v for v in ending if not v.harmless and self._saves(v, self.author, gain)]
+        if not shorter:
+            return f"no order found is clearly {gain:.0%} shorter"
+        worst = min(shorter, key=lambda verdict: verdict.key).harm.argmax()
+        measures = self._model.measures
+        harm = _HARMS.get(measures.kind[worst], "make {} finish later")
+        dag_id = self._model.deployment.dags[measures.dag[worst]].id
+        return f"every shorter order found would {harm.format(dag_id)}"

@@ -1,59 +1,59 @@
-"""Improves the plan in use by changing few DAGs, since each change is a new DAG version."""
+"""Changes a plan that is in use in as few DAGs as will do, since each change is a DAG version."""
 
-from dataclasses import replace
+from collections.abc import Iterator
 
 import numpy as np
 
-from airflow_edgesched.planning.acceptance import Verdict
-from airflow_edgesched.planning.budget import Budget
-from airflow_edgesched.planning.objective import LATE_PRICE, Objective
-from airflow_edgesched.planning.order import Order, urgency_behind
+from airflow_edgesched.planning.acceptance import Acceptance, Verdict
+from airflow_edgesched.planning.allowed.weights import Allowed
 from airflow_edgesched.planning.plan import Setting
-from airflow_edgesched.planning.repair import by_moves, repaired
-from airflow_edgesched.planning.search import Search, Surcharge
-from airflow_edgesched.scheduling.compiled import Bools, Ints
-
-_CHANGE_PRICE = 0.004
-"""Of the cost, for each DAG whose plan in use would change."""
-_MOST_CHANGES = 0.03
+from airflow_edgesched.planning.scenarios.model import Model
+from airflow_edgesched.planning.search.order import seconds_ahead
+from airflow_edgesched.scheduling.compiled import Bools
 
 
 def amended(
-    search: Search, budget: Budget, in_use: Setting, fresh: Order, judged: int
-) -> tuple[Objective, Verdict]:
-    """The plan in use, with the few DAGs changed that gain most, and those that had no plan."""
-    profile, limits = search.model.profile, search.limits
-    has_plan = np.bincount(profile.dag_of, in_use.weights != limits.written, len(profile.start)) > 0
-    planned = (in_use.weights != limits.written) & limits.free
-    behind, urgency = urgency_behind(in_use.weights), fresh.effective(profile)
-    threshold = float(np.median((urgency - behind)[planned])) if planned.any() else fresh.threshold
-    urgency = np.where(planned, behind + threshold, urgency)
-    order = Order(
-        urgency,
-        np.ones(len(planned), bool),
-        in_use.weights,
-        threshold=threshold,
-        edges=in_use.edges[limits.allows(in_use.edges)],
-        lead=urgency - profile.inherited(urgency),
+    model: Model, allowed: Allowed, acceptance: Acceptance, in_use: Verdict, new: Verdict
+) -> Verdict:
+    """The best by the key, once each DAG whose plan changes has a price."""
+    dag_of, dags = model.profile.dag_of, len(model.deployment.dags)
+    has_plan = np.bincount(dag_of, in_use.setting.weights != allowed.unplanned.weights, dags) > 0
+
+    def price(verdict: Verdict) -> float:
+        changed = np.bincount(dag_of, verdict.setting.weights != in_use.setting.weights, dags) > 0
+        share = (changed & has_plan).sum() / max(has_plan.sum(), 1)
+        return model.parameters.change_price * float(np.sqrt(share))
+
+    def priced(verdict: Verdict) -> tuple[float, ...]:
+        return (*verdict.key[:-1], verdict.key.cost * (1 + price(verdict)))
+
+    mixes = (
+        acceptance.judge("amended", s)
+        for s in _mixes(model, allowed, in_use.setting, new.setting, has_plan)
     )
-    few = _surcharge(profile.dag_of, in_use, has_plan, max(1, int(_MOST_CHANGES * has_plan.sum())))
-    own = search.fork(budget, late_price=LATE_PRICE, surcharge=few)
-    with_new = replace(order, kept=has_plan[profile.dag_of] | fresh.kept)
-    order = own.improve(own.best_of([order, with_new]), 1.0, limits.wants_edges)
-    objective, verdict = repaired(own, order, judged, by_moves(own))
-    if verdict.harmless:
-        return objective, verdict
-    own = own.fork(surcharge=_surcharge(profile.dag_of, in_use, has_plan, len(has_plan)))
-    return repaired(own, order, judged, by_moves(own))
+    better = [verdict for verdict in (*mixes, new) if acceptance.beats(verdict, in_use, 0.0)]
+    return min([in_use, *better], key=priced)
 
 
-def _surcharge(dag_of: Ints, in_use: Setting, has_plan: Bools, most: int) -> Surcharge:
-    def surcharge(setting: Setting) -> float:
-        edges = set(map(tuple, setting.edges.tolist())) ^ set(map(tuple, in_use.edges.tolist()))
-        differs = setting.weights != in_use.weights
-        differs[[before for before, _ in edges]] = True
-        changed = np.unique(dag_of[differs])
-        moved = int(has_plan[changed].sum())
-        return np.inf if moved > most else _CHANGE_PRICE * (moved + (len(changed) - moved) / 4)
-
-    return surcharge
+def _mixes(
+    model: Model, allowed: Allowed, old: Setting, new: Setting, has_plan: Bools
+) -> Iterator[Setting]:
+    """The new weights for the DAGs that had no plan, and for ever more of those that moved most."""
+    profile = model.profile
+    moved = (
+        np.abs(seconds_ahead(new.weights, allowed) - seconds_ahead(old.weights, allowed))
+        * profile.work
+    )
+    ranked = np.argsort(
+        -np.bincount(profile.dag_of, moved, len(has_plan)) * has_plan, kind="stable"
+    )
+    count = 0
+    while count < has_plan.sum():
+        taken = ~has_plan
+        taken[ranked[:count]] = True
+        own = taken[profile.dag_of]
+        edges = np.concatenate([new.edges[own[new.edges[:, 0]]], old.edges[~own[old.edges[:, 0]]]])
+        mix = Setting(np.where(own, new.weights, old.weights), edges)
+        if not mix.equals(old):
+            yield mix
+        count = max(1, 3 * count)

@@ -7,7 +7,6 @@ import numpy as np
 
 from airflow_edgesched.errors import InputError
 from airflow_edgesched.planning.budget import Budget
-from airflow_edgesched.planning.exact.search import search
 from airflow_edgesched.policy.inference import greedy_schedule, paper_schedule
 from airflow_edgesched.policy.network import Policy, load_policy
 from airflow_edgesched.policy.proposals import Beam, Uniform
@@ -27,8 +26,6 @@ def find_method(name: str, policy: Policy | None = None) -> Method:
     rule, _, helper = name.partition("+")
     if name in RULES:
         return lambda workload, budget, seed: run_rule(workload, name)
-    if name == "search":
-        return search
     if name not in _IMPROVED:
         return _registered(name)
     if helper == "paper":
@@ -46,6 +43,6 @@ def find_method(name: str, policy: Policy | None = None) -> Method:
 def _registered(name: str) -> Method:
     registered = entry_points(group="edgesched.methods")
     if name not in registered.names:
-        names = ", ".join([*RULES, "search", *sorted(registered.names), *_IMPROVED])
+        names = ", ".join([*RULES, *sorted(registered.names), *_IMPROVED])
         raise InputError(f"unknown method {name!r}; choose from {names}")
     return registered[name].load()

@@ -1,81 +1,100 @@
 """What makes one setting better than another.
 
-In order: no deadlock; the fewest missed deadlines; no DAG later than as written, beyond a
-tolerance; the least mean time from a run's due time to its end. The search needs one number, so
-each of these has a price far above the next. Acceptance then tests them one by one.
+`Key` ranks settings, everywhere. The search needs a slope as well, so `cost` gives each of the
+key's terms a price that is far above the next one's.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from airflow_edgesched.planning.measures import Kind
+from airflow_edgesched.planning.parameters import Parameters
 from airflow_edgesched.planning.plan import Setting
-from airflow_edgesched.planning.scenarios import Scenarios
+from airflow_edgesched.planning.scenarios.drawn import Scenarios
+from airflow_edgesched.planning.scenarios.measures import Kind
+from airflow_edgesched.planning.scenarios.model import Model
 from airflow_edgesched.scheduling.compiled import Bools, Floats
-
-LATER = 0.05
-"""A DAG counts as later when its mean grows by this share, and by more than the usual delays."""
-_MOST_DELAY, _FEW_DAGS = 240.0, 8
-SEARCH_MARGIN = 0.25
-"""The search may use this share of the tolerance. The rest is kept for what it cannot foresee."""
-LATE_PRICE = 20.0
-_STEEPEST = 4.0
-_MISS_PRICE = 100.0
-"""In mean run times."""
-_SAFELY_WITHIN = 0.7
+from airflow_edgesched.scheduling.deployment import Deployment
 
 
-def safe_margins(spread: Floats, days: int, errors: float) -> Floats:
-    """In place of `SEARCH_MARGIN`. The more a DAG's delay varies, the less few days tell of it."""
-    return np.maximum(0.75 - errors * spread / np.sqrt(days), -1.0)
+class Key(NamedTuple):
+    """The lower, the better, and each term counts before the next."""
+
+    deadlocks: bool
+    timeouts: int
+    """Runs and waits that come nearer to their timeout than as written."""
+    missed: int
+    """Deadlines, in steps that chance cannot explain."""
+    later: int
+    """DAGs, and tasks with a priority of their own."""
+    cost: float
+    """The run times of a day, added up."""
+
+
+def unavoidable_delay(deployment: Deployment, mean_run_time: float, tuned: Parameters) -> float:
+    """The seconds by which any DAG may be later, however short it is."""
+    crowd = tuned.delay_for_each_dag * len(deployment.dags) * mean_run_time
+    return max(tuned.loops_of_delay * deployment.latency, min(crowd, tuned.most_delay), 1e-9)
 
 
 class Objective:
-    """On one set of scenarios. `unplanned` is what runs if the planner gives its DAGs no plan."""
+    """On one set of scenarios. `unplanned` is what runs if the planner gives its DAGs no plan.
 
-    def __init__(
-        self,
-        scenarios: Scenarios,
-        unplanned: Setting,
-        late_price: float | Floats = LATE_PRICE,
-        margins: float | Floats = SEARCH_MARGIN,
-    ) -> None:
-        model, self.scenarios = scenarios.model, scenarios
-        measures, deployment = model.measures, model.deployment
-        written = Setting(deployment.weights)
-        self.as_written = scenarios.measure(written, threads=True)
+    Most arrays are by measure, and `sums` is always what `Scenarios.measure` gave for a setting.
+    """
+
+    def __init__(self, scenarios: Scenarios, unplanned: Setting) -> None:
+        self.scenarios, model = scenarios, scenarios.model
+        deployment, kind = model.deployment, model.measures.kind
+        self._tuned = tuned = model.parameters
+        self.as_written = scenarios.measure(Setting(deployment.weights), former=True)
         self.usable: Bools = np.isfinite(self.as_written[:, 0])
         """A scenario in which the author's order deadlocks tells nothing about ours."""
-        self._counts = np.maximum(scenarios.counts[self.usable].sum(axis=0), 1)
-        self.samples = np.maximum((scenarios.counts[self.usable] > 0).sum(axis=0), 1)
-        """By measure: the scenarios that have a reading of it."""
+        counts = scenarios.counts[self.usable]
+        self._counts = np.maximum(counts.sum(axis=0), 1)
+        self.samples = np.maximum((counts > 0).sum(axis=0), 1)
+        """The scenarios that have a reading of it."""
         self.a_day = self._counts / max(self.usable.sum(), 1)
-        self._late_price = late_price * np.maximum(self.a_day, 1)
-        self.unplanned = (
-            self.as_written if unplanned.equals(written) else scenarios.measure(unplanned, True)
-        )
-        self.unplanned_weights = unplanned.weights
-        self.is_run = measures.kind == Kind.RUN
-        self.reference = np.maximum(self.means(self.as_written), self.means(self.unplanned))
-        usual = self.mean_run_time(self.as_written)
-        delays = max(3 * deployment.latency, min(0.01 * usual * self._crowd(), _MOST_DELAY))
-        # Among few DAGs one estimate that is off moves a run more, so less is allowed.
-        share = LATER if len(deployment.dags) > _FEW_DAGS else 0.6 * LATER
-        self.tolerance = np.maximum(share * self.reference, max(delays, 1e-9))
-        deadline = model.profile.deadline[measures.dag]
-        movable = (measures.kind <= Kind.ARRIVAL) & (deadline < np.inf)
-        self.allowed = np.where(
-            movable, np.maximum(self.reference, _SAFELY_WITHIN * deadline), self.reference
-        )
-        self.allowed[measures.kind >= Kind.RISK] = np.inf
-        self.margins = margins
-        self._limit = self.allowed + margins * self.tolerance
-        self.prices = self.is_run + (measures.kind == Kind.RISK) * _MISS_PRICE * usual
-        """By measure, for one unit of one reading, while no DAG is late."""
-        self._price = self.a_day * self.prices
+        self.is_run, self.is_time = kind == Kind.RUN, kind < Kind.RISK
+        self.is_missed, self.is_timeout = kind == Kind.MISSED, kind >= Kind.TIMEOUT
 
-    def _crowd(self) -> float:
-        """Among many DAGs, any order makes some task wait for a slot that it once got at once."""
-        return float(np.clip(len(self.scenarios.model.deployment.dags) / 25, 0, 4))
+        self.unplanned, reference = self.as_written, self.means(self.as_written)
+        if self.simulations_for(scenarios.model, unplanned) > 1:
+            self.unplanned = scenarios.measure(unplanned)
+            if not deployment.former_sizes:  # What other DAGs' plans cost is not this plan's doing.
+                reference = np.maximum(reference, self.means(self.unplanned))
+        usual, dags = self.mean_run_time(self.as_written), len(deployment.dags)
+        delays = unavoidable_delay(deployment, usual, tuned)
+        share = tuned.later if dags > tuned.few_dags else tuned.later_among_few
+        risks = np.where(kind == Kind.TIMEOUT, tuned.timeout_risk, tuned.unread_timeout_risk)
+        self.tolerance = np.select(
+            [self.is_time, self.is_timeout],
+            [np.maximum(share * reference, delays), risks + tuned.risk_growth * reference],
+            tuned.more_misses,
+        )
+        self.seconds = np.where(self.is_time, 1.0, max(share * usual, delays) / self.tolerance)
+        """What one unit of a measure is worth in seconds, so that a tolerance of each is alike."""
+
+        deadline = model.profile.deadline[model.measures.dag]
+        may_yield = (kind <= Kind.ARRIVAL) & (deadline < np.inf)
+        self.allowed = np.maximum(
+            reference, np.where(may_yield, tuned.within_deadline * deadline, 0)
+        )
+        self.allowed[kind == Kind.RISK] = np.inf
+        self._leeway = self.allowed - self.means(self.as_written)
+        self.prices = self.is_run + (kind == Kind.RISK) * tuned.miss_price * usual
+        """For one unit of one reading, while no DAG is late."""
+        self.doubt = min(tuned.doubt * np.log(dags), tuned.most_doubt) * self.is_time
+        self.doubt /= np.sqrt(len(deployment.days))
+        """Spreads that are added to a delay, because few recorded days say little."""
+
+    @staticmethod
+    def simulations_for(model: Model, unplanned: Setting) -> int:
+        """What each scenario costs before any order is tried on it."""
+        deployment = model.deployment
+        return 1 + bool(
+            deployment.former_sizes or not unplanned.equals(Setting(deployment.weights))
+        )
 
     def means(self, sums: Floats) -> Floats:
         return sums[self.usable].sum(axis=0) / self._counts
@@ -83,56 +102,78 @@ class Objective:
     def mean_run_time(self, sums: Floats) -> float:
         return float(np.average(self.means(sums)[self.is_run], weights=self.a_day[self.is_run]))
 
-    def plain_cost(self, sums: Floats) -> float:
-        """Of run times and deadlines, with nothing added for a DAG that is late."""
-        return float(self.means(sums) @ self._price)
-
-    def cost(self, sums: Floats) -> float:
-        means = self.means(sums)
-        if means[0] == np.inf:
-            return np.inf
-        excess = np.maximum(means - self._limit, 0.0)
-        # It rises ever more steeply, so that a little delay for several beats much for one.
-        late = excess * (0.5 + np.minimum(excess / self.tolerance, _STEEPEST))
-        return float(means @ self._price + late @ self._late_price)
-
-    def cost_of(self, setting: Setting) -> float:
-        return self.cost(self.scenarios.measure(setting))
-
-    def slopes(self, sums: Floats) -> Floats:
-        """What a small change in each entry of one scenario's row adds to the cost."""
-        over = np.minimum(
-            (np.nan_to_num(self.means(sums)) - self._limit) / self.tolerance, _STEEPEST
-        )
-        return (self._price + self._late_price * np.where(over > 0, 0.5 + 2 * over, 0)) / self.a_day
-
-    def lateness(self, sums: Floats, errors: float) -> Floats:
-        """By measure, in tolerances: above 1 is later than we allow. Adds standard `errors`."""
-        if (means := self.means(sums))[0] == np.inf:
-            return means
-        deployment, error = self.scenarios.model.deployment, 1 / np.sqrt(self.samples)
-        if len(deployment.dags) > _FEW_DAGS:
-            # More scenarios cannot make up for few recorded days. Few DAGs get less tolerance.
-            error = np.maximum(error, 0.5 / np.sqrt(len(deployment.days)))
-        return np.maximum(self.delays(sums) + errors * error * self.spread(sums), 0.0)
-
     def delays(self, sums: Floats) -> Floats:
-        """By measure, in tolerances: how much later than we allow, or below zero, sooner."""
-        return (np.nan_to_num(self.means(sums), posinf=1e100) - self.allowed) / self.tolerance
+        """In tolerances: how much later than as written, or below zero, sooner."""
+        return (np.minimum(self.means(sums), 1e100) - self.allowed) / self.tolerance
 
-    def spread(self, sums: Floats) -> Floats:
-        """By measure, in tolerances: how the change from the author's order varies by scenario."""
+    def spread(self, sums: Floats, delays: Floats) -> Floats:
+        """In tolerances: how far it is beyond its mean `delays`, in the scenarios where it is late.
+
+        Where the delay is even about zero, this is its standard deviation. A scenario in which the
+        author's order does far worse adds nothing, since that is no cause for doubt.
+        """
         counts = self.scenarios.counts[self.usable]
-        change = sums[self.usable] - self.as_written[self.usable]
-        change = change / np.maximum(counts, 1) / self.tolerance
-        squares = (change**2).sum(axis=0) - change.sum(axis=0) ** 2 / self.samples
-        return np.sqrt(np.maximum(squares, 0) / np.maximum(self.samples - 1, 1))
+        change = (sums[self.usable] - self.as_written[self.usable]) / np.maximum(counts, 1)
+        later = np.maximum((change - self._leeway) / self.tolerance - np.maximum(delays, 0), 0)
+        return np.sqrt(2 * (later**2).sum(axis=0) / self.samples)
 
-    def saving(self, sums: Floats, others: Floats, chosen: Bools) -> tuple[float, float]:
-        """The mean by which the `chosen` measures add up to less than in `others`; its error."""
-        saved = (others[self.usable] - sums[self.usable])[:, chosen].sum(axis=1)
-        if not np.isfinite(saved).all():
-            return (np.inf if np.isfinite(sums[self.usable]).all() else -np.inf), 0.0
+    def harm(self, sums: Floats, doubt: float = 1.0) -> Floats:
+        """The delay with its margin. Above 1, it is more than we allow."""
+        if self.deadlocks(sums):
+            return np.full(len(self.allowed), np.inf)
+        delays, errors = (
+            self.delays(sums),
+            np.hypot(self.doubt, self.is_time / np.sqrt(self.samples)),
+        )
+        return delays + doubt * errors * self.spread(sums, delays)
+
+    def deadlocks(self, sums: Floats) -> bool:
+        return bool(np.isinf(sums[self.usable, 0]).any())
+
+    def key(self, setting: Setting, sums: Floats, doubt: float = 1.0) -> Key:
+        if self.deadlocks(sums):
+            return Key(True, 0, 0, 0, np.inf)
+        tuned = self._tuned
+        beyond = self.harm(sums, doubt * tuned.least_doubt) > 1
+        unsure = np.maximum(self.harm(sums, doubt) - 1, 0.0).sum()
+        run_times = self.means(sums) @ (self.a_day * self.is_run)
+        before, after = (
+            self.means(s) @ (self.a_day * self.is_missed) for s in (self.as_written, sums)
+        )
+        step = max(tuned.miss_step * before, tuned.least_miss_step)
+        return Key(
+            False,
+            int((beyond & self.is_timeout).sum()),
+            round((after - before) / step),
+            int((beyond & ~self.is_timeout).sum()),
+            self.cost(setting, sums, 0.0, 1.0) + tuned.doubt_price * unsure * run_times,
+        )
+
+    def cost(
+        self, setting: Setting, sums: Floats, late_price: float | Floats, limit: float | Floats
+    ) -> float:
+        """Of a day. A delay beyond `limit` tolerances has the `late_price` for each second."""
+        if self.deadlocks(sums):
+            return np.inf
+        over = np.maximum(self.delays(sums) - limit, 0.0)
+        late = over * (0.5 + np.minimum(over, self._tuned.steepest)) * self.tolerance
+        cost = self.means(sums) @ (self.a_day * self.prices) + late @ self._late_rates(late_price)
+        profile = self.scenarios.model.profile
+        with_edges = profile.as_written[profile.dag_of[setting.edges[:, 0]]].sum()
+        return float(cost + self._tuned.edge_price * with_edges)
+
+    def slopes(self, sums: Floats, late_price: float | Floats, limit: float | Floats) -> Floats:
+        """What a small change in each entry of one scenario's row adds to the cost."""
+        over = np.minimum(self.delays(sums) - limit, self._tuned.steepest)
+        late = self._late_rates(late_price) * np.where(over > 0, 0.5 + 2 * over, 0)
+        return self.prices + late / self.a_day
+
+    def _late_rates(self, late_price: float | Floats) -> Floats:
+        return late_price * self.seconds * np.maximum(self.a_day, 1)
+
+    def saving(self, sums: Floats, others: Floats) -> tuple[float, float]:
+        """The seconds a day by which the runs are shorter than in `others`, and its error."""
+        saved = (others[self.usable] - sums[self.usable])[:, self.is_run].sum(axis=1)
         # Days differ far more than their scenarios do, and every day is drawn equally often.
         day = np.array([batch.day for batch, _ in self.scenarios.index])[self.usable]
         usual = np.bincount(day, saved) / np.maximum(np.bincount(day), 1)

@@ -1,11 +1,13 @@
 """What the planner is asked, and what it answers."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from airflow_edgesched.errors import InputError
 from airflow_edgesched.planning.budget import Budget
+from airflow_edgesched.planning.parameters import Parameters
 from airflow_edgesched.policy.priorities import PriorityPolicy
 from airflow_edgesched.scheduling.compiled import Ints
 from airflow_edgesched.scheduling.simulator import NO_EDGES
@@ -17,13 +19,18 @@ MAX_NOISE = 3.0
 class PlanOptions:
     noise: float = 0.0
     """Sigma of the log-normal factor on tasks that have no past runs."""
-    budget: Budget = Budget(seconds=2)  # noqa: RUF009
+    budget: Budget = Budget()  # noqa: RUF009
     seed: int = 0
     min_gain: float = 0.01
     use_policy: bool = True
     use_search: bool = True
     policy: PriorityPolicy | None = None
     """In place of the shipped one."""
+    estimate: bool = False
+    """Only the gain is wanted. A short search finds that, but not yet how to keep all on time."""
+    parameters: Parameters = Parameters()  # noqa: RUF009
+    say: Callable[[str], None] = lambda text: None
+    """For progress."""
 
     def __post_init__(self) -> None:
         if not 0 <= self.noise <= MAX_NOISE:
@@ -56,6 +63,10 @@ class Plan:
     """The same under the plan."""
     left_alone: dict[str, str] = field(default_factory=dict)
     """The DAGs that no plan may touch, each with the reason."""
+    late: tuple[str, ...] = ()
+    """The DAGs that end later than as written all the same, though that saves no deadline."""
+    simulations: int = 0
+    """Those of the search."""
 
     @property
     def changed(self) -> bool:
@@ -63,4 +74,5 @@ class Plan:
 
 
 def shorter_by(before: float, after: float) -> str:
-    return f"{1 - after / (before or 1):.1%} shorter on sampled durations"
+    cut = 1 - after / (before or 1)
+    return f"{abs(cut):.1%} {'shorter' if cut >= 0 else 'longer'} on sampled durations"

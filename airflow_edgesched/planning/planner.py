@@ -1,31 +1,38 @@
-"""Makes one plan for DAGs that share slots: search, then accept on scenarios never searched."""
+"""Makes one plan for DAGs that share slots.
 
-from collections.abc import Callable, Mapping
+    propose     the due-time rule, corrected by the policy
+    improve     descent; single moves for a few DAGs, or for edges
+    accept      on scenarios never searched; if a DAG is late, improve again at a higher price
+
+One key ranks every setting that is found (`objective.py`), and the budget is a count of
+simulations, so the same history and seed give the same plan on any machine.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
-from airflow_edgesched.planning import joint, lone
-from airflow_edgesched.planning.acceptance import Verdict, clearly_better, judge, saves_deadlines
+from airflow_edgesched.planning.acceptance import Acceptance, Verdict
+from airflow_edgesched.planning.allowed.weights import Allowed
 from airflow_edgesched.planning.amendment import amended
-from airflow_edgesched.planning.budget import Budget, Meter
-from airflow_edgesched.planning.limits import Limits
-from airflow_edgesched.planning.measures import Kind
-from airflow_edgesched.planning.objective import Objective
+from airflow_edgesched.planning.independent_parts import default_simulations
 from airflow_edgesched.planning.plan import Plan, PlanOptions, Setting, shorter_by
-from airflow_edgesched.planning.repair import by_hurrying, cautious, repaired
-from airflow_edgesched.planning.scenarios import Model
-from airflow_edgesched.planning.search import Search
-from airflow_edgesched.scheduling.compiled import Floats, announcing_compilation
-from airflow_edgesched.scheduling.deployment import Dag, Deployment, Operator
-from airflow_edgesched.scheduling.task import Run, Task
-from airflow_edgesched.scheduling.workload import Workload
+from airflow_edgesched.planning.scenarios.model import Model
+from airflow_edgesched.planning.search.fewest_changes import fewest_changes
+from airflow_edgesched.planning.search.improvement import Improvement
+from airflow_edgesched.planning.search.order import Order
+from airflow_edgesched.planning.search.proposal import propose, with_room_for_new_dags
+from airflow_edgesched.planning.search.rules import light_dags_first
+from airflow_edgesched.planning.search.state import Search
 
-_FOR_A_NEW_PLAN = 0.6
-"""Of the budget, when there is a plan in use. The rest goes to amending that."""
-_REPLAN_ALL = 0.06
-"""The gain for which every DAG may get a new version at once."""
+_SCENARIOS_WITHOUT_A_CHOICE = 32
+
+
+class _Judged(NamedTuple):
+    verdict: Verdict
+    order: Order
 
 
 def make_plan(
@@ -38,137 +45,133 @@ def make_plan(
 
     The DAGs in `leave`, each with a reason, get no plan.
     """
-    if options.budget.seconds is not None:
-        compile_kernels(options.use_policy)
     in_use = in_use or Setting(model.deployment.weights)
-    limits = Limits(model.profile, in_use, leave)
-    search = Search(model, limits, Meter(options.budget), np.random.default_rng(options.seed))
-    judged = int(np.clip(1_500_000 // model.tasks_a_day, 48, 192))
-    within = replace(in_use, weights=limits.enforce(in_use.weights))
-    has_plan = not within.equals(limits.unplanned)
-    profile = model.profile
-    idle = profile.as_written @ profile.runs_a_day * (1 - options.min_gain)
-    if not limits.free.any() or (idle <= profile.alone @ profile.runs_a_day and _calm(model)):
-        reason = f"the present order is within {options.min_gain:.0%} of the shortest possible run"
-        objective = search.objective(min(judged, 32))
-        return _plan(objective, limits, judge(objective, limits.unplanned), "author", reason)
+    allowed = Allowed(model, in_use, leave)
+    judging, searching = map(np.random.default_rng, np.random.SeedSequence(options.seed).spawn(2))
+    if reason := _nothing_to_gain(model, allowed, options.min_gain):
+        acceptance = Acceptance(model, allowed.unplanned, judging, _SCENARIOS_WITHOUT_A_CHOICE)
+        return _plan(acceptance, allowed, acceptance.author, reason)
+    acceptance = Acceptance(model, allowed.unplanned, judging)
+    if acceptance.objective.usable.mean() < 0.5:
+        reason = "the model of it deadlocks even as written, so it cannot judge another order"
+        return _plan(acceptance, allowed, acceptance.author, reason)
 
-    if limits.is_lone:
-        settings = lone.find_settings(search, options, judged)
-        objective = search.objective(int(np.clip(30_000 // model.tasks_a_day, judged, 4 * judged)))
-        verdicts = [(name, judge(objective, setting)) for name, setting in settings]
-    else:
-        objective, verdicts = _joint(search, options, within if has_plan else None, judged)
+    simulations = options.budget.evaluations
+    if simulations is None:
+        simulations = default_simulations(model.deployment, options.parameters)
+    search = Search(model, allowed, searching, simulations, options.budget.seconds)
+    live = allowed.nearest(in_use)
+    tried = _search(search, acceptance, options, None if live.equals(allowed.unplanned) else live)
+    if search.meter.out_of_time:
+        options.say("The search reached its limit on time, so another run may find another plan")
 
-    accepted = [pair for pair in verdicts if _acceptable(objective, pair[1], options.min_gain)]
-    # Harm is only worth a deadline that no harmless setting saves.
-    if harmless := [pair for pair in accepted if pair[1].harmless]:
-        fewer_missed = (
-            p for p in accepted if saves_deadlines(objective, p[1].sums, harmless[0][1].sums)
+    if options.estimate:
+        tried = [v._replace(key=v.key._replace(timeouts=0, later=0)) for v in tried]
+    chosen = _best(search, acceptance, tried, options.min_gain)
+    if not live.equals(allowed.unplanned):
+        chosen = _beside_plan_in_use(search, acceptance, chosen, live, options.min_gain)
+    reason = acceptance.refusal(tried, options.min_gain) if chosen is acceptance.author else ""
+    return replace(_plan(acceptance, allowed, chosen, reason), simulations=search.meter.spent)
+
+
+def _search(
+    search: Search, acceptance: Acceptance, options: PlanOptions, live: Setting | None
+) -> list[Verdict]:
+    """The loop. It returns every setting that it judged."""
+    found: list[_Judged] = []
+
+    def judge(name: str, order: Order) -> None:
+        found.append(_Judged(acceptance.judge(name, search.setting(order)), order))
+
+    name, order, hints = propose(search, options, live)
+    judge(name, order)
+    improvement, tuned = Improvement(search, hints), search.tuned
+    for number in range(len(tuned.rounds) * options.use_search):
+        options.say(f"Improving the order, round {number + 1} of {len(tuned.rounds)}")
+        stays_late = not (
+            search.allowed.is_lone or options.estimate or _best_of(found).verdict.harmless
         )
-        accepted = [*fewer_missed, *harmless]
-    if has_plan and within.equals(in_use) and _edges_allowed(in_use, limits):
-        kept = judge(objective, in_use)
-        gain = options.min_gain if limits.is_lone else options.min_gain / 4
-        beaten = accepted and clearly_better(objective, accepted[0][1], kept.sums, gain)
-        if _acceptable(objective, kept, 0.0) and not beaten:
-            return _plan(objective, limits, kept, "incumbent")
-    if accepted:
-        return _plan(objective, limits, accepted[0][1], accepted[0][0])
-    reason = _refusal(objective, verdicts[0][1], options.min_gain)
-    return _plan(objective, limits, judge(objective, limits.unplanned), "author", reason)
+        if number == tuned.safe_side_after and stays_late:
+            for order in improvement.safer_orders(_best_of(found).order):
+                judge("search", order)
+        # At first an order that is late may lead to the best. After that, only the best goes on.
+        verdict, order = found[-1] if number < tuned.early_rounds else _best_of(found)
+        judge("search", improvement.round(number, order, verdict.harm))
+    return _finished(search, acceptance, found, is_first=live is None)
 
 
-def _joint(
-    search: Search, options: PlanOptions, in_use: Setting | None, judged: int
-) -> tuple[Objective, list[tuple[str, Verdict]]]:
-    """The settings for several DAGs, the preferred one first, and what they were judged on."""
-    best, descent = joint.find_order(search, options, _FOR_A_NEW_PLAN if in_use else 1.0)
-    winner = best.name
-    objective, verdict = repaired(search, best.order, judged, by_hurrying(search, descent))
-    verdicts = [(winner, verdict)]
-    good = verdict.harmless and _acceptable(objective, verdict, options.min_gain)
-    if options.use_search and not (in_use or good):
-        objective, careful = cautious(search, judged)
-        verdicts = [("search", careful), (winner, judge(objective, verdict.setting))]
-    if in_use:
-        budget = options.budget.share(1 - _FOR_A_NEW_PLAN)
-        objective, changed = amended(search, budget, in_use, best.order, judged)
-        verdicts = [(winner, judge(objective, verdict.setting))]
-        better = _acceptable(objective, verdicts[0][1], _REPLAN_ALL, changed.sums)
-        verdicts.insert(int(better), ("amended", changed))
-    return objective, [(name, _with_fallback(own, search.limits)) for name, own in verdicts]
+def _best_of(found: Sequence[_Judged]) -> _Judged:
+    """By the key. But while all are late, by how late they are, and not by how many DAGs."""
+    return min(found, key=lambda own: own.verdict.key._replace(later=min(own.verdict.key.later, 1)))
 
 
-def _calm(model: Model) -> bool:
-    """No run waits for its own cap, and none has a deadline to save."""
-    capped = any(len(day.problem.caps.cap_of) for day in model.deployment.days)
-    return not capped and bool(np.isinf(model.profile.deadline).all())
-
-
-def _acceptable(
-    objective: Objective, verdict: Verdict, gain: float, others: Floats | None = None
-) -> bool:
-    """Only deadlines come before the rule that no DAG ends later."""
-    others = objective.unplanned if others is None else others
-    if objective.usable.mean() < 0.5 or not clearly_better(objective, verdict, others, gain):
-        return False
-    return verdict.harmless or saves_deadlines(objective, verdict.sums, objective.unplanned)
-
-
-def _edges_allowed(setting: Setting, limits: Limits) -> bool:
-    return bool(
-        limits.allows(setting.edges).sum() + len(limits.unplanned.edges) == len(setting.edges)
+def _finished(
+    search: Search, acceptance: Acceptance, found: Sequence[_Judged], is_first: bool
+) -> list[Verdict]:
+    tried, (best, order) = (
+        [own.verdict for own in found],
+        min(found, key=lambda own: own.verdict.key),
     )
+    if search.allowed.is_lone:
+        best, order = _best_of([own for own in found if not len(own.order.edges)])
+        simpler = acceptance.judge(best.name, fewest_changes(search, order))
+        # It may give up a little of the gain, and twice that is within the noise of judging.
+        worth = 2 * search.tuned.lost_gain * max(acceptance.author.key.cost - best.key.cost, 0.0)
+        return [simpler._replace(key=simpler.key._replace(cost=simpler.key.cost - worth)), *tried]
+    if is_first and not search.has_rivals:
+        # With no rival in the model this changes no schedule, so the verdict stands.
+        placed = search.setting(with_room_for_new_dags(search, order))
+        tried = [own._replace(setting=placed) if own is best else own for own in tried]
+    if not best.harmless:
+        cautious = light_dags_first(search.model, search.allowed)
+        tried += [acceptance.judge("rule", setting) for setting in cautious]
+    return tried
 
 
-def _with_fallback(verdict: Verdict, limits: Limits) -> Verdict:
-    setting = verdict.setting
-    if limits.allows(setting.edges).any():
-        setting = replace(setting, fallback_weights=setting.weights)
-    return verdict._replace(setting=setting)
+def _best(search: Search, acceptance: Acceptance, tried: Sequence[Verdict], gain: float) -> Verdict:
+    """Weights must beat the author's order, and edges must beat weights."""
+    allowed, chosen = search.allowed, acceptance.author
+    for with_edges in (False, True):
+        own = [v for v in tried if allowed.allows(v.setting.edges).any() == with_edges]
+        best = min(own, key=lambda verdict: verdict.key, default=chosen)
+        if best is not chosen and acceptance.beats(best, chosen, gain):
+            # Among several DAGs, one that cannot have its edges must still fit the others' plans.
+            fallback = (chosen if allowed.is_lone else best).setting.weights if with_edges else None
+            chosen = best._replace(setting=replace(best.setting, fallback_weights=fallback))
+    return chosen
 
 
-def _refusal(objective: Objective, best: Verdict, gain: float) -> str:
-    if objective.usable.mean() < 0.5:
-        return "the model of it deadlocks even as written, so it cannot judge another order"
-    if best.harm[0] == np.inf:
-        return "the best order found can deadlock"
-    if not best.harmless and clearly_better(objective, best, objective.unplanned, gain):
-        kind = objective.scenarios.model.measures.kind[best.harm.argmax()]
-        cause = {
-            Kind.HEAVY_RUN: "make a rare heavy run longer",
-            Kind.PINNED_TASK: "delay a task that has a priority of its own",
-            Kind.MISSED: "put a deadline at risk",
-        }.get(kind, "make a DAG finish later")
-        return f"every shorter order found would {cause}"
-    return f"no order found is clearly {gain:.0%} shorter without making a DAG finish later"
+def _beside_plan_in_use(
+    search: Search, acceptance: Acceptance, new: Verdict, live: Setting, gain: float
+) -> Verdict:
+    in_use = acceptance.judge("incumbent", live, search.tuned.doubt_of_plan_in_use)
+    helps = acceptance.beats(in_use, acceptance.author, 0.0)
+    if new is acceptance.author:
+        return in_use if helps else new
+    if search.allowed.is_lone:
+        return in_use if helps and not acceptance.beats(new, in_use, gain) else new
+    found = amended(search.model, search.allowed, acceptance, in_use, new)
+    return found if acceptance.beats(found, acceptance.author, 0.0) else new
 
 
-def _plan(
-    objective: Objective, limits: Limits, verdict: Verdict, winner: str, reason: str = ""
-) -> Plan:
-    before, after = map(objective.mean_run_time, (objective.as_written, verdict.sums))
+def _nothing_to_gain(model: Model, allowed: Allowed, gain: float) -> str | None:
+    deployment, profile = model.deployment, model.profile
+    if not allowed.free.any():
+        if allowed.left_alone:
+            return "the DAGs that it shares slots with must stay as written"
+        return "no task that a plan may reorder takes a slot"
+    capped = any(len(day.problem.caps.cap_of) for day in deployment.days)
+    waits = (profile.as_written * (1 - gain) > profile.alone).any()
+    if capped or waits or deployment.former_sizes or (profile.deadline < np.inf).any():
+        return None
+    if allowed.left_alone:
+        return "its tasks do not wait for any slot that the model knows of"
+    return f"the present order is within {gain:.0%} of the shortest possible run"
+
+
+def _plan(acceptance: Acceptance, allowed: Allowed, chosen: Verdict, reason: str) -> Plan:
+    objective = acceptance.objective
+    before, after = map(objective.mean_run_time, (objective.as_written, chosen.sums))
     reason = reason or shorter_by(before, after)
-    return Plan(verdict.setting, winner, reason, before, after, limits.left_alone)
-
-
-def compile_kernels(use_policy: bool = True, say: Callable[[str], None] | None = None) -> None:
-    """Loads the kernels before any clock starts. The first time ever, this compiles them."""
-    with announcing_compilation(say):
-        _warm_up(use_policy)
-
-
-@cache
-def _warm_up(use_policy: bool) -> None:
-    tasks = [
-        Task(f"{d}{n}", n, {"p": 1}, operator=f"{d}{n}", run=d) for d in "ab" for n in (1, 2, 3)
-    ]
-    day = Workload.of("warm-up", {"p": 2}, tasks, [Run(dag, dag) for dag in "ab"])
-    operators = tuple(Operator(task.id, task.id[0], 1) for task in tasks)
-    options = PlanOptions(budget=Budget(evaluations=200), use_policy=use_policy)
-    one = Deployment("warm-up", (Dag("a", "weights"), Dag("b")), operators, (day,))
-    make_plan(Model(one, 0.0), options)
-    both = Model(one.with_modes({"b": "weights"}), 0.0)
-    limits, meter = Limits(both.profile, Setting(one.weights)), Meter(Budget(evaluations=600))
-    joint.find_order(Search(both, limits, meter, np.random.default_rng(0)), options, 1.0)
+    late = () if chosen.key.missed < 0 else acceptance.late(chosen)
+    return Plan(chosen.setting, chosen.name, reason, before, after, allowed.left_alone, late)

@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
 
+from airflow_edgesched.clock import clock, listed
 from airflow_edgesched.errors import EdgeschedError
+from airflow_edgesched.forecast.figures import Forecast
 from airflow_edgesched.forecast.preview import PlannedPart, empty_report, plan_part
 from airflow_edgesched.forecast.report import DagReport, Report
-from airflow_edgesched.planning.parts import Part, divide, shared_out
+from airflow_edgesched.planning.independent_parts import Part, divide, shared_out
 from airflow_edgesched.refresh.observed import observe
+from airflow_edgesched.refresh.state import Withdrawal
 from airflow_edgesched.refresh.stored import StoredDag
 from airflow_edgesched.refresh.survey import Survey, plan_options
-from airflow_edgesched.refresh.withdrawal import harmful_plans
+from airflow_edgesched.refresh.withdrawal import harmful_plans, may_try_again
+from airflow_edgesched.scheduling.deployment import Deployment
 from airflow_edgesched.store import tags
 from airflow_edgesched.store.packing import NewerRecordError
 from airflow_edgesched.store.record import Edges, Record, StoredPlan, keyed
@@ -24,6 +28,8 @@ log = logging.getLogger(__name__)
 
 Action = Literal["planned", "kept", "none", "withdrawn", "held", "skipped", "failed"]
 _FORECAST_DRIFT = 0.2
+_LARGE = 500
+"""Tasks. A smaller part is planned too quickly for its progress to be worth a line."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +42,9 @@ class Request:
     """Their files do not import."""
     budget: float | None = None
     use_policy: bool = True
+    evaluations: int | None = None
+    pools: Mapping[str, int] = field(default_factory=dict)
+    """The sizes to plan for."""
 
 
 @dataclass(frozen=True)
@@ -46,37 +55,55 @@ class Decision:
     reason: str
     record: Record | None = None
     report: DagReport | None = None
+    withdrawal: Withdrawal | None = None
+    late: bool = False
+    """It would end later than as written, as only a smaller pool can make it."""
 
 
 class Decider:
-    def __init__(self, survey: Survey, request: Request) -> None:
-        self.survey, self._request = survey, request
-        self._harm = harmful_plans(survey.history, survey.stored, request.now)
+    def __init__(
+        self, survey: Survey, request: Request, say: Callable[[str], None] = lambda text: None
+    ) -> None:
+        self.survey, self._request, self._say = survey, request, say
+        self._harm = harmful_plans(survey, request.now)
         settled = (self._without_planning(dag_id) for dag_id in request.dag_ids)
         self.settled = {decision.dag_id: decision for decision in settled if decision}
         """For the DAGs that need no planning."""
         self._open = set(request.dag_ids) - self.settled.keys()
 
     @cached_property
+    def _deployment(self) -> Deployment:
+        return self.survey.deployment(self._request.pools)
+
+    @cached_property
     def parts(self) -> list[Part]:
         modes = {
             dag_id: tags.mode_of(self.survey.stored[dag_id].parsed.tags) for dag_id in self._open
         }
-        return divide(self.survey.modelled.deployment.with_modes(modes))
+        return divide(self._deployment.with_modes(modes))
 
     @cached_property
     def report(self) -> Report:
-        return empty_report(self.survey.modelled.deployment, self._request.now)
+        return empty_report(self._deployment, self._request.now)
 
     def decide(self, numbers: Sequence[int]) -> Iterator[Decision]:
         """For every DAG in these parts."""
-        options = plan_options(len(self._open), self._request.budget, self._request.use_policy)
+        request = self._request
+        options = plan_options(
+            len(self._open), request.budget, request.use_policy, request.evaluations
+        )
         shares = shared_out(self.parts, options)
         in_use = self.survey.in_use([d for d, s in self.settled.items() if s.action == "withdrawn"])
         for number in numbers:
             part = self.parts[number]
             try:
-                planned = plan_part(part, shares[number], in_use)
+                own = (
+                    replace(shares[number], say=self._say)
+                    if len(part.operators) > _LARGE
+                    else shares[number]
+                )
+                planned = plan_part(part, own, in_use, self.survey.backtest)
+                own.say("Working out the forecasts")
                 reports = planned.reports(self.report.grid)
                 yield from [self._decision(planned, reports[dag_id]) for dag_id in part.dag_ids]
             except Exception as error:
@@ -101,10 +128,12 @@ class Decider:
             return Decision(dag_id, "skipped", "[edgesched] enabled is False where it is parsed")
         record = self._record(dag)
         if dag_id in self._harm and not resumed:
-            reason = f"withdrawn: {self._harm[dag_id]}"
+            reason, withdrawal = self._harm[dag_id]
             record = replace(record, plan=None, previous=None, withdrawn=self._request.now)
-            return Decision(dag_id, "withdrawn", reason, replace(record, reason=reason, held=False))
-        if (record.held or record.withdrawn) and not resumed:
+            record = replace(record, reason=f"withdrawn: {reason}", held=False)
+            return Decision(dag_id, "withdrawn", record.reason, record, withdrawal=withdrawal)
+        stays_out = record.held or (record.withdrawn and not may_try_again(self.survey, dag_id))
+        if stays_out and not resumed:
             return Decision(dag_id, "held" if record.held else "none", record.reason, record)
         record = replace(record, held=False, withdrawn=None)
         cause = self.survey.modelled.cannot_plan.get(dag_id)
@@ -116,26 +145,24 @@ class Decider:
     def _decision(self, planned: PlannedPart, report: DagReport) -> Decision:
         dag_id, forecast = report.dag_id, report.forecast
         dag = self.survey.stored[dag_id]
-        report.observed = observe(dag, self.survey.history.dags[dag_id].finished)
+        report.observed = observe(self.survey, dag_id)
         report.notes = self.survey.modelled.notes[dag_id]
         report.plan_created = dag.plan.created if dag.plan else None
+        late = dag_id in planned.plan.late
         if dag_id not in self._open:
-            return replace(self.settled.get(dag_id, Decision(dag_id, None, "")), report=report)
+            settled = self.settled.get(dag_id, Decision(dag_id, None, ""))
+            return replace(settled, report=report, late=late)
 
         record = replace(self._record(dag), held=False, withdrawn=None, view="")
         old, new = record.plan, self._stored_plan(planned, dag, report)
         action: Action = "planned"
-        reason = report.reason + "; its group as a whole ends sooner" * (
-            sum(
-                d.group == (tags.group_of(dag.parsed.tags) or "")
-                for d in planned.model.deployment.dags
-            )
-            > 1
-        )
+        group = tags.group_of(dag.parsed.tags)
+        grouped = group and sum(d.group == group for d in planned.model.deployment.dags) > 1
+        reason = report.reason + "; its group as a whole ends sooner" * bool(grouped)
         if new is None:
             action, reason = "none", report.reason.replace("order cannot help", "no gain")
             if forecast and forecast.changed:
-                reason = f"its own order stays; with the other DAGs' plans, {forecast.summary}"
+                reason = _without_a_plan_of_its_own(forecast)
             if dag_id in planned.left_alone:
                 reason = f"left as written: {planned.left_alone[dag_id]}"
         elif old and new.weights == keyed(dag.weights) and new.edges == old.edges:
@@ -148,7 +175,7 @@ class Decider:
         report.plan_created = new.created if new else None
         previous = record.previous if action == "kept" or not (old or new) else old
         record = replace(record, plan=new, previous=previous, reason=reason)
-        return Decision(dag_id, action, reason, record, report)
+        return Decision(dag_id, action, reason, record, report, late=late)
 
     def _stored_plan(
         self, planned: PlannedPart, dag: StoredDag, report: DagReport
@@ -171,6 +198,15 @@ class Decider:
         forecast = report.forecast
         predicted = [forecast.before.median, forecast.after.median] if forecast else None
         return StoredPlan(keyed(weights), round(self._request.now, 3), edges, fallback, predicted)
+
+
+def _without_a_plan_of_its_own(forecast: Forecast) -> str:
+    saved, others = forecast.before.median - forecast.after.median, forecast.yielding
+    cause = "other DAGs' plans do that"
+    if others and saved > 0:
+        cause = f"{listed(others)} yield{'s' * (len(others) == 1)} to it"
+    ends = f"it ends {clock(abs(saved))} {'sooner' if saved >= 0 else 'later'} (simulated)"
+    return f"{ends}. Its weights are unchanged; {cause}"
 
 
 def _kept(old: StoredPlan, new: StoredPlan) -> StoredPlan:

@@ -11,9 +11,10 @@ from airflow_edgesched import settings
 from airflow_edgesched.forecast.report import Report
 from airflow_edgesched.history.reading import History, read_history, window_start
 from airflow_edgesched.history.sources.base import Source, opted_in
+from airflow_edgesched.planning.warm_up import compile_kernels
+from airflow_edgesched.refresh.changes import Changes, Stored, store
 from airflow_edgesched.refresh.decide import Decider, Decision, Request
 from airflow_edgesched.refresh.publish import REPORT_KEY
-from airflow_edgesched.refresh.refresh import Outcome, store
 from airflow_edgesched.refresh.survey import Survey
 from airflow_edgesched.store.packing import KEY_PREFIX, pack, unpack
 
@@ -59,7 +60,7 @@ def divide_reading(source: Source) -> list[str]:
 
 def read(source: Source, share: str) -> str:
     reading = _unpacked(_Reading, share)
-    return read_history(source, reading.dag_ids, reading.since, reading.planned).packed()
+    return read_history(source, reading.dag_ids, reading.since, reading.planned, print).packed()
 
 
 def divide_planning(source: Source, histories: Sequence[str]) -> list[str]:
@@ -69,6 +70,8 @@ def divide_planning(source: Source, histories: Sequence[str]) -> list[str]:
     request = Request(wanted, time.time(), broken=[d for d in wanted if listings[d].broken])
     variables = source.read_variables(KEY_PREFIX)
     variables = {key: text for key, text in variables.items() if not _is_report(key)}
+    print(f"Building the model of {len(history.dags)} DAGs")
+    compile_kernels(say=print)
     parts = Decider(Survey(history, variables), request).parts
     by_size = sorted(range(len(parts)), key=lambda number: -len(parts[number].operators))
     count = max(1, min(len(parts), _MOST_PLANNERS))
@@ -77,25 +80,29 @@ def divide_planning(source: Source, histories: Sequence[str]) -> list[str]:
 
 def plan(histories: Sequence[str], share: str) -> str:
     planning = _unpacked(_Planning, share)
-    decider = Decider(Survey(History.from_packed(histories), planning.variables), planning.request)
+    compile_kernels(say=print)
+    decider = Decider(
+        Survey(History.from_packed(histories), planning.variables), planning.request, print
+    )
+    print(f"Planning {len(planning.parts)} of {len(decider.parts)} independent parts")
     decisions = [*decider.settled.values(), *decider.decide(planning.parts)]
     return _packed(_Decided(decisions, decider.report))
 
 
 def store_all(
     source: Source, histories: Sequence[str], shares: Sequence[str], results: Sequence[str]
-) -> list[Outcome]:
+) -> Stored:
     """In one step, so that the index and the report have one writer."""
     survey = Survey(History.from_packed(histories), _unpacked(_Planning, shares[0]).variables)
     decided = [_unpacked(_Decided, result) for result in results]
     decisions = sorted((d for own in decided for d in own.decisions), key=lambda d: bool(d.report))
-    return store(source, survey.stored, decisions, decided[0].report)
+    return store(source, survey.stored, Changes(decisions, decided[0].report))
 
 
 def _is_report(key: str) -> bool:
     """The record of a DAG called `report` ends in a hash of eight digits."""
     piece = key.removeprefix(f"{REPORT_KEY}_")
-    return key == REPORT_KEY or (piece.isdigit() and len(piece) < 8)
+    return key == REPORT_KEY or piece.startswith("piece_") or (piece.isdigit() and len(piece) < 8)
 
 
 def _packed(value: object) -> str:

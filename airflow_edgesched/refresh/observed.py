@@ -1,56 +1,52 @@
-"""The measured side of a DAG's report: its runs, and the time saved since plans began."""
+"""What happened to a DAG: its measured runs, and what the plans gained in them."""
 
 from collections.abc import Sequence
-from statistics import mean
 
-from airflow_edgesched.forecast.report import DagReport, ObservedRun, Saved
+from airflow_edgesched.forecast.report import DagReport, Gain, ObservedRun, Order
 from airflow_edgesched.history.runs import RecordedRun
-from airflow_edgesched.refresh.stored import StoredDag
+from airflow_edgesched.refresh.survey import Survey
 
 _MOST_RUNS = 120
 
 
-def observe(dag: StoredDag, runs: Sequence[RecordedRun]) -> list[ObservedRun]:
-    return [
-        ObservedRun(
-            run_id=run.run.run_id,
-            start=round(run.due, 3),
-            seconds=round(run.seconds, 3),
-            order=dag.order_of(run),
-            failed=run.run.state == "failed",
-        )
-        for run in runs
-    ]
+def observed_run(run: RecordedRun, order: Order, timed: bool) -> ObservedRun:
+    return ObservedRun(
+        run_id=run.run.run_id,
+        start=round(run.due, 3),
+        seconds=round(run.seconds, 3),
+        order=order,
+        failed=run.run.state == "failed",
+        timed=timed,
+    )
+
+
+def observe(survey: Survey, dag_id: str) -> list[ObservedRun]:
+    """A run with its author's weights counts as planned if another DAG's plan ran beside it."""
+    found = []
+    for run in survey.history.dags[dag_id].finished:
+        order, compared = survey.orders[run], survey.compared.get(run.name)
+        seen = observed_run(run, order, survey.kinds[run].is_timed)
+        if compared:
+            seen.order = "plan" if order == "author" else order
+            seen.replayed = round(compared.as_written, 3), round(compared.planned, 3)
+        found.append(seen)
+    return found
+
+
+def gain_of(runs: Sequence[ObservedRun], so_far: Gain | None = None) -> Gain | None:
+    """Adds the runs that it has not counted yet."""
+    counted_until = so_far.counted_until if so_far else 0.0
+    for run in runs:
+        if run.replayed and run.timed and run.start > counted_until:
+            so_far = (so_far or Gain()).with_run(run.start, *run.replayed, run.seconds)
+    return so_far
 
 
 def with_runs(
     report: DagReport, runs: Sequence[ObservedRun], earlier: DagReport | None
 ) -> DagReport:
     """Adds runs to those of the `earlier` report, which may be older than Airflow's history."""
-    known = {run.run_id: run for run in runs} | {
-        r.run_id: r for r in (earlier.observed if earlier else ())
-    }
+    known = {run.run_id: run for run in (*(earlier.observed if earlier else ()), *runs)}
     observed = sorted(known.values(), key=lambda run: run.start)
-    saved = earlier.saved if earlier else None
-    if saved:
-        affected = [run for run in observed if run.start > saved.since or run.order == "plan"]
-        new = [run for run in affected if run.start > saved.counted_until]
-        good = [run for run in new if not run.failed or all(r.failed for r in observed)]
-        saved = Saved(
-            since=saved.since,
-            baseline=saved.baseline,
-            runs=saved.runs + len(good),
-            seconds=saved.seconds + sum(saved.baseline - run.seconds for run in good),
-            counted_until=max([saved.counted_until, *(run.start for run in new)]),
-        )
-    return report.model_copy(update={"observed": observed[-_MOST_RUNS:], "saved": saved})
-
-
-def with_baseline(report: DagReport, now: float) -> DagReport:
-    """Starts the count of time saved, when a plan first affects the DAG."""
-    before = [run for run in report.observed if run.order == "author"]
-    before = [run for run in before if not run.failed] or before
-    if report.saved or not before or not (report.forecast and report.forecast.changed):
-        return report
-    baseline = mean(run.seconds for run in before)
-    return report.model_copy(update={"saved": Saved(since=now, baseline=baseline)})
+    gain = gain_of(observed, earlier.gain if earlier else None)
+    return report.model_copy(update={"observed": observed[-_MOST_RUNS:], "gain": gain})

@@ -1,94 +1,99 @@
 """Reads history, plans all opted-in DAGs together, and stores the result."""
 
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 from airflow_edgesched import settings
+from airflow_edgesched.clock import listed
+from airflow_edgesched.errors import EdgeschedError, InputError
 from airflow_edgesched.forecast.report import Report
 from airflow_edgesched.history.sources.base import Listing, Source, opted_in
-from airflow_edgesched.planning.planner import compile_kernels
-from airflow_edgesched.refresh.decide import Action, Decider, Decision, Request
-from airflow_edgesched.refresh.observed import with_baseline, with_runs
-from airflow_edgesched.refresh.publish import publish, with_handover
-from airflow_edgesched.refresh.stored import StoredDag
+from airflow_edgesched.planning.warm_up import compile_kernels
+from airflow_edgesched.refresh.changes import Changes, Outcome, Stored, outcomes_of, store
+from airflow_edgesched.refresh.decide import Decider, Request
+from airflow_edgesched.refresh.pools import check_names, check_sizes
 from airflow_edgesched.refresh.survey import Survey
 from airflow_edgesched.store import tags
+from airflow_edgesched.values import nearest
 
 
 @dataclass(frozen=True)
-class Outcome:
-    dag_id: str
-    action: Action
-    reason: str
+class Proposal:
+    """What a refresh would do."""
+
+    unplanned: list[Outcome]
+    """For the DAGs that it could not even begin with."""
+    changes: Changes = field(default_factory=lambda: Changes([], Report()))
+    survey: Survey | None = None
+
+    @property
+    def outcomes(self) -> list[Outcome]:
+        return self.unplanned + outcomes_of(self.changes.decisions)
+
+    def store(self, source: Source) -> Stored:
+        if self.survey is None:
+            return Stored(self.unplanned)
+        stored = store(source, self.survey.stored, self.changes)
+        return replace(stored, outcomes=self.unplanned + stored.outcomes)
 
 
-def refresh(
+def propose(
     source: Source,
     dag_ids: Sequence[str] = (),
-    dry_run: bool = False,
     resume: bool = False,
     budget: float | None = None,
     use_policy: bool = True,
+    evaluations: int | None = None,
+    pools: Mapping[str, int] | None = None,
     say: Callable[[str], None] = lambda text: None,
-) -> list[Outcome]:
-    """The named DAGs and their groups, or all that opted in. The others keep what they have.
+) -> Proposal:
+    """For the named DAGs and their groups, or all that opted in. The others keep what they have.
 
     `resume` ends the hold that a rollback or a withdrawal put on the named DAGs.
     """
-    listings = source.dags()
+    listings, pools = source.dags(), pools or {}
+    if pools:
+        check_names(pools, source.pools())
+        if dag_ids:
+            raise InputError("--pool concerns every DAG that uses the pool, so name no DAG")
     wanted = _with_their_groups(listings, dag_ids)
-    cause = "Airflow has no such DAG that uses @edgesched"
-    outcomes = [Outcome(dag_id, "failed", cause) for dag_id in dag_ids if dag_id not in wanted]
+    outcomes = [Outcome(d, "failed", _why_not(listings, d)) for d in dag_ids if d not in wanted]
     if not wanted or not settings.enabled():
-        return outcomes + [Outcome(d, "skipped", "[edgesched] enabled is False") for d in wanted]
+        if pools:
+            raise EdgeschedError("no pool was resized, because no DAG can get a plan for it")
+        return Proposal(
+            outcomes + [Outcome(d, "skipped", "[edgesched] enabled is False") for d in wanted]
+        )
 
     say(f"Reading the history of {len(listings)} DAGs")
-    survey = Survey.read(source, listings, wanted)
+    survey = Survey.read(source, listings, wanted, say)
     resumed = (dag_ids or wanted) if resume else ()
     broken = [dag_id for dag_id in wanted if listings[dag_id].broken]
-    compile_kernels(use_policy, say)
-    decider = Decider(survey, Request(wanted, time.time(), resumed, broken, budget, use_policy))
-    say(f"Planning {len(wanted)} of them")
-    chosen = set(wanted)
+    if survey.has_work:
+        compile_kernels(use_policy, say)
+    say("Building the model")
+    check_sizes(pools, survey.modelled.deployment)
+    request = Request(wanted, time.time(), resumed, broken, budget, use_policy, evaluations, pools)
+    decider, chosen = Decider(survey, request, say), set(wanted)
+    say(f"Planning the {len(wanted)} that have opted in")
     numbers = [
         n for n, part in enumerate(decider.parts) if not dag_ids or chosen & set(part.dag_ids)
     ]
     decisions = [*decider.settled.values(), *decider.decide(numbers)]
-    if dry_run:
-        return outcomes + _outcomes(decisions, set())
-    return outcomes + store(source, survey.stored, decisions, decider.report)
+    late = [d.dag_id for d in decisions if d.late or d.action == "failed"]
+    if pools and late:
+        raise EdgeschedError(
+            f"nothing was changed: with that pool, no plan keeps {listed(late)} on time. "
+            "`edgesched analyze --pool` shows what it would cost"
+        )
+    return Proposal(outcomes, Changes(decisions, decider.report, pools, resumed), survey)
 
 
-def store(
-    source: Source, stored: Mapping[str, StoredDag], decisions: Sequence[Decision], empty: Report
-) -> list[Outcome]:
-    """`empty` is the report without its DAGs. Of two decisions for one DAG, the later counts."""
-    records = {
-        d.dag_id: (stored[d.dag_id].text, with_handover(source, stored[d.dag_id], d.record))
-        for d in decisions
-        if d.record
-    }
-
-    def updated(earlier: Report) -> Report:
-        same_grid = earlier.grid == empty.grid
-        dags = {dag_id: dag for dag_id, dag in earlier.dags.items() if dag_id in stored}
-        for dag in dags.values():
-            if dag.forecast and not same_grid:
-                dag.forecast.load = {}
-        for report in filter(None, (decision.report for decision in decisions)):
-            report = with_runs(report, report.observed, earlier.dags.get(report.dag_id))
-            dags[report.dag_id] = with_baseline(report, empty.as_of)
-        return empty.model_copy(update={"dags": dags})
-
-    return _outcomes(decisions, publish(source, records, updated))
-
-
-def _outcomes(decisions: Iterable[Decision], overtaken: set[str]) -> list[Outcome]:
-    found = {d.dag_id: Outcome(d.dag_id, d.action, d.reason) for d in decisions if d.action}
-    cause = "another refresh or a rollback wrote its plan meanwhile"
-    found |= {dag_id: Outcome(dag_id, "skipped", cause) for dag_id in overtaken}
-    return [found[dag_id] for dag_id in sorted(found)]
+def _why_not(listings: Mapping[str, Listing], dag_id: str) -> str:
+    if dag_id in listings:
+        return "it has not opted in, by @edgesched or by [edgesched] include"
+    return f"Airflow has no such DAG{nearest(dag_id, listings)}"
 
 
 def _with_their_groups(listings: Mapping[str, Listing], dag_ids: Sequence[str]) -> list[str]:

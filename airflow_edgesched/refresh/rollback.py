@@ -1,12 +1,15 @@
 """Undoes plans, and keeps refresh from making others."""
 
+import time
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 
 from airflow_edgesched.errors import EdgeschedError
 from airflow_edgesched.history.sources.base import Source
+from airflow_edgesched.refresh.pools import resized
 from airflow_edgesched.refresh.publish import publish, with_handover
+from airflow_edgesched.refresh.state import State
 from airflow_edgesched.refresh.stored import StoredDag
 from airflow_edgesched.store.packing import KEY_PREFIX, NewerRecordError
 from airflow_edgesched.store.record import Record
@@ -37,10 +40,27 @@ def _rolled_back(stored: StoredDag, to_none: bool) -> Record:
         raise EdgeschedError("its plan is already gone; try again after the next parse")
     record = stored.record or Record("").about(stored.author)
     restored = record.previous if record.plan and not to_none else None
-    reason = "rolled back to the author's order, so it runs as written, with no plan"
+    reason = "rolled back, so it runs as written"
     if restored:
         made = datetime.fromtimestamp(restored.created, UTC)
         reason = (
             f"rolled back to the previous plan, so it runs with that of {made:%Y-%m-%d %H:%M} UTC"
         )
     return replace(record, plan=restored, previous=None, held=True, withdrawn=None, reason=reason)
+
+
+def restore_pools(source: Source) -> dict[str, int]:
+    """Gives the pools that `refresh --pool` set their old sizes, and returns those."""
+    pools = source.pools()
+    standing = State.read(source.read_variables(KEY_PREFIX)).standing(pools)
+    sizes = {own.pool: own.was for own in standing}
+    for name, slots in sizes.items():
+        source.resize_pool(name, slots)
+
+    def ended(state: State) -> State:
+        state.resizes = resized(state, pools, sizes, [], time.time())
+        return state
+
+    if sizes:
+        publish(source, {}, state=ended)
+    return sizes

@@ -4,15 +4,14 @@ import zlib
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from statistics import median
 from typing import Literal
 
 from airflow_edgesched import settings
 from airflow_edgesched.forecast.figures import Forecast
-from airflow_edgesched.forecast.report import DagReport, Order, Report
-from airflow_edgesched.history.runs import RecordedRun
-from airflow_edgesched.refresh.observed import observe, with_runs
+from airflow_edgesched.forecast.report import DagReport, ObservedRun, Report
+from airflow_edgesched.refresh.observed import with_runs
 from airflow_edgesched.refresh.stored import StoredDag
+from airflow_edgesched.refresh.withdrawal import RETRIED
 from airflow_edgesched.store import tags
 from airflow_edgesched.store.packing import unpack
 
@@ -27,16 +26,8 @@ class Status:
     edges: Sequence[tuple[str, str]] = ()
     withdrawn: bool = False
 
-    def observed(self, order: Order) -> list[float]:
-        return [
-            run.seconds for run in self.report.observed if run.order == order and not run.failed
-        ]
 
-    def observed_median(self, order: Order) -> float | None:
-        return median(seconds) if (seconds := self.observed(order)) else None
-
-
-def status_of(stored: StoredDag, report: Report, runs: Sequence[RecordedRun] = ()) -> Status:
+def status_of(stored: StoredDag, report: Report, runs: Sequence[ObservedRun] = ()) -> Status:
     """`report` is the last refresh's, and `runs` are those that Airflow has now."""
     dag_id, record, plan = stored.parsed.dag_id, stored.record, stored.plan
     earlier = report.dags.get(dag_id)
@@ -47,31 +38,25 @@ def status_of(stored: StoredDag, report: Report, runs: Sequence[RecordedRun] = (
         with suppress(ValueError, zlib.error):
             own.forecast = Forecast.model_validate_json(unpack(plan.view))
     own.state, own.reason, notes = _state(stored)
-    if record and (record.held or record.withdrawn):
+    if record and (record.held or record.withdrawn) and RETRIED not in record.reason:
         notes.append(f"Refresh leaves it alone until `edgesched refresh --resume {dag_id}`.")
     own.notes = notes + own.notes
-    observed = observe(stored, runs)
-    own = with_runs(own, observed, earlier)
-    # The report knew these runs under the plan of its time, which may have been replaced since.
-    orders = {run.run_id: run.order for run in observed}
-    if own.saved and not plan and own.forecast and own.forecast.changed:
-        orders |= {run.run_id: "plan" for run in own.observed if run.start > own.saved.since}
-    own.observed = [
-        r.model_copy(update={"order": orders.get(r.run_id, r.order)}) for r in own.observed
-    ]
+    own = with_runs(own, runs, earlier)
 
     forecast, predicted = own.forecast, plan.predicted if plan else None
     if forecast and not predicted:
         predicted = [forecast.before.median, *[forecast.after.median] * forecast.changed]
     before, after = [*(predicted or []), None, None][:2]
     edges = plan.edges.named(stored.author) if plan and stored.author else []
-    return Status(own, (before, after), edges, bool(record and record.withdrawn))
+    return Status(
+        own, (before, after), edges, bool(record and record.withdrawn and stored.opted_in)
+    )
 
 
 def _state(stored: StoredDag) -> tuple[State, str, list[str]]:
     record, plan, marks = stored.record, stored.plan, stored.parsed.tags
     if not stored.opted_in:
-        return "not opted in", "it does not use @edgesched", []
+        return "not opted in", "it has not opted in", []
     if tags.DISABLED in marks or not settings.enabled():
         return "disabled", "[edgesched] enabled is False, so it runs as written", []
     if stored.problem:

@@ -1,62 +1,94 @@
-"""Finds harm by comparing measured runs since a plan with measured runs before it.
-
-No model takes part: one that is refitted to spoiled runs makes the author's order look as bad.
-"""
+"""Decides which plans go for the harm in `evidence.py`, and when one is tried again."""
 
 import math
-from collections.abc import Mapping, Sequence
-from statistics import median, stdev
+from collections.abc import Mapping
+from statistics import median
 from typing import NamedTuple
 
 import networkx
-import numpy as np
 
-from airflow_edgesched.clock import clock
 from airflow_edgesched.history.reading import DAY, History
-from airflow_edgesched.history.runs import RecordedRun, ran
-from airflow_edgesched.refresh.stored import StoredDag
-from airflow_edgesched.store import deadlines, tags
+from airflow_edgesched.history.runs import RecordedRun
+from airflow_edgesched.refresh.evidence import (
+    RUNS_TO_JUDGE,
+    SLOWER,
+    STUCK_SECONDS,
+    Harm,
+    Runs,
+    failed_tasks,
+    harm_to,
+    usual_failures,
+)
+from airflow_edgesched.refresh.state import Withdrawal
+from airflow_edgesched.refresh.survey import Survey
 
-RUNS_TO_JUDGE = 3
-_LATEST_RUNS = 10
-_SLOWER, _SLOWER_SECONDS, _CLEARLY = 1.15, 10.0, 4.0
-_STUCK, _STUCK_SECONDS = 3.0, 300.0
-_BY_CHANCE = 0.01
+RETRIED = "It will be tried again once the trouble has passed"
 _MOST_BLAMED = 3
-
-Runs = Sequence[RecordedRun]
-
-
-class Harm(NamedTuple):
-    what: str
-    runs: Runs
+_MOST_RETRIES, _FORGOTTEN_AFTER = 2, 90 * DAY
 
 
-def harmful_plans(history: History, stored: Mapping[str, StoredDag], now: float) -> dict[str, str]:
-    """The DAGs whose plans should go, each with the reason."""
+class Blame(NamedTuple):
+    reason: str
+    withdrawal: Withdrawal
+
+
+def harmful_plans(survey: Survey, now: float) -> dict[str, Blame]:
+    """The DAGs whose plans should go."""
+    history, stored = survey.history, survey.stored
     splits = {
         dag_id: split
         for dag_id, dag in stored.items()
-        if dag.plan and (split := _before_and_after(dag, history.dags[dag_id].recorded))
+        if dag.plan and (split := _before_and_after(survey, history.dags[dag_id].recorded))
     }
     if not splits:
         return {}
+
+    def blame(dag_id: str, victim: str, harm: Harm, where: str) -> Blame:
+        earlier = survey.state.withdrawals.get(dag_id)
+        count = earlier.count + 1 if earlier and now - earlier.at < _FORGOTTEN_AFTER else 1
+        own = Withdrawal(
+            victim=victim,
+            doubtful=harm.doubtful,
+            slow_seconds=harm.slow_seconds,
+            count=count,
+            at=now,
+        )
+        again = f". {RETRIED}" * (harm.doubtful and count <= _MOST_RETRIES)
+        return Blame(f"{where} {harm.what}{again}", own)
+
     found, upstream = {}, _who_feeds_whom(history)
     settled = max((dag.record.withdrawn or 0 for dag in stored.values() if dag.record), default=0)
     for dag_id, (before, after) in splits.items():
-        if harm := _harm(stored[dag_id], before, after, now):
-            found[dag_id] = f"under its plan, {harm.what}"
+        if harm := harm_to(survey, dag_id, before, after, now):
+            found[dag_id] = blame(dag_id, dag_id, harm, "under its plan,")
     for began, planned in _by_first_day({dag_id: after for dag_id, (_, after) in splits.items()}):
-        for dag_id in stored.keys() - splits.keys():
+        for dag_id in sorted(stored.keys() - splits.keys()):
             # What happened before the last withdrawal has been answered by that.
             runs = history.dags[dag_id].recorded
-            before = [r for r in runs if r.end < began and stored[dag_id].order_of(r) == "author"]
+            before = [run for run in runs if run.end < began and survey.orders[run] == "author"]
             after = [run for run in runs if run.end >= began and run.due >= settled]
-            if harm := _harm(stored[dag_id], before, after, now):
+            if harm := harm_to(survey, dag_id, before, after, now):
                 feeding = networkx.ancestors(upstream, dag_id)
                 for culprit in _culprits(harm, before, planned, feeding):
-                    found.setdefault(culprit, f"since its plan began, in another DAG {harm.what}")
+                    where = f"since its plan began, in {dag_id}"
+                    found.setdefault(culprit, blame(culprit, dag_id, harm, where))
     return found
+
+
+def may_try_again(survey: Survey, dag_id: str) -> bool:
+    """After doubtful evidence, once the runs are well again. Or if they stay as slow as written."""
+    own = survey.state.withdrawals.get(dag_id)
+    if own is None or own.count > _MOST_RETRIES or own.victim not in survey.history.dags:
+        return False
+    runs = [run for run in survey.history.dags[own.victim].finished if survey.kinds[run].is_timed]
+    # Each further try waits for more good runs.
+    since = [run for run in runs if run.due > own.at][-RUNS_TO_JUDGE * own.count :]
+    if len(since) < RUNS_TO_JUDGE * own.count:
+        return False
+    usual = usual_failures([run for run in runs if run.due <= own.at])
+    if any(failed_tasks(run) - usual for run in since):
+        return False
+    return own.doubtful or median(run.seconds for run in since) >= (own.slow_seconds or math.inf)
 
 
 def _by_first_day(planned: Mapping[str, Runs]) -> list[tuple[float, dict[str, Runs]]]:
@@ -69,9 +101,9 @@ def _by_first_day(planned: Mapping[str, Runs]) -> list[tuple[float, dict[str, Ru
     return groups
 
 
-def _before_and_after(dag: StoredDag, runs: Runs) -> tuple[Runs, Runs] | None:
+def _before_and_after(survey: Survey, runs: Runs) -> tuple[Runs, Runs] | None:
     """Against the author's order while history still has it, and later against the last plan."""
-    orders = [dag.order_of(run) for run in runs]
+    orders = [survey.orders[run] for run in runs]
     if not orders or orders[-1] != "plan":
         return None
     if "author" in orders:
@@ -79,85 +111,6 @@ def _before_and_after(dag: StoredDag, runs: Runs) -> tuple[Runs, Runs] | None:
         return [run for run, order in zip(runs, orders) if order == "author"], runs[first:]
     first = orders.index("plan")
     return runs[:first], runs[first:]
-
-
-def _harm(dag: StoredDag, before: Runs, after: Runs, now: float) -> Harm | None:
-    before, after = [run for run in before if not run.active], after[-_LATEST_RUNS:]
-    if not before or not after:
-        return None
-    longest = max(run.seconds for run in before)
-    stuck = [r for r in after if r.active and now - r.due > _STUCK * longest + _STUCK_SECONDS]
-    for run in stuck:
-        # One is enough if its tasks cannot get a slot: with `max_active_runs=1`, no second comes.
-        if any(ti.state in ("scheduled", "queued", "running") for ti in run.last_tries()):
-            return Harm(f"a run is stuck after {clock(now - run.due)}", [run])
-    ended = [run for run in after if not run.active]
-    return _failures(before, ended, stuck) or _slowness(dag, before, ended)
-
-
-def _failed_tasks(run: RecordedRun) -> set[str]:
-    failed = {ti.task_id for ti in run.last_tries() if ti.state == "failed"}
-    return failed or ({"the run"} if run.run.state == "failed" else set())
-
-
-def _failures(before: Runs, after: Runs, stuck: Runs) -> Harm | None:
-    """A task that fails in most runs anyway, such as a data test, tells nothing."""
-    earlier = [_failed_tasks(run) for run in before]
-    usual = {t for t in set().union(*earlier) if sum(t in f for f in earlier) >= len(before) / 2}
-    rate = (sum(bool(failed - usual) for failed in earlier) + 0.2) / (len(before) + 1)
-    bad = [*(run for run in after if _failed_tasks(run) - usual), *stuck]
-    count = len(after) + len(stuck)
-    by_chance = sum(
-        math.comb(count, k) * rate**k * (1 - rate) ** (count - k)
-        for k in range(len(bad), count + 1)
-    )
-    if len(bad) >= 2 and by_chance < _BY_CHANCE:
-        return Harm(f"{len(bad)} of {count} runs failed or are stuck, which was rare before", bad)
-    return None
-
-
-def _slowness(dag: StoredDag, before: Runs, after: Runs) -> Harm | None:
-    before, after = _working(before), _working([*before, *after])
-    after = [run for run in after if run.due > before[-1].due]
-    if len(after) < RUNS_TO_JUDGE:
-        return None
-    old, new = ([math.log(max(run.seconds, 1e-3)) for run in runs] for runs in (before, after))
-    was, took = (median(run.seconds for run in runs) for runs in (before, after))
-    expected = was * _growth(before, after)
-    predicted = dag.plan and dag.plan.predicted
-    if predicted and tags.group_of(dag.parsed.tags):  # It may yield to the rest of its group.
-        expected *= max(1.0, predicted[1] / max(predicted[0], 1e-9))
-    own = [deadlines.deadline_of(dag.parsed.tags, run.due, run.run.logical, was) for run in after]
-    in_time = all(deadline and run.seconds <= deadline.seconds for run, deadline in zip(after, own))
-    # The spread without outliers, so that one heavy night before the plan does not hide harm.
-    spread = 1.4826 * median(abs(value - median(old)) for value in old) if len(old) > 4 else 0.1
-    error = max(spread, min(stdev(new), 0.3)) * math.sqrt(1 / len(old) + 1 / len(new))
-    slower = took > max(_SLOWER * expected, expected + _SLOWER_SECONDS)
-    lasting = min(run.seconds for run in after[-RUNS_TO_JUDGE:]) > expected
-    if slower and lasting and not in_time and math.log(took / expected) > _CLEARLY * error:
-        return Harm(f"runs take {clock(took)}, against {clock(was)} before (measured)", after)
-    return None
-
-
-def _working(runs: Runs) -> list[RecordedRun]:
-    """Without the runs that found nothing to do."""
-    counts = [sum(map(ran, run.last_tries())) for run in runs]
-    return [run for run, count in zip(runs, counts) if count >= max(counts) / 3]
-
-
-def _growth(before: Runs, after: Runs) -> float:
-    """When nearly all tasks take longer, there is more data, and that is not the plan's doing."""
-
-    def usual(runs: Runs) -> dict[str, float]:
-        seconds: dict[str, list[float]] = {}
-        for ti in (ti for run in runs for ti in run.last_tries() if ran(ti)):
-            seconds.setdefault(ti.task_id, []).append((ti.end or 0) - (ti.start or 0))
-        return {task: median(own) for task, own in seconds.items()}
-
-    old, new = usual(before), usual(after)
-    ratios = [new[task] / old[task] for task in old if task in new and old[task] > 0]
-    added = sum(new[task] for task in new if task not in old) / max(sum(old.values()), 1e-9)
-    return max(1.0, float(np.percentile(ratios or [1.0], 25, method="lower"))) + added
 
 
 def _who_feeds_whom(history: History) -> networkx.DiGraph:
@@ -181,7 +134,7 @@ def _culprits(
     A DAG can fail for reasons of its own. So unless its runs took longer, only a DAG that feeds it
     or shares one of its own pools is blamed.
     """
-    longer = median(run.seconds for run in harm.runs) > _SLOWER * median(r.seconds for r in before)
+    longer = median(run.seconds for run in harm.runs) > SLOWER * median(r.seconds for r in before)
     pools = {ti.pool for run in harm.runs for ti in run.last_tries()} - {"default_pool"}
     held = {}
     for dag_id, runs in planned.items():
@@ -199,4 +152,4 @@ def _culprits(
 
 
 def _until(run: RecordedRun) -> float:
-    return run.end + _STUCK_SECONDS * run.active
+    return run.end + STUCK_SECONDS * run.active

@@ -5,12 +5,14 @@ from typing import Annotated, Any
 from airflow.api_fastapi.app import get_auth_manager
 from airflow.api_fastapi.auth.managers.models.resource_details import DagAccessEntity, DagDetails
 from airflow.api_fastapi.core_api.security import get_user, requires_access_dag
+from airflow.models.dag import DagModel
 from fastapi import Depends, FastAPI, HTTPException, Request
 from fastapi.responses import FileResponse, HTMLResponse
 
 from airflow_edgesched.errors import EdgeschedError
 from airflow_edgesched.history.sources.database import DatabaseSource
 from airflow_edgesched.refresh.live import live_report, live_status
+from airflow_edgesched.report.hiding import Hiding
 from airflow_edgesched.report.page import chart_library, dag_page, deployment_page
 
 User = Annotated[Any, Depends(get_user)]
@@ -36,7 +38,7 @@ class _Readable:
             self._known[dag_id] = dag_id in self._listed and self._manager.is_authorized_dag(
                 method="GET",
                 access_entity=DagAccessEntity.TASK_INSTANCE,
-                details=DagDetails(id=str(dag_id)),
+                details=DagDetails(id=str(dag_id), team_name=DagModel.get_team_name(str(dag_id))),
                 user=self._user,
             )
         return self._known[dag_id]
@@ -44,7 +46,7 @@ class _Readable:
 
 @app.get("/", response_class=HTMLResponse)
 def deployment(request: Request, user: User) -> HTMLResponse:
-    report = live_report(DatabaseSource()).showing(_Readable(user))
+    report = _hiding(user).report(live_report(DatabaseSource()))
     return _private(deployment_page(report, _mount(request)))
 
 
@@ -54,15 +56,17 @@ def dag(dag_id: str, request: Request, user: User) -> HTMLResponse:
         status, as_of, latest = live_status(DatabaseSource(), dag_id)
     except EdgeschedError:
         raise HTTPException(404, "Airflow has not parsed this DAG") from None
-    return _private(
-        dag_page(status.report.showing(_Readable(user)), as_of, latest, _mount(request))
-    )
+    return _private(dag_page(_hiding(user).dag(status.report), as_of, latest, _mount(request)))
 
 
 @app.get("/charts.js")
 def charts() -> FileResponse:
     headers = {"Cache-Control": "private, max-age=86400"}
     return FileResponse(chart_library(), media_type="text/javascript", headers=headers)
+
+
+def _hiding(user: Any) -> Hiding:
+    return Hiding(_Readable(user), DatabaseSource().every_dag_id())
 
 
 def _mount(request: Request) -> str:

@@ -1,8 +1,9 @@
 """The numbers that the pages' scripts draw."""
 
+from collections.abc import Mapping
 from typing import Any
 
-from airflow_edgesched.forecast.figures import Bar, Forecast
+from airflow_edgesched.forecast.figures import Bar, Curve, Forecast, named
 from airflow_edgesched.forecast.report import DagReport
 from airflow_edgesched.forecast.summary import Summary
 from airflow_edgesched.history.runs import RecordedRun, ran
@@ -21,14 +22,19 @@ def of_deployment(summary: Summary) -> dict[str, Any]:
         "grid": report.grid.model_dump(),
         "loads": [
             {
-                "name": name,
+                "name": named(name),
                 "size": report.limits.get(name),
                 "rows": summary.load(name).round(2).tolist(),
             }
             for name in limits
         ],
+        "curve": summary.curve and _curve(summary.curve, report.limits),
         "dags": [_measured(dag) for dag in report.dags.values()],
     }
+
+
+def _curve(curve: Curve, limits: Mapping[str, float]) -> dict[str, Any]:
+    return curve.model_dump() | {"name": named(curve.resource), "today": limits.get(curve.resource)}
 
 
 def of_dag(dag: DagReport, latest: RecordedRun | None) -> dict[str, Any]:
@@ -72,7 +78,9 @@ def later_tasks(forecast: Forecast | None) -> list[Bar]:
 def _measured(dag: DagReport) -> dict[str, Any]:
     return {
         "id": dag.dag_id,
-        "runs": [[run.start, run.seconds, run.failed] for run in dag.observed],
-        "since": dag.saved.since if dag.saved else None,
+        "runs": [
+            [r.start, r.seconds, r.failed, r.order != "author"] for r in dag.observed if r.timed
+        ],
+        "since": dag.planned_since,
         "explained": dag.explained.model_dump() if dag.explained else None,
     }

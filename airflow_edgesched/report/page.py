@@ -9,14 +9,20 @@ from typing import Any
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
-from airflow_edgesched.clock import clock
+from airflow_edgesched.clock import clock, counted
+from airflow_edgesched.forecast.figures import named
 from airflow_edgesched.forecast.report import DagReport, Report
 from airflow_edgesched.forecast.summary import Summary, remedy
 from airflow_edgesched.history.runs import RecordedRun
 from airflow_edgesched.report import chart_data
 
 _TEMPLATES = Path(__file__).parent / "templates"
-_STATES = {"none": "no plan", "live": "live plan", "stale": "stale plan"}
+_STATES = {"none": "as written", "live": "live plan", "stale": "stale plan"}
+
+
+def _state(dag: DagReport) -> str:
+    gains = dag.state == "none" and dag.forecast and dag.forecast.changed and dag.forecast.gain > 0
+    return "others yield to it" if gains else _STATES.get(dag.state, dag.state)
 
 
 def _moment(epoch: float) -> str:
@@ -35,7 +41,9 @@ _ENVIRONMENT.filters |= {
     "moment": _moment,
     "remedy": remedy,
     "percent": lambda share: f"{share:.0%}",
-    "state": lambda state: _STATES.get(state, state),
+    "state": _state,
+    "named": named,
+    "counted": counted,
 }
 
 

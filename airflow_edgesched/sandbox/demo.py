@@ -1,17 +1,22 @@
 """Runs a small deployment as written, plans from those runs, and runs it again."""
 
+import re
+import shlex
 import shutil
+import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
+from airflow_edgesched.clock import clock
 from airflow_edgesched.errors import EdgeschedError
 from airflow_edgesched.sandbox.local_airflow import LocalAirflow, MeasuredRun
 
 _FILES = ("warehouse.py", "warehouse_readers.py")
 _DAG_IDS = ("warehouse", "revenue", "billing", "stock_alerts")
+_OPTING_IN = re.compile(r"^(@?edgesched\b|from airflow_edgesched).*\n", re.MULTILINE)
 _POOL, _SLOTS = "warehouse", 3
 _WARM_UP = """
 from airflow.sdk import DAG, task
@@ -39,8 +44,10 @@ def example_dags() -> Path:
 
 
 @contextmanager
-def run_demo(say: Callable[[str], None], report: str | None = None) -> Iterator[Demo]:
-    """Its Airflow stays up until the context is left."""
+def run_demo(
+    say: Callable[[str], None], report: str | None = None, unplanned: bool = False
+) -> Iterator[Demo]:
+    """Its Airflow stays up until the context is left. With `unplanned`, no DAG opts in."""
     began = time.monotonic()
 
     def step(text: str) -> None:
@@ -48,8 +55,10 @@ def run_demo(say: Callable[[str], None], report: str | None = None) -> Iterator[
 
     step("Starting a throwaway Airflow: scheduler, API server and DAG processor")
     with LocalAirflow({"core.parallelism": "5"}) as airflow:
+        (opted_in := airflow.home / "opted_in").mkdir()
         for name in _FILES:
-            shutil.copy(example_dags() / name, airflow.dags)
+            text = Path(shutil.copy(example_dags() / name, opted_in)).read_text()
+            (airflow.dags / name).write_text(_OPTING_IN.sub("", text) if unplanned else text)
         airflow.add_dag_file("warm_up", _WARM_UP)
         airflow.start()
         airflow.add_pool(_POOL, _SLOTS)
@@ -59,6 +68,10 @@ def run_demo(say: Callable[[str], None], report: str | None = None) -> Iterator[
 
         step(f"Running {len(_DAG_IDS)} DAGs as written, on a pool of {_SLOTS} slots")
         before = _measure(airflow, step)
+        if unplanned:
+            yield Demo(airflow, before, {})
+            return
+
         step("Planning from those runs")
         airflow.run("airflow_edgesched", "refresh", on_line=lambda line: _relay(line, step))
         airflow.reparse(*_DAG_IDS[:2])
@@ -71,6 +84,26 @@ def run_demo(say: Callable[[str], None], report: str | None = None) -> Iterator[
         if report:
             airflow.run("airflow_edgesched", "report", "--output", str(Path(report).resolve()))
         yield Demo(airflow, before, after)
+
+
+def shell_settings(airflow: LocalAirflow) -> Path:
+    """A file for `source`, after which a shell's commands go to this Airflow."""
+    names = [name for name in airflow.env if name.startswith("AIRFLOW")]
+    lines = [
+        "unset $(env | grep -o '^AIRFLOW[A-Z0-9_]*')",
+        *(f"export {name}={shlex.quote(airflow.env[name])}" for name in [*names, "PATH"]),
+        f"run_dags() {{ {shlex.quote(sys.executable)} -m {__name__}; }}",
+    ]
+    (path := airflow.home / "settings.sh").write_text("\n".join(lines) + "\n")
+    return path
+
+
+def _run_again() -> None:
+    """`run_dags`. It waits for a parse first, so that the runs have the latest plan."""
+    airflow = LocalAirflow.running()
+    airflow.reparse(*_DAG_IDS[:2])
+    for dag_id, run in _measure(airflow, lambda text: print(text, file=sys.stderr)).items():
+        print(f"{dag_id} took {clock(run.seconds)}")
 
 
 def _relay(line: str, step: Callable[[str], None]) -> None:
@@ -97,3 +130,7 @@ def _measure(airflow: LocalAirflow, step: Callable[[str], None]) -> Runs:
     if failed := [ti.task_id for r in runs.values() for ti in r.instances if ti.state == "failed"]:
         raise EdgeschedError(f"the demo's run failed at {', '.join(failed)}")
     return runs
+
+
+if __name__ == "__main__":
+    _run_again()

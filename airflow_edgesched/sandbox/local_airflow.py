@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import json
+import os
 import secrets
 import shutil
 import signal
@@ -49,6 +51,17 @@ class LocalAirflow:
         self._settings, self._url_prefix = dict(settings or {}), url_prefix
         self._services: dict[str, subprocess.Popen[bytes]] = {}
         self.password = secrets.token_hex(12)
+
+    @classmethod
+    def running(cls) -> LocalAirflow:
+        """The one that another process has started, and whose settings this one has."""
+        airflow, env = cls(), os.environ
+        airflow.home, airflow.url = Path(env["AIRFLOW_HOME"]), env["AIRFLOW__API__BASE_URL"]
+        airflow.dags = airflow.home / "dags"
+        airflow.password = json.loads((airflow.home / "passwords.json").read_text())["admin"]
+        airflow.client = RestClient(airflow.url, "admin", airflow.password, direct=True)
+        airflow.source = RestSource(airflow.client)
+        return airflow
 
     def __enter__(self) -> LocalAirflow:
         with ExitStack() as stack:

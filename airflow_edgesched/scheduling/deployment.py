@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
 
@@ -12,12 +12,16 @@ import numpy as np
 from airflow_edgesched.errors import InputError
 from airflow_edgesched.scheduling.compiled import Bools, Ints
 from airflow_edgesched.scheduling.orders import present_weights
+from airflow_edgesched.scheduling.replay import sizes_of, with_sizes
 from airflow_edgesched.scheduling.task import Run
 from airflow_edgesched.scheduling.workload import Workload
 
 PARALLELISM = "[core] parallelism"
 START = "(start)"
 """The task id of the marker at whose end a run is due."""
+EARLIER_RUN = "(earlier run)"
+"""The task id of the work that a run from an earlier day is still doing."""
+
 Mode = Literal["weights", "edges"]
 _BACKGROUND = "(background)"
 
@@ -47,6 +51,14 @@ class Operator:
     may_precede: bool = False
     """It may be the first end of an added edge."""
     may_follow: bool = False
+    favoured_group: str | None = None
+    """Its TaskGroup, if the author gave all of that a higher priority."""
+    waits_outside: bool = False
+    """It is known to wait for nothing that this Airflow runs."""
+    timeout: float | None = None
+    """It waits, and fails after this long."""
+    longest_wait: float | None = None
+    """Where it may have a timeout that we cannot read: the longest wait that it has survived."""
 
     @property
     def task_id(self) -> str:
@@ -62,6 +74,8 @@ class Deployment:
     """Oldest first. Each task names its operator, and its weight is the one that it ran with."""
     latency: float = 0.0
     """The scheduler's delay between one task's end and the next one's start."""
+    former_sizes: Mapping[str, float] = field(default_factory=dict)
+    """Of the limits that are resized for a plan's sake. "As written" means with these sizes."""
 
     @classmethod
     def of(cls, workload: Workload, mode: Mode = "weights", latency: float = 0.0) -> Deployment:
@@ -113,11 +127,35 @@ class Deployment:
         """By DAG."""
         return np.array([dag.mode is not None for dag in self.dags])
 
+    @cached_property
+    def leader(self) -> Ints:
+        """By DAG: the first member of its group, or itself."""
+        first: dict[object, int] = {}
+        dags = enumerate(self.dags)
+        return np.array([first.setdefault(dag.group or at, at) for at, dag in dags], np.int64)
+
+    @cached_property
+    def former_days(self) -> tuple[Workload, ...]:
+        return tuple(with_sizes(day, self.former_sizes) for day in self.days)
+
+    @cached_property
+    def sizes(self) -> dict[str, float]:
+        """Of every limit, by name."""
+        return {name: size for day in self.days for name, size in sizes_of(day).items()}
+
     def with_modes(self, modes: Mapping[str, Mode | None]) -> Deployment:
         dags = tuple(replace(dag, mode=modes.get(dag.id, dag.mode)) for dag in self.dags)
-        result = replace(self, dags=dags)
-        result.__dict__["operator_of"] = self.operator_of
-        return result
+        return self._with_same_tasks(replace(self, dags=dags))
+
+    def with_sizes(
+        self, sizes: Mapping[str, float], former_sizes: Mapping[str, float] | None = None
+    ) -> Deployment:
+        days = tuple(with_sizes(day, sizes) for day in self.days)
+        return self._with_same_tasks(replace(self, days=days, former_sizes=former_sizes or {}))
+
+    def _with_same_tasks(self, other: Deployment) -> Deployment:
+        other.__dict__["operator_of"] = self.operator_of
+        return other
 
     def only(self, dag_ids: Collection[str]) -> Deployment:
         """These DAGs without the others. None of them may be linked to one that is left out."""
@@ -127,11 +165,12 @@ class Deployment:
         chosen = np.array([dag.id in wanted for dag in self.dags])[self.dag_of]
         days = []
         for day, operator in zip(self.days, self.operator_of):
-            if tasks := [day.tasks[row] for row in np.flatnonzero(chosen[operator]).tolist()]:
+            if (chosen[operator] & ~day.background).any():
+                tasks = [day.tasks[row] for row in np.flatnonzero(chosen[operator]).tolist()]
                 used = np.unique(day.demands.pool[chosen[operator[day.demands.task]]])
                 pools = {day.pools[pool]: float(day.capacity[pool]) for pool in used}
                 runs = [run for run in day.runs if run.dag in wanted]
-                days.append(Workload.of(day.name, pools, tasks, runs, day.workers))
+                days.append(Workload.of(day.name, pools, tasks, runs, day.workers, day.scaling))
         dags = tuple(dag for dag in self.dags if dag.id in wanted)
         operators = tuple(self.operators[at] for at in np.flatnonzero(chosen).tolist())
-        return Deployment(self.name, dags, operators, tuple(days), self.latency)
+        return replace(self, dags=dags, operators=operators, days=tuple(days))

@@ -19,6 +19,8 @@ from airflow_edgesched.scheduling.ready_set import NONE, first_fit, mark_ready, 
 
 STARTS, ENDS = 0, 1
 """The rows of the table that `dispatch` fills."""
+_SCALES_DOWN_AFTER = 600.0
+"""Seconds without work. KEDA's cooldown and the managed services' are 5 to 10 minutes."""
 
 
 @inlined
@@ -53,8 +55,9 @@ def dispatch(
     capacity, lane_of, need, least_need, main_pool, first_word = problem.lanes[:6]
     first_side, side_pool, side_need, fractional = problem.lanes[6:]
     first_waiter, waiters, awaited, poll, first_triggered, triggered, queue_of, workers = (
-        problem.links
+        problem.links[:8]
     )
+    least_workers, scaling_delay = problem.links[8:]
     cap_of, cap_size, kind_of, first_kind, first_member, members, pool_of = problem.caps
     timed, release = problem.timed, problem.release
     starts, ends = timeline[STARTS], timeline[ENDS]
@@ -100,6 +103,8 @@ def dispatch(
 
     awaiting, idle, room = awaited.copy(), workers.copy(), cap_size.copy()
     first_queued, last_queued = np.full(len(idle), NONE), np.full(len(idle), NONE)
+    absent, coming = np.zeros(len(idle), np.int64), np.zeros(len(idle), np.bool_)
+    last_busy = np.full(len(idle), -np.inf)
     next_queued = np.empty(len(awaited), np.int64)
     parked = np.full(first_kind[-1] if capped else 0, NONE)
     left = np.empty(words << 6 if capped else 0, np.int64)
@@ -116,7 +121,7 @@ def dispatch(
     used = np.zeros(len(capacity))
     head = np.empty(lanes, np.int64)
     finished = np.empty(size, np.int64)
-    times, events = np.empty(size + 1), np.empty(size + 1, np.int64)
+    times, events = np.empty(size + len(idle) + 1), np.empty(size + len(idle) + 1, np.int64)
     pending = ended = served = begins = offers = released = logged = 0
     now = makespan = 0.0
 
@@ -208,11 +213,18 @@ def dispatch(
                 beginning[begins] = task
                 begins += 1
         for queue in range(len(idle)):
+            if idle[queue] == workers[queue] and now - last_busy[queue] > _SCALES_DOWN_AFTER:
+                idle[queue] = min(least_workers[queue], workers[queue])
+                absent[queue] = workers[queue] - idle[queue]
             while idle[queue] and first_queued[queue] != NONE:
                 beginning[begins] = first_queued[queue]
                 first_queued[queue] = next_queued[first_queued[queue]]
                 idle[queue] -= 1
                 begins += 1
+            if absent[queue] and first_queued[queue] != NONE and not coming[queue]:
+                coming[queue] = True
+                push(times, events, pending, now + scaling_delay[queue], size + queue)
+                pending += 1
 
         for at in range(begins):
             task = beginning[at]
@@ -249,6 +261,10 @@ def dispatch(
             if event < 0:
                 arrived[arrivals] = ~event
                 arrivals += 1
+            elif event >= size:
+                queue = event - size
+                idle[queue] += absent[queue]
+                absent[queue], coming[queue], last_busy[queue] = 0, False, now
             else:
                 finished[finishes] = event
                 finishes += 1
@@ -278,6 +294,7 @@ def dispatch(
             if linked:
                 if queue_of[task] != NONE:
                     idle[queue_of[task]] += 1
+                    last_busy[queue_of[task]] = now
                 for waiter in waiters[first_waiter[task] : first_waiter[task + 1]]:
                     awaiting[waiter] -= 1
                     if awaiting[waiter] == 0 and starts[waiter] < np.inf:

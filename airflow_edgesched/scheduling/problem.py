@@ -8,7 +8,7 @@ import numpy as np
 from airflow_edgesched.scheduling.compiled import Bools, Floats, Ints
 from airflow_edgesched.scheduling.graph import Graph, rows
 from airflow_edgesched.scheduling.lanes import Demands, Lanes
-from airflow_edgesched.scheduling.task import Run, Task
+from airflow_edgesched.scheduling.task import Run, Scaling, Task
 
 MAX_TIS_PER_QUERY = 16
 """With this many rows in hand and none that fits, Airflow's scheduler asks again for others."""
@@ -27,6 +27,8 @@ class Links(NamedTuple):
     queue_of: Ints
     """-1 where a worker is always free."""
     workers: Ints
+    least_workers: Ints
+    scaling_delay: Floats
 
 
 class Caps(NamedTuple):
@@ -63,12 +65,17 @@ def timed_tasks(graph: Graph, release: Floats) -> Ints:
 
 
 def build_links(
-    tasks: Sequence[Task], waits: Ints, triggers: Ints, workers: Mapping[str, int]
+    tasks: Sequence[Task],
+    waits: Ints,
+    triggers: Ints,
+    workers: Mapping[str, int],
+    scaling: Mapping[str, Scaling],
 ) -> Links:
     size, none = len(tasks), np.empty(0, np.int64)
     if not (len(waits) or len(triggers) or workers):
-        return Links(none, none, none, np.empty(0), none, none, none, none)
+        return Links(none, none, none, np.empty(0), none, none, none, none, none, np.empty(0))
     queues: dict[str | None, int] = {name: number for number, name in enumerate(workers)}
+    scalers = [scaling.get(queue, Scaling(size, 0.0)) for queue, size in workers.items()]
     return Links(
         *rows(size, waits),
         np.bincount(waits[:, 1], minlength=size),
@@ -76,6 +83,8 @@ def build_links(
         *rows(size, triggers),
         np.array([queues.get(task.queue, -1) for task in tasks], np.int64),
         np.array(list(workers.values()), np.int64),
+        np.array([scaler.least for scaler in scalers], np.int64),
+        np.array([scaler.delay for scaler in scalers], float),
     )
 
 

@@ -29,9 +29,9 @@ class Profile:
         runs, days, start, alone, as_written = np.zeros((5, dags))
         self.deadline = np.full(dags, np.inf)
         pairs, triggers = [], []
-        for day, operator in zip(deployment.days, deployment.operator_of):
+        for day, operator in zip(deployment.former_days, deployment.operator_of):
             longest = np.zeros(size)
-            np.maximum.at(longest, operator, _tails_within_runs(day))
+            np.maximum.at(longest, operator, tails_within_runs(day, _with_polls(day)))
             tail, seen = tail + longest, seen + (longest > 0)
             self.work += np.bincount(operator, day.durations * day.largest_share, size)
             np.maximum.at(self.share, operator, day.largest_share)
@@ -101,10 +101,16 @@ class Profile:
         return _inherit(self.graph, self.dag_of, self.duration, self.triggers, urgency)
 
 
-def _tails_within_runs(day: Workload) -> Floats:
+def _with_polls(day: Workload) -> Floats:
+    poll = day.problem.links.poll
+    return (day.durations + poll if len(poll) else day.durations) * ~day.background
+
+
+def tails_within_runs(day: Workload, lengths: Floats) -> Floats:
+    """By task: the longest path from its start to the end of its own run."""
     inside = day.run_of[day.edges[:, 0]] == day.run_of[day.edges[:, 1]]
     graph = day.graph if inside.all() else build_graph(len(day), day.edges[inside])
-    return path_to_leaf(graph, day.durations + np.array([task.poll for task in day.tasks]))
+    return path_to_leaf(graph, lengths)
 
 
 def precedence(day: Workload) -> Ints:

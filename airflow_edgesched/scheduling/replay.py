@@ -1,6 +1,7 @@
 """Simulates one day of a deployment under given weights, and times its runs."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -67,11 +68,31 @@ def resized(day: Workload, factors: Mapping[str, float]) -> Workload:
     capacity = np.array([*map(scaled, day.capacity, day.pools), 1.0])
     workers = [scaled(size, worker_limit(queue)) for queue, size in day.workers.items()]
     room = [scaled(size, MAX_ACTIVE_TASKS) for size in problem.caps.room]
+    links = problem.links._replace(workers=np.array(workers, np.int64))
+    fixed = problem.links.least_workers >= problem.links.workers
+    least = np.where(fixed | (links.workers >= 1e9), links.workers, links.least_workers)
     result.__dict__["problem"] = problem._replace(
         lanes=problem.lanes._replace(capacity=capacity),
-        links=problem.links._replace(workers=np.array(workers, np.int64)),
+        links=links._replace(least_workers=least),
         caps=problem.caps._replace(room=np.array(room, np.int64)),
     )
+    return result
+
+
+def sizes_of(day: Workload) -> dict[str, float]:
+    """Of each pool, `parallelism` and each queue's workers, by name."""
+    workers = {worker_limit(queue): float(size) for queue, size in day.workers.items()}
+    return dict(zip(day.pools, day.capacity.tolist())) | workers
+
+
+def with_sizes(day: Workload, sizes: Mapping[str, float]) -> Workload:
+    """The same day with limits of these sizes. Slower than `resized`, but any may shrink."""
+    if all(sizes.get(name, size) == size for name, size in sizes_of(day).items()):
+        return day
+    capacity = np.array([sizes.get(*pair) for pair in zip(day.pools, day.capacity)], float)
+    workers = {q: int(sizes.get(worker_limit(q), size)) for q, size in day.workers.items()}
+    result = replace(day, capacity=capacity, workers=workers)
+    result.__dict__.update(graph=day.graph, run_of=day.run_of)
     return result
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from airflow_edgesched.errors import InputError
 
@@ -51,6 +52,15 @@ class Run:
     """The deadline is a time of day, so it stays where it is when the run starts late."""
     recorded: float | None = None
     """How long it really took."""
+    timeout: float | None = None
+    """`dagrun_timeout`: a run that takes longer fails."""
+
+
+class Scaling(NamedTuple):
+    """An autoscaler. A quiet queue has `least` worker slots, and gets all of them after `delay`."""
+
+    least: int
+    delay: float
 
 
 def check_task(

@@ -14,7 +14,7 @@ from airflow_edgesched.scheduling.compiled import Bools, Floats, Ints
 from airflow_edgesched.scheduling.graph import Graph, build_graph
 from airflow_edgesched.scheduling.lanes import Demands, build_lanes
 from airflow_edgesched.scheduling.problem import Problem, build_caps, build_links, timed_tasks
-from airflow_edgesched.scheduling.task import Run, Task, check_task
+from airflow_edgesched.scheduling.task import Run, Scaling, Task, check_task
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +38,7 @@ class Workload:
     runs: tuple[Run, ...] = ()
     workers: Mapping[str, int] = field(default_factory=dict)
     """Worker slots by queue. A queue that is not listed always has a free worker."""
+    scaling: Mapping[str, Scaling] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -47,6 +48,7 @@ class Workload:
         tasks: Iterable[Task],
         runs: Iterable[Run] = (),
         workers: Mapping[str, int] | None = None,
+        scaling: Mapping[str, Scaling] | None = None,
     ) -> Workload:
         tasks, runs = tuple(tasks), tuple(runs)
         if all(task.background for task in tasks):
@@ -78,6 +80,7 @@ class Workload:
             background=np.array([task.background for task in tasks]),
             runs=runs,
             workers=dict(workers or {}),
+            scaling=dict(scaling or {}),
         )
         if len(workload.graph.topological) < len(tasks):
             raise InputError(f"tasks form a cycle: {_name_cycle(workload)}")
@@ -103,7 +106,7 @@ class Workload:
     @cached_property
     def problem(self) -> Problem:
         lanes = build_lanes(len(self), self.demands, self.capacity)
-        links = build_links(self.tasks, self.waits, self.triggers, self.workers)
+        links = build_links(self.tasks, self.waits, self.triggers, self.workers, self.scaling)
         caps = build_caps(self.tasks, self.runs, self.run_of, self.demands, lanes)
         timed = timed_tasks(self.graph, self.release)
         return Problem(self.graph, lanes, self.release, timed, self.background, links, caps)
@@ -138,6 +141,7 @@ class Workload:
     def with_durations(self, durations: Floats) -> Workload:
         result = replace(self, durations=np.ascontiguousarray(durations, float))
         result.__dict__.update(graph=self.graph, problem=self.problem, run_of=self.run_of)
+        result.__dict__["largest_share"] = self.largest_share
         return result
 
     def name_edges(self, edges: Ints) -> list[tuple[str, str]]:

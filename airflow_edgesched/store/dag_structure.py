@@ -3,57 +3,25 @@
 from __future__ import annotations
 
 import json
-import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from graphlib import TopologicalSorter
-from typing import Any, NamedTuple
+from typing import Any
 
 from airflow_edgesched.store import tags
+from airflow_edgesched.store.task_structure import (
+    WEIGHT_RULES,
+    TaskStructure,
+    seconds_in,
+    task_structure,
+)
 
-WEIGHT_RULES = ("downstream", "upstream", "absolute")
 MAX_WEIGHT = 2**31 - 1
 """Airflow stores weights as int32, and one beyond it stops the scheduler."""
 Priority = tuple[int, str]
 """A task's own `priority_weight` and `weight_rule`."""
-
-_WAITING_CLASS = re.compile("Sensor|Wait|Poll")
-_WAITING_NAME = re.compile(r"(^|[_.\-])(a?wait|poll|sens(e|or)|until)", re.IGNORECASE)
-
-
-class TaskStructure(NamedTuple):
-    downstream: tuple[str, ...] = ()
-    pool: str = "default_pool"
-    pool_slots: int = 1
-    priority_weight: int = 1
-    weight_rule: str = "downstream"
-    trigger_rule: str = "all_success"
-    cap: int | None = None
-    """The most instances of it that may run at once, in all runs."""
-    cap_per_run: int | None = None
-    mapped: bool = False
-    mapped_group: str | None = None
-    empty: bool = False
-    sensor: bool = False
-    can_skip: bool = False
-    setup_or_teardown: bool = False
-    tied_to_other_runs: bool = False
-    """It waits on an earlier run, or exists only between dates of its own."""
-    operator: str = ""
-    rescheduled: bool | None = False
-    """It is a sensor that gives up its slot between pokes. None where REST does not say."""
-    awaited_dag: str | None = None
-    awaited_tasks: tuple[str, ...] = ()
-    """An id that ends with a dot is a task group. With none, it waits for the whole run."""
-    triggered_dag: str | None = None
-    waits_for_run: bool = False
-
-    def may_wait(self, task_id: str) -> bool:
-        """By what it declares, and by what it is called: a plain polling loop declares nothing."""
-        named = _WAITING_CLASS.search(self.operator) or _WAITING_NAME.search(task_id)
-        return bool(self.sensor or self.waits_for_run or named)
 
 
 @dataclass(frozen=True)
@@ -71,6 +39,16 @@ class DagStructure:
     max_active_runs: int = 16
     versioned: bool = False
     """Its bundle has versions, so a run keeps the graph that it began with."""
+    timeout: float | None = None
+    """`dagrun_timeout`."""
+    alerts: frozenset[str] = frozenset()
+    """Its `DeadlineAlert`s as tags, for a DAG that the decorator has not seen."""
+    paused: bool = False
+    schedule: str | None = None
+    """Cron text; empty for any other timetable that goes by the clock; None for the rest."""
+    timezone: str = "UTC"
+    shows_default_args: bool = True
+    """False where REST failed to give them."""
 
     @cached_property
     def keys(self) -> dict[str, str]:
@@ -88,6 +66,25 @@ class DagStructure:
         """Of the tasks that the author singled out."""
         found = {task_id: (t.priority_weight, t.weight_rule) for task_id, t in self.tasks.items()}
         return {task_id: own for task_id, own in found.items() if own != self.usual_priority}
+
+    @cached_property
+    def favoured_groups(self) -> dict[str, str]:
+        """By task: its outermost TaskGroup in which most tasks share its higher priority."""
+        if tags.OPTED_IN in self.tags and not self.priorities:
+            return {}  # The decorator saw none, so a cluster policy sets them, and would again.
+        sizes, shared = Counter[str](), Counter[tuple[str, Priority | None]]()
+        for task_id, task in self.tasks.items():
+            for group in _enclosing(task.group):
+                sizes[group] += 1
+                shared[group, self.own_priorities.get(task_id)] += 1
+        found = {}
+        for task_id, own in self.own_priorities.items():
+            for group in reversed(_enclosing(self.tasks[task_id].group)):
+                if own[0] > self.usual_priority[0] and shared[group, own] > max(
+                    sizes[group] / 2, 1
+                ):
+                    found[task_id] = group
+        return found
 
     @cached_property
     def priority_hash(self) -> str:
@@ -148,18 +145,17 @@ class DagStructure:
 
 def structure_of(dag: Any) -> DagStructure:
     """From a Task SDK DAG or a serialized one: they name these things alike."""
+    tasks = {name: task_structure(dag.task_dict[name], dag) for name in sorted(dag.task_dict)}
     return DagStructure(
         dag_id=dag.dag_id,
-        tasks={
-            task_id: _task_structure(dag.task_dict[task_id], dag)
-            for task_id in sorted(dag.task_dict)
-        },
+        tasks=with_sensor_timeouts(tasks, dag.default_args),
         tags=frozenset(dag.tags or ()),
         max_active_tasks=dag.max_active_tasks,
         stops_early=bool(getattr(dag, "fail_fast", False) or dag.dagrun_timeout),
         estimates=estimates_in(dag.default_args),
         priorities=(dag.default_args or {}).get(tags.PRIORITIES, ""),
         max_active_runs=dag.max_active_runs,
+        timeout=seconds_in(dag.dagrun_timeout),
     )
 
 
@@ -167,63 +163,14 @@ def estimates_in(default_args: Mapping[str, Any] | None) -> dict[str, float]:
     return dict(json.loads((default_args or {}).get(tags.ESTIMATES, "[]")))
 
 
-def _task_structure(task: Any, dag: Any) -> TaskStructure:
-    group = task.get_closest_mapped_task_group()
-    own_dates = task.start_date not in (None, dag.start_date) or task.end_date not in (
-        None,
-        dag.end_date,
-    )
-    return TaskStructure(
-        downstream=tuple(sorted(task.downstream_task_ids)),
-        pool=task.pool or "default_pool",
-        pool_slots=int(task.pool_slots),
-        priority_weight=int(task.priority_weight),
-        weight_rule=rule_name(task.weight_rule),
-        trigger_rule=getattr(task.trigger_rule, "value", task.trigger_rule),
-        cap=task.max_active_tis_per_dag or None,
-        cap_per_run=task.max_active_tis_per_dagrun or None,
-        mapped=bool(task.is_mapped),
-        mapped_group=group.group_id if group else None,
-        empty=bool(task.inherits_from_empty_operator),
-        sensor=bool(getattr(task, "_is_sensor", False)) or looks_like_sensor(task.task_type),
-        can_skip=bool(task.inherits_from_skipmixin) or hasattr(task, "skip_all_except"),
-        setup_or_teardown=bool(task.is_setup or task.is_teardown),
-        tied_to_other_runs=bool(task.depends_on_past or task.wait_for_downstream or own_dates),
-        operator=task.task_type,
-        rescheduled=getattr(task, "reschedule", False) is True,
-        **links_in(lambda name: getattr(task, name, None)),
-    )
+def with_sensor_timeouts(
+    tasks: dict[str, TaskStructure], default_args: Mapping[str, Any] | None
+) -> dict[str, TaskStructure]:
+    stated = json.loads((default_args or {}).get(tags.TIMEOUTS, "[]"))
+    return tasks | {t: tasks[t]._replace(sensor_timeout=s) for t, s in stated if t in tasks}
 
 
-def links_in(argument: Callable[[str], Any]) -> dict[str, Any]:
-    """From the arguments of an ExternalTaskSensor or a TriggerDagRunOperator."""
-
-    def text(name: str) -> str | None:
-        return value if isinstance(value := argument(name), str) and "{{" not in value else None
-
-    if triggered := text("trigger_dag_id"):
-        return {
-            "triggered_dag": triggered,
-            "waits_for_run": argument("wait_for_completion") is True,
-        }
-    # An ExternalTaskMarker names a DAG too, but waits for nothing.
-    if not text("external_dag_id") or argument("recursion_depth"):
-        return {}
-    several, group = argument("external_task_ids"), text("external_task_group_id")
-    tasks = several if isinstance(several, list | tuple) else [text("external_task_id")]
-    awaited = [task for task in tasks if isinstance(task, str)] + [f"{group}."] * bool(group)
-    return {"awaited_dag": text("external_dag_id"), "awaited_tasks": tuple(awaited)}
-
-
-def looks_like_sensor(class_name: str) -> bool:
-    return "Sensor" in class_name
-
-
-def rule_name(rule: Any) -> str:
-    """Airflow has a rule as text, an enum or a strategy object, by version and by operator."""
-    if isinstance(rule, str):
-        name = getattr(rule, "value", rule)
-    else:
-        name = type(rule).__name__.removesuffix("PriorityWeightStrategy").lstrip("_").lower()
-        name = name if type(rule).__module__.startswith("airflow.") else "custom"
-    return name if name in WEIGHT_RULES else "custom"
+def _enclosing(group: str) -> list[str]:
+    """A TaskGroup and those around it, the outermost first."""
+    parts = group.split(".") if group else []
+    return [".".join(parts[: depth + 1]) for depth in range(len(parts))]

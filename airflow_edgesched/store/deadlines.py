@@ -11,6 +11,14 @@ from airflow_edgesched.store import tags
 Reference = Literal["due", "logical date", "average", "epoch"]
 
 
+_ALERT_REFERENCES: dict[str, Reference] = {
+    "DagRunQueuedAtDeadline": "due",
+    "DagRunLogicalDateDeadline": "logical date",
+    "AverageRuntimeDeadline": "average",
+    "FixedDatetimeDeadline": "epoch",
+}
+
+
 class Deadline(NamedTuple):
     seconds: float
     by_clock: bool
@@ -19,6 +27,12 @@ class Deadline(NamedTuple):
 
 def tag_for_interval(seconds: float, after: Reference = "due") -> str:
     return f"{tags.DEADLINE}{seconds:.0f}s" + ("" if after == "due" else f" after {after}")
+
+
+def tag_for_alert(reference: str, interval: float, moment: float = 0.0) -> str | None:
+    """For a `DeadlineAlert`, by the class of its reference. A custom one gives no time."""
+    after = _ALERT_REFERENCES.get(reference)
+    return after and tag_for_interval(interval + moment * (after == "epoch"), after)
 
 
 def tag_for_time(moment: time, zone: str) -> str:

@@ -4,7 +4,9 @@ A file's first DAG reads its own record. Its others read the index, which holds 
 they are few, and otherwise names the one shard that holds the plans of that file.
 """
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +15,7 @@ from airflow_edgesched.store.packing import (
     KEY_PREFIX,
     MOST_CHARACTERS,
     Read,
+    UnreadableRecordError,
     fields_of,
     pack,
     to_json,
@@ -21,35 +24,61 @@ from airflow_edgesched.store.packing import (
 from airflow_edgesched.store.record import Record
 
 INDEX_KEY = f"{KEY_PREFIX}plans"
+_SHARD = re.compile(r"\d{1,7}_\d{1,7}")
 
 
-def index_variables(records: Mapping[str, Record], files: Mapping[str, str]) -> dict[str, str]:
-    """Both arguments are by DAG id."""
-    plans = {
-        dag_id: replace(
-            r, reason="", previous=None, view="", plan=r.plan and replace(r.plan, view="")
-        )
-        for dag_id, r in sorted(records.items())
-        if r.plan or r.handover
-    }
+def index_variables(
+    records: Mapping[str, Record], files: Mapping[str, str], variables: Mapping[str, str]
+) -> dict[str, str]:
+    """`files` has every DAG that the writer may see. The entries of the others stay as they are."""
+    entries = _unseen_entries(files, variables)
+    for dag_id, record in records.items():
+        if record.plan or record.handover:
+            plan = record.plan and replace(record.plan, view="")
+            entry = replace(record, reason="", previous=None, view="", plan=plan)
+            entries[tags.digest(dag_id, 12)] = files[dag_id], entry
+    plans = {key: entries[key][1] for key in sorted(entries)}
     size = len(pack(to_json(plans)))
     if size <= MOST_CHARACTERS // 2:
-        return _variable(INDEX_KEY, "plans", plans)
+        return variables_for(INDEX_KEY, {"plans": plans}, in_pieces=False)
+
     count = 2 ** (4 * size // MOST_CHARACTERS).bit_length()
-    shard_of = {
-        dag_id: f"{count}_{int(tags.digest(files.get(dag_id, ''), 8), 16) % count}"
-        for dag_id in plans
-    }
-    variables: dict[str, str] = {}
+    shard_of = {key: _shard(entries[key][0], count) for key in plans}
+    found: dict[str, str] = {}
     for shard in sorted(set(shard_of.values())):
-        own = {dag_id: plan for dag_id, plan in plans.items() if shard_of[dag_id] == shard}
-        variables |= _variable(f"{INDEX_KEY}_{shard}", "plans", own)
-    return variables | _variable(INDEX_KEY, "shards", shard_of)
+        own = {key: plan for key, plan in plans.items() if shard_of[key] == shard}
+        found |= variables_for(f"{INDEX_KEY}_{shard}", {"plans": own}, in_pieces=False)
+    return found | variables_for(INDEX_KEY, {"shards": shard_of}, in_pieces=False)
 
 
-def _variable(key: str, name: str, by_dag: Mapping[str, Any]) -> dict[str, str]:
-    hashed = {tags.digest(dag_id, 12): value for dag_id, value in by_dag.items()}
-    return variables_for(key, {name: hashed}, in_pieces=False)
+def _shard(file: str, count: int) -> str:
+    """For an entry whose file we may not see, `file` is the shard that it was in."""
+    return file if _SHARD.fullmatch(file) else f"{count}_{int(tags.digest(file, 8), 16) % count}"
+
+
+def _unseen_entries(
+    seen: Iterable[str], variables: Mapping[str, str]
+) -> dict[str, tuple[str, Any]]:
+    """Of the DAGs that still have a record. Its key ends with the start of the entry's."""
+    recorded = {key[-8:] for key in variables} - {tags.digest(dag_id, 8) for dag_id in seen}
+    found = {}
+    with suppress(UnreadableRecordError):
+        head = fields_of(INDEX_KEY, variables.get) or {}
+        for shard in {"", *head.get("shards", {}).values()}:
+            fields = fields_of(f"{INDEX_KEY}_{shard}", variables.get) if shard else head
+            plans = (fields or {}).get("plans", {})
+            found |= {key: (shard, plan) for key, plan in plans.items() if key[:8] in recorded}
+    return found
+
+
+def unused_shards(variables: Mapping[str, str]) -> list[str]:
+    with suppress(UnreadableRecordError):
+        used = set((fields_of(INDEX_KEY, variables.get) or {}).get("shards", {}).values())
+        shards = {key: key.removeprefix(f"{INDEX_KEY}_") for key in variables}
+        return [
+            key for key, shard in shards.items() if _SHARD.fullmatch(shard) and shard not in used
+        ]
+    return []
 
 
 class Index:
@@ -64,5 +93,7 @@ class Index:
             key = f"{INDEX_KEY}_{shard}"
             if key not in self._fields:
                 self._fields[key] = fields_of(key, self._read)
+            if self._fields[key] is None:
+                raise UnreadableRecordError(f"Variable {key}, which holds its plan, was not found")
         fields = (self._fields[key] or {}).get("plans", {}).get(own)
         return None if fields is None else Record.of(fields)

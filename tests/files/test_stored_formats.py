@@ -8,13 +8,13 @@ import pytest
 
 from airflow_edgesched.errors import InputError
 from airflow_edgesched.files.workload_file import read_file, read_workload
+from airflow_edgesched.planning.allowed.weights import Allowed
 from airflow_edgesched.planning.budget import Budget, Meter
-from airflow_edgesched.planning.limits import Limits
-from airflow_edgesched.planning.order import Order
 from airflow_edgesched.planning.plan import Setting
-from airflow_edgesched.planning.policy_steps import Proposal, look
-from airflow_edgesched.planning.scenarios import Model
-from airflow_edgesched.planning.search import Search
+from airflow_edgesched.planning.scenarios.model import Model
+from airflow_edgesched.planning.search.order import Order
+from airflow_edgesched.planning.search.policy_step import Proposal, look
+from airflow_edgesched.planning.search.state import Search
 from airflow_edgesched.policy.checkpoint import Checkpoint
 from airflow_edgesched.policy.network import load_policy
 from airflow_edgesched.policy.observation import observe
@@ -100,7 +100,7 @@ def test_a_version_2_priority_model_opens_and_says_why_it_cannot_run():
 def test_a_version_3_checkpoint_still_gives_the_same_corrections():
     deployment = read_file(FIXTURES / "workload-2.json")
     model = Model(deployment, 0.0)
-    limits = Limits(model.profile, Setting(deployment.weights))
+    limits = Allowed(model.profile, Setting(deployment.weights))
     search = Search(model, limits, Meter(Budget(evaluations=1)), np.random.default_rng(0))
     start = Order.new(model.profile.urgency(model.profile.alone), limits)
     seen = look(search, search.objective(1), Proposal.of(start, model.profile), 0)

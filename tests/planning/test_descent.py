@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 
 from airflow_edgesched.planning.acceptance import judge
+from airflow_edgesched.planning.allowed.weights import Allowed
 from airflow_edgesched.planning.budget import Budget, Meter
-from airflow_edgesched.planning.descent import Descent, Prices, hurried
-from airflow_edgesched.planning.limits import Limits
-from airflow_edgesched.planning.order import Order
 from airflow_edgesched.planning.plan import Setting
-from airflow_edgesched.planning.scenarios import Model
-from airflow_edgesched.planning.search import Search
-from airflow_edgesched.planning.starts import placed_start
+from airflow_edgesched.planning.scenarios.model import Model
+from airflow_edgesched.planning.search.descent import Descent, Prices, hurried
+from airflow_edgesched.planning.search.order import Order
+from airflow_edgesched.planning.search.rules import placed_start
+from airflow_edgesched.planning.search.state import Search
 from edgesched_experiments.deployments.blueprint import Blueprint, Pipeline, Step
 from edgesched_experiments.deployments.generator import generate_deployment
 
@@ -17,7 +17,7 @@ from edgesched_experiments.deployments.generator import generate_deployment
 def search_on(blueprint, evaluations=1500):
     random = np.random.default_rng(0)
     model = Model(blueprint.history(random, 10), 0.2)
-    limits = Limits(model.profile, Setting(blueprint.weights))
+    limits = Allowed(model.profile, Setting(blueprint.weights))
     return Search(model, limits, Meter(Budget(evaluations=evaluations)), random)
 
 

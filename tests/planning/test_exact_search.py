@@ -3,11 +3,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from airflow_edgesched.planning.budget import Budget
-from airflow_edgesched.planning.exact.search import search
-from airflow_edgesched.planning.exact.serial_schedule import packing_of, place
-from airflow_edgesched.planning.exact.to_dispatch import as_dispatched
 from airflow_edgesched.scheduling.orders import RULES, run_rule
 from airflow_edgesched.scheduling.simulator import simulate
+from edgesched_experiments.exact.search import search
+from edgesched_experiments.exact.serial_schedule import packing_of, place
+from edgesched_experiments.exact.to_dispatch import as_dispatched
 from edgesched_experiments.shapes import generate
 from edgesched_experiments.tpch.synthetic import synthetic_catalog
 from tests.workloads import assert_feasible, starved, workloads

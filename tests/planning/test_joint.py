@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from airflow_edgesched.planning.allowed.weights import GAP
 from airflow_edgesched.planning.budget import Budget
-from airflow_edgesched.planning.limits import GAP
-from airflow_edgesched.planning.parts import divide
+from airflow_edgesched.planning.independent_parts import divide
 from airflow_edgesched.planning.plan import PlanOptions
 from edgesched_experiments.benchmarks.deadlock import trial
 from edgesched_experiments.deployments.blueprint import Blueprint, Pipeline, Step

@@ -7,10 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from airflow_edgesched.planning.budget import Budget
-from airflow_edgesched.planning.durations import Durations
 from airflow_edgesched.planning.plan import PlanOptions
 from airflow_edgesched.planning.planner import make_plan
-from airflow_edgesched.planning.scenarios import Model
+from airflow_edgesched.planning.scenarios.durations import Durations
+from airflow_edgesched.planning.scenarios.model import Model
 from airflow_edgesched.scheduling.deployment import Deployment
 from airflow_edgesched.scheduling.orders import by_priority, present_weights
 from airflow_edgesched.scheduling.simulator import simulate

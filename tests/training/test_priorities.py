@@ -3,13 +3,13 @@ import pytest
 import torch
 
 from airflow_edgesched.errors import InputError
+from airflow_edgesched.planning.allowed.weights import Allowed
 from airflow_edgesched.planning.budget import Budget, Meter
-from airflow_edgesched.planning.limits import Limits
 from airflow_edgesched.planning.plan import Setting
-from airflow_edgesched.planning.policy_steps import Proposal, look
-from airflow_edgesched.planning.scenarios import Model
-from airflow_edgesched.planning.search import Search
-from airflow_edgesched.planning.starts import placed_start
+from airflow_edgesched.planning.scenarios.model import Model
+from airflow_edgesched.planning.search.policy_step import Proposal, look
+from airflow_edgesched.planning.search.rules import placed_start
+from airflow_edgesched.planning.search.state import Search
 from airflow_edgesched.policy.checkpoint import SHIPPED, Checkpoint
 from airflow_edgesched.policy.network import load_policy
 from airflow_edgesched.policy.priorities import PriorityPolicy, load_priority_policy
@@ -21,7 +21,7 @@ from edgesched_training.priority_model import PriorityModel
 def test_numpy_gives_what_the_torch_model_does(name):
     random = np.random.default_rng(0)
     model = Model(generate_deployment(random, 20).with_deadlines().history(random, 2), 0.2)
-    limits = Limits(model.profile, Setting(model.deployment.weights))
+    limits = Allowed(model.profile, Setting(model.deployment.weights))
     search = Search(model, limits, Meter(Budget(evaluations=100)), random)
     seen = look(search, search.objective(2), Proposal.of(placed_start(search), model.profile), 0)
     checkpoint = Checkpoint.load(SHIPPED / f"{name}.safetensors")

@@ -27,8 +27,8 @@ from edgesched_training.teacher import teacher_loss
 class Trainer(NamedTuple):
     model: torch.nn.Module
     data: str
-    loss: Callable[[Generator], tuple[Tensor, Tensor] | None]
-    """Also gives the policy's entropy."""
+    loss: Callable[[Generator, int], tuple[Tensor, Tensor] | None]
+    """Of an iteration, by its number. It also gives the policy's entropy."""
     cuts: Callable[[Checkpoint], dict[str, float]]
     """The share saved on each validation set."""
 
@@ -37,22 +37,23 @@ def trainer_for(config: TrainingConfig, catalog: Catalog, out: Path) -> Trainer:
     if config.trainer == "priorities":
         network, answers = PriorityModel(config.architecture), out / "answers"
 
-        def imitate(random: Generator) -> tuple[Tensor, Tensor] | None:
-            found = priority_loss(network, random, config, answers)
+        def learn(random: Generator, iteration: int) -> tuple[Tensor, Tensor] | None:
+            practising = iteration > (1 - config.practice_share) * config.iterations
+            found = priority_loss(network, random, config, answers, practising)
             return None if found is None else (found, torch.zeros(()))
 
         return Trainer(
             network,
             "generated deployments",
-            imitate,
-            lambda saved: priority_cuts(saved, config, answers),
+            learn,
+            lambda saved: priority_cuts(saved, config),
         )
     model, validation = PolicyModel(config.architecture), validation_sets(config, catalog)
     loss = reinforce_loss if config.trainer == "paper" else teacher_loss
     return Trainer(
         model,
         catalog.label,
-        lambda random: loss(model, random, config, catalog),
+        lambda random, iteration: loss(model, random, config, catalog),
         lambda saved: {name: _cut(Policy(saved), w, config) for name, w in validation.items()},
     )
 

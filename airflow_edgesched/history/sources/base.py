@@ -1,15 +1,21 @@
 """What refresh needs from a deployment. Times are seconds since the epoch."""
 
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from importlib.metadata import version
 from typing import NamedTuple, Self
 
+from croniter import croniter
+
 from airflow_edgesched.errors import EdgeschedError, InputError
 from airflow_edgesched.store import tags
 from airflow_edgesched.store.dag_structure import DagStructure
+from airflow_edgesched.values import nearest
 
 ACTIVE = ("queued", "running")
+GONE_AFTER = 7 * 86_400
+"""Seconds. A DAG that is missing for less may come back, as after a fault in its bundle."""
 PAUSING_EVENTS = ("deferred", "awaiting_input")
 """In the audit log, these mark the moment at which a task gave up its worker."""
 
@@ -57,6 +63,7 @@ class Instance(NamedTuple):
     start: float | None
     end: float | None
     deferred: float | None = None
+    host: str | None = None
 
 
 class Source(ABC):
@@ -111,6 +118,24 @@ class Source(ABC):
     def parallelism(self) -> int: ...
 
     @abstractmethod
+    def scheduler_starts(self) -> list[float]:
+        """When each scheduler that is alive was started. Empty if Airflow does not say."""
+
+    @abstractmethod
+    def resize_pool(self, name: str, slots: int) -> None: ...
+
+    @abstractmethod
+    def deleted(self, dag_ids: Sequence[str]) -> list[str]:
+        """Those that are gone, or have not been parsed for `GONE_AFTER`. Never a hidden one."""
+
+    def every_dag_id(self) -> list[str] | None:
+        """Even those that are no longer parsed. None if some may be hidden from us."""
+        return None
+
+    @abstractmethod
+    def delete_variables(self, keys: Sequence[str]) -> None: ...
+
+    @abstractmethod
     def read_variables(self, prefix: str) -> dict[str, str]: ...
 
     @abstractmethod
@@ -146,7 +171,7 @@ def opted_in(listings: Mapping[str, Listing]) -> list[str]:
 def require_dags(listings: Mapping[str, Listing], dag_ids: Sequence[str]) -> list[str]:
     """The named DAGs, or all if none is named."""
     if unknown := [dag_id for dag_id in dag_ids if dag_id not in listings]:
-        raise InputError(f"Airflow has no DAG {unknown[0]!r}")
+        raise InputError(f"Airflow has no DAG {unknown[0]!r}{nearest(unknown[0], listings)}")
     return list(dict.fromkeys(dag_ids or listings))
 
 
@@ -155,3 +180,10 @@ def unknown_schema(cause: str) -> EdgeschedError:
         f"this release does not know the database of Airflow {version('apache-airflow-core')} "
         f"({cause}). Upgrade airflow-edgesched, or pass --url to read through the REST API"
     )
+
+
+def schedule_in(summary: str | None, has_next_run: bool, ends: float | None) -> str | None:
+    """`DagStructure.schedule`, from the summary of a timetable."""
+    if not summary or summary in ("@once", "@continuous") or (ends and ends < time.time()):
+        return None
+    return summary if croniter.is_valid(summary) else "" if has_next_run else None

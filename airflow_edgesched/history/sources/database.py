@@ -1,5 +1,6 @@
 """Reads the metadata database. Every query of task instances is bounded by a DAG and its runs."""
 
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -8,7 +9,7 @@ from functools import cached_property
 from typing import Any
 
 from airflow.configuration import conf
-from airflow.models.asset import DagScheduleAssetReference, TaskOutletAssetReference
+from airflow.jobs.job import Job
 from airflow.models.dag import DagModel, DagTag
 from airflow.models.dagrun import DagRun
 from airflow.models.log import Log
@@ -16,28 +17,36 @@ from airflow.models.pool import Pool as PoolModel
 from airflow.models.serialized_dag import SerializedDagModel
 from airflow.models.variable import Variable
 from airflow.utils.session import create_session
-from sqlalchemy import func, or_, select
+from sqlalchemy import delete, func, or_, select, update
 from sqlalchemy.exc import DBAPIError
 
 from airflow_edgesched.errors import EdgeschedError
 from airflow_edgesched.history.sources import schema
+from airflow_edgesched.history.sources.asset_tables import producer_queries
 from airflow_edgesched.history.sources.base import (
+    GONE_AFTER,
     PAUSING_EVENTS,
     Instance,
     Listing,
     Pool,
     Run,
     Source,
+    schedule_in,
     with_deferrals,
 )
 from airflow_edgesched.store.dag_structure import DagStructure, structure_of
+from airflow_edgesched.store.deadlines import tag_for_alert
 
 _RUNS = DagRun.__table__.c
 _RUN_COLUMNS = (
     _RUNS.run_id, _RUNS.state, _RUNS.run_type,
     _RUNS.run_after, _RUNS.logical_date, _RUNS.start_date, _RUNS.end_date,
 )  # fmt: skip
+_DAG_STATE = (
+    DagModel.bundle_version, DagModel.is_paused, DagModel.timetable_summary, DagModel.next_dagrun,
+)  # fmt: skip
 _RUNS_A_QUERY = 500
+_ALIVE_SECONDS = 120
 
 
 class DatabaseSource(Source):
@@ -64,14 +73,20 @@ class DatabaseSource(Source):
             stored = [task.get("__var", task) for task in (row.data or {})["dag"]["tasks"]]
             sensors = {task["task_id"] for task in stored if task.get("_is_sensor")}
             row.load_op_links = False
-            dag = structure_of(row.dag)
-            version = session.scalar(
-                select(DagModel.bundle_version).where(DagModel.dag_id == dag_id)
-            )
-        tasks = {
-            name: t._replace(sensor=t.sensor or name in sensors) for name, t in dag.tasks.items()
-        }
-        return replace(dag, tasks=tasks, versioned=version is not None)
+            parsed = row.dag
+            state = session.execute(select(*_DAG_STATE).where(DagModel.dag_id == dag_id)).one()
+            alerts = frozenset(filter(None, map(_alert_tag, _alerts(row))))
+        dag, (version, paused, summary, next_run) = structure_of(parsed), state
+        tasks = dict(dag.tasks) | {name: dag.tasks[name]._replace(sensor=True) for name in sensors}
+        return replace(
+            dag,
+            tasks=tasks,
+            versioned=version is not None and not parsed.disable_bundle_versioning,
+            alerts=alerts,
+            paused=bool(paused),
+            schedule=schedule_in(summary, next_run is not None, _epoch(parsed.end_date)),
+            timezone=parsed.timezone.name,
+        )
 
     def latest_start(self) -> float | None:
         return _epoch(_rows(select(func.max(_RUNS.start_date)))[0][0])
@@ -93,15 +108,18 @@ class DatabaseSource(Source):
 
     def instances(self, dag_id: str, run_ids: Sequence[str]) -> list[Instance]:
         found: list[Instance] = []
-        shared: dict[Any, Any] = {}  # One copy of each name, which saves a third of the memory.
+        one = dict[
+            Any, Any
+        ]().setdefault  # One copy of each name, which saves a third of the memory.
         events: dict[tuple[str, str, int], list[float]] = {}
         for first in range(0, len(run_ids), _RUNS_A_QUERY):
             some = run_ids[first : first + _RUNS_A_QUERY]
             for table in schema.try_tables():
                 query = select(*schema.try_columns(table))
                 for row in _rows(query.where(table.c.dag_id == dag_id, table.c.run_id.in_(some))):
-                    plain = (shared.setdefault(value, value) for value in row[: -schema.TIMES])
-                    found.append(Instance(*plain, *map(_epoch, row[-schema.TIMES :])))
+                    *plain, host = [one(v, v) for v in (*row[: schema.TIMES.start], row[-1])]
+                    times = [moment and moment.timestamp() for moment in row[schema.TIMES]]
+                    found.append(Instance._make((*plain, *times, None, host)))
             if dag_id in self._deferring_dags:
                 query = select(Log.run_id, Log.task_id, Log.map_index, Log.dttm).where(
                     Log.dag_id == dag_id, Log.event.in_(PAUSING_EVENTS), Log.run_id.in_(some)
@@ -135,11 +153,9 @@ class DatabaseSource(Source):
         return _rows(query)[0][0]
 
     def asset_producers(self) -> dict[str, list[tuple[str, str]]]:
-        reader, writer = DagScheduleAssetReference, TaskOutletAssetReference
-        query = select(reader.dag_id, writer.dag_id, writer.task_id)
         found: dict[str, list[tuple[str, str]]] = {}
-        for consumer, dag_id, task_id in _rows(query.where(reader.asset_id == writer.asset_id)):
-            found.setdefault(consumer, []).append((dag_id, task_id))
+        for consumer, *task in sorted({tuple(r) for q in producer_queries() for r in _rows(q)}):
+            found.setdefault(consumer, []).append((task[0], task[1]))
         return found
 
     def pools(self) -> dict[str, Pool]:
@@ -148,6 +164,30 @@ class DatabaseSource(Source):
 
     def parallelism(self) -> int:
         return conf.getint("core", "parallelism")
+
+    def scheduler_starts(self) -> list[float]:
+        alive = Job.state == "running", Job.latest_heartbeat > _moment(time.time() - _ALIVE_SECONDS)
+        query = select(Job.start_date).where(Job.job_type == "SchedulerJob", *alive)
+        return [start.timestamp() for (start,) in _rows(query)]
+
+    def resize_pool(self, name: str, slots: int) -> None:
+        with _session() as session:
+            session.execute(update(PoolModel).where(PoolModel.pool == name).values(slots=slots))
+
+    def deleted(self, dag_ids: Sequence[str]) -> list[str]:
+        lately = DagModel.last_parsed_time > _moment(time.time() - GONE_AFTER)
+        query = select(DagModel.dag_id).where(
+            or_(~DagModel.is_stale, DagModel.has_import_errors, lately)
+        )
+        known = {dag_id for (dag_id,) in _rows(query)}
+        return [dag_id for dag_id in dag_ids if dag_id not in known]
+
+    def every_dag_id(self) -> list[str]:
+        return [dag_id for (dag_id,) in _rows(select(DagModel.dag_id))]
+
+    def delete_variables(self, keys: Sequence[str]) -> None:
+        with _session() as session:
+            session.execute(delete(Variable).where(Variable.key.in_(keys)))
 
     def read_variables(self, prefix: str) -> dict[str, str]:
         with _session() as session:
@@ -172,6 +212,25 @@ def _session() -> Iterator[Any]:
         raise EdgeschedError(
             f"cannot use Airflow's database ({cause}). Run this on an Airflow host, or pass --url"
         ) from None
+
+
+def _alerts(row: Any) -> list[dict[str, Any]]:
+    """From Airflow 3.2 they are rows of their own, and before that they are in the DAG's JSON."""
+    if not (stated := row.data["dag"].get("deadline")):
+        return []
+    if hasattr(row, "deadline_alerts"):
+        return [{"reference": a.reference, "interval": a.interval} for a in row.deadline_alerts]
+    return [
+        alert.get("__var", alert) for alert in (stated if isinstance(stated, list) else [stated])
+    ]
+
+
+def _alert_tag(alert: Mapping[str, Any]) -> str | None:
+    reference, interval = alert["reference"], alert["interval"]
+    seconds = interval.get("__data__") if isinstance(interval, dict) else interval
+    if not isinstance(seconds, int | float):
+        return None
+    return tag_for_alert(reference.get("reference_type", ""), seconds, reference.get("datetime", 0))
 
 
 def _rows(query: Any) -> list[Any]:

@@ -7,38 +7,38 @@ therefore proposals, which the decorator accepts or refuses on the live DAG.
 from __future__ import annotations
 
 import json
+import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from datetime import UTC, datetime
+from datetime import datetime
 from typing import Any
 from urllib.parse import quote
 
 from airflow_edgesched.errors import EdgeschedError
+from airflow_edgesched.history.sources import rest_rows
 from airflow_edgesched.history.sources.base import (
+    GONE_AFTER,
     PAUSING_EVENTS,
     Instance,
     Listing,
     Pool,
     Run,
     Source,
+    schedule_in,
     with_deferrals,
 )
 from airflow_edgesched.history.sources.rest_client import RestClient, RestError
-from airflow_edgesched.store.dag_structure import (
-    WEIGHT_RULES,
-    DagStructure,
-    TaskStructure,
-    estimates_in,
-    links_in,
-    looks_like_sensor,
-)
+from airflow_edgesched.store.dag_structure import DagStructure, estimates_in, with_sensor_timeouts
 from airflow_edgesched.store.packing import MOST_CHARACTERS
 from airflow_edgesched.store.tags import PRIORITIES, UNKNOWN
+from airflow_edgesched.store.task_structure import UNKNOWN_DAG, TaskStructure, links_in
 
-_SKIPPERS = ("Branch", "ShortCircuit", "LatestOnly", "Approval")
 _MOST_RETRIED, _MOST_EVENTS = 200, 2000
 """For one DAG. Each retried task instance costs a request."""
+
+
+_RUNS_ONE_BY_ONE = 3
 
 
 class RestSource(Source):
@@ -46,6 +46,8 @@ class RestSource(Source):
 
     def __init__(self, client: RestClient) -> None:
         self._client = client
+        self._dues: dict[tuple[str, str], float] = {}
+        """By DAG and run. With them, one query can ask for the tasks of many runs."""
 
     @classmethod
     def from_connection(cls, conn_id: str) -> RestSource:
@@ -88,63 +90,111 @@ class RestSource(Source):
         found = {task["task_id"]: self._task(dag, task) for task in tasks}
         structure = DagStructure(
             dag_id=dag_id,
-            tasks=dict(sorted(found.items())),
+            tasks=with_sensor_timeouts(dict(sorted(found.items())), dag.get("default_args")),
             tags=_tags(dag),
             max_active_tasks=dag["max_active_tasks"],
             stops_early=bool(dag.get("dag_run_timeout")),
             estimates=estimates_in(dag.get("default_args")),
             priorities=(dag.get("default_args") or {}).get(PRIORITIES, ""),
             max_active_runs=dag["max_active_runs"] or 16,
-            versioned=dag.get("bundle_version") is not None,
+            versioned=dag.get("bundle_version") is not None and self._keeps_version(dag_id),
+            timeout=rest_rows.seconds(dag.get("dag_run_timeout")),
+            paused=dag["is_paused"],
+            schedule=schedule_in(
+                dag["timetable_summary"],
+                dag["next_dagrun_run_after"] is not None,
+                rest_rows.epoch(dag.get("end_date")),
+            ),
+            timezone=dag.get("timezone") or "UTC",
         )
-        return structure if "default_args" in dag else replace(structure, priorities=UNKNOWN)
+        return (
+            structure
+            if "default_args" in dag
+            else replace(structure, priorities=UNKNOWN, shows_default_args=False)
+        )
+
+    def _keeps_version(self, dag_id: str) -> bool:
+        """REST does not show `disable_bundle_versioning`, but with it a run has no version."""
+        path, params = f"{_path(dag_id)}/dagRuns", {"order_by": "-id"}
+        runs = self._client.pages(path, "dag_runs", params, limit=1)
+        return any(run.get("bundle_version") for run in runs)
 
     def _task(self, dag: dict[str, Any], task: dict[str, Any]) -> TaskStructure:
         """What a task waits for or triggers shows only in the rendered fields of a past run."""
-        found = _task_structure(task, dag)
+        found = rest_rows.task_structure(task, dag)
         if not {"external_dag_id", "trigger_dag_id"} & set(task["template_fields"] or ()):
             return found
+        if "trigger_dag_id" in task["template_fields"]:  # Until a run shows more, it may wait.
+            found = found._replace(triggered_dag=UNKNOWN_DAG, waits_for_run=True)
         path = f"{_path(dag['dag_id'])}/dagRuns/~/taskInstances"
         params = {"task_id": task["task_id"], "state": "success", "order_by": "-start_date"}
         for ti in self._client.pages(path, "task_instances", params, limit=1):
             if "Marker" not in found.operator:
-                found = found._replace(**links_in((ti.get("rendered_fields") or {}).get))
+                links = links_in((ti.get("rendered_fields") or {}).get)
+                if found.mapped and found.triggered_dag:  # Its other instances may differ.
+                    links = {}
+                found = found._replace(**links)
         return found
 
     def latest_start(self) -> float | None:
         # The filter keeps out runs that have not started, which some databases sort first.
-        params = {"order_by": "-start_date", "state": ["running", "success", "failed"]}
-        runs = self._client.pages("/dags/~/dagRuns", "dag_runs", params, limit=100)
-        return max(filter(None, (_epoch(run["start_date"]) for run in runs)), default=None)
+        params = {
+            "order_by": "-start_date",
+            "start_date_gte": rest_rows.text(0),
+            "start_date_lte": rest_rows.text(4e9),
+        }
+        runs = self._client.pages("/dags/~/dagRuns", "dag_runs", params)
+        # Some versions' filter lets them through all the same, so read on to the first that has.
+        return next(filter(None, (rest_rows.epoch(run["start_date"]) for run in runs)), None)
 
     def runs(self, dag_id: str, since: float, until: float | None = None) -> list[Run]:
-        params = {"start_date_gte": _text(since), "order_by": "id"}
-        params |= {"start_date_lte": _text(until)} if until else {}
+        params = {"start_date_gte": rest_rows.text(since), "order_by": "id"}
+        params |= {"start_date_lte": rest_rows.text(until)} if until else {}
         return [run for run in self._runs(dag_id, params) if run.start]
 
     def latest_runs(self, dag_id: str, states: Sequence[str], limit: int) -> list[Run]:
         return self._runs(dag_id, {"state": list(states), "order_by": "-run_after"}, limit)
 
     def finished_since(self, since: float) -> list[tuple[str, Run]]:
-        params = {"end_date_gte": _text(since), "state": ["success", "failed"], "order_by": "id"}
+        params = {
+            "end_date_gte": rest_rows.text(since),
+            "state": ["success", "failed"],
+            "order_by": "id",
+        }
         rows = self._client.pages("/dags/~/dagRuns", "dag_runs", params)
-        return list(dict.fromkeys((row["dag_id"], _run(row)) for row in rows))
+        return list(dict.fromkeys((row["dag_id"], rest_rows.run(row)) for row in rows))
 
     def _runs(self, dag_id: str, params: dict[str, Any], limit: int | None = None) -> list[Run]:
         """Paging by offset repeats rows while runs are being added, so they are keyed by id."""
         rows = self._client.pages(f"{_path(dag_id)}/dagRuns", "dag_runs", params, limit)
-        return list({row["dag_run_id"]: _run(row) for row in rows}.values())
+        runs = {row["dag_run_id"]: rest_rows.run(row) for row in rows}
+        self._dues |= {(dag_id, run_id): run.run_after for run_id, run in runs.items()}
+        return list(runs.values())
 
     def instances(self, dag_id: str, run_ids: Sequence[str]) -> list[Instance]:
-        rows: dict[str, Instance] = {}
-        body, offset = {"dag_ids": [dag_id], "dag_run_ids": list(run_ids), "order_by": "id"}, 0
-        while run_ids:
-            path = "/dags/~/dagRuns/~/taskInstances/list"
-            page = self._client.request("POST", path, json=body | {"page_offset": offset})
-            rows |= {row["id"]: _instance(row) for row in page["task_instances"]}
-            offset += len(page["task_instances"])
-            if not page["task_instances"] or offset >= page["total_entries"]:
-                break
+        # The batch endpoint would write each page's request to the audit log. These only read.
+        base, wanted = f"{_path(dag_id)}/dagRuns", set(run_ids)
+        requests: list[tuple[str, dict[str, Any]]] = [(quote(run, safe=""), {}) for run in run_ids]
+        dues = [self._dues.get((dag_id, run_id)) for run_id in run_ids]
+        if len(run_ids) > _RUNS_ONE_BY_ONE and None not in dues:
+            first, last = (bound(filter(None, dues)) for bound in (min, max))
+            requests = [
+                (
+                    "~",
+                    {
+                        "run_after_gte": rest_rows.text(first - 1),
+                        "run_after_lte": rest_rows.text(last + 1),
+                    },
+                )
+            ]
+        rows = {
+            row["id"]: rest_rows.instance(row)
+            for run, params in requests
+            for row in self._client.pages(
+                f"{base}/{run}/taskInstances", "task_instances", params | {"order_by": "id"}
+            )
+            if row["dag_run_id"] in wanted
+        }
         found = list(rows.values())
         retried = sorted((ti for ti in found if ti.number > 1), key=lambda ti: -(ti.end or 0))
         for ti in retried[:_MOST_RETRIED]:
@@ -155,7 +205,11 @@ class RestSource(Source):
         run, task = (quote(name, safe="") for name in (ti.run_id, ti.task_id))
         path = f"{_path(dag_id)}/dagRuns/{run}/taskInstances/{task}/tries"
         rows = self._client.request("GET", path, params={"map_index": ti.map_index})
-        return [_instance(row) for row in rows["task_instances"] if row["try_number"] < ti.number]
+        return [
+            rest_rows.instance(row)
+            for row in rows["task_instances"]
+            if row["try_number"] < ti.number
+        ]
 
     def _deferrals(self, dag_id: str) -> dict[tuple[str, str, int], list[float]]:
         params = {"dag_id": dag_id, "included_events": list(PAUSING_EVENTS), "order_by": "-when"}
@@ -167,7 +221,7 @@ class RestSource(Source):
         return events
 
     def count_since(self, since: float) -> int:
-        params = {"run_after_gte": _text(since), "limit": 1}
+        params = {"run_after_gte": rest_rows.text(since), "limit": 1}
         path = "/dags/~/dagRuns/~/taskInstances"
         return self._client.request("GET", path, params=params)["total_entries"]
 
@@ -178,7 +232,13 @@ class RestSource(Source):
                 writers = [(task["dag_id"], task["task_id"]) for task in asset["producing_tasks"]]
                 for reader in asset["scheduled_dags"]:
                     found.setdefault(reader["dag_id"], []).extend(writers)
-        return found
+            # Only the events show what is linked through an alias, or by name or URI.
+            params = {"order_by": "-timestamp"}
+            for event in self._client.pages("/assets/events", "asset_events", params, _MOST_EVENTS):
+                for run in event["created_dagruns"] if event["source_dag_id"] else ():
+                    writer = event["source_dag_id"], event["source_task_id"]
+                    found.setdefault(run["dag_id"], []).append(writer)
+        return {dag_id: sorted(set(writers)) for dag_id, writers in found.items()}
 
     def count_instances(
         self, dag_id: str, task_ids: Sequence[str] = (), states: Sequence[str] = ()
@@ -203,6 +263,38 @@ class RestSource(Source):
             from airflow.configuration import conf
 
             return conf.getint("core", "parallelism")
+
+    def scheduler_starts(self) -> list[float]:
+        params = {"job_type": "SchedulerJob", "job_state": "running", "is_alive": True}
+        with suppress(RestError):  # The login may have no right to see jobs.
+            jobs = self._client.request("GET", "/jobs", params=params)["jobs"]
+            return [start for job in jobs if (start := rest_rows.epoch(job["start_date"]))]
+        return []
+
+    def resize_pool(self, name: str, slots: int) -> None:
+        pool = self.pools()[name]
+        body = {"pool": name, "slots": slots, "include_deferred": pool.include_deferred}
+        path, mask = f"/pools/{quote(name, safe='')}", {"update_mask": ["slots"]}
+        self._client.request("PATCH", path, params=mask, json=body)
+
+    def deleted(self, dag_ids: Sequence[str]) -> list[str]:
+        """Airflow answers 403, and not 404, for a DAG that the login may not see."""
+        found = []
+        for dag_id in dag_ids:
+            try:
+                dag = self._client.request("GET", _path(dag_id))
+                age = time.time() - (rest_rows.epoch(dag["last_parsed_time"]) or 0)
+                found += [dag_id] * (
+                    dag["is_stale"] and not dag["has_import_errors"] and age > GONE_AFTER
+                )
+            except RestError as error:
+                found += [dag_id] * (error.status == 404)
+        return found
+
+    def delete_variables(self, keys: Sequence[str]) -> None:
+        for key in keys:
+            with suppress(RestError):  # One that stays is only clutter.
+                self._client.request("DELETE", f"/variables/{key}")
 
     def read_variables(self, prefix: str) -> dict[str, str]:
         params = {"variable_key_pattern": prefix, "order_by": "key"}
@@ -241,48 +333,3 @@ def _path(dag_id: str) -> str:
 
 def _tags(dag: dict[str, Any]) -> frozenset[str]:
     return frozenset(tag["name"] for tag in dag["tags"])
-
-
-def _task_structure(task: dict[str, Any], dag: dict[str, Any]) -> TaskStructure:
-    class_name = task["class_ref"]["class_name"]
-    own_dates = any(
-        task[date] not in (None, dag.get(date, task[date])) for date in ("start_date", "end_date")
-    )
-    return TaskStructure(
-        downstream=tuple(sorted(task["downstream_task_ids"])),
-        pool=task["pool"] or "default_pool",
-        pool_slots=int(task["pool_slots"]),
-        priority_weight=int(task["priority_weight"]),
-        weight_rule=task["weight_rule"] if task["weight_rule"] in WEIGHT_RULES else "custom",
-        trigger_rule=task["trigger_rule"],
-        mapped=bool(task["is_mapped"]),
-        empty=class_name == "EmptyOperator",
-        sensor=looks_like_sensor(class_name),
-        can_skip=any(word in class_name for word in _SKIPPERS),
-        setup_or_teardown=task["trigger_rule"] == "all_done_setup_success",
-        tied_to_other_runs=task["depends_on_past"] or task["wait_for_downstream"] or own_dates,
-        operator=class_name,
-        rescheduled=None if looks_like_sensor(class_name) else False,
-    )
-
-
-def _run(row: dict[str, Any]) -> Run:
-    times = (_epoch(row[key]) for key in ("run_after", "logical_date", "start_date", "end_date"))
-    return Run._make((row["dag_run_id"], row["state"], row["run_type"], *times))
-
-
-def _text(epoch: float) -> str:
-    return datetime.fromtimestamp(epoch, UTC).isoformat()
-
-
-def _instance(row: dict[str, Any]) -> Instance:
-    plain = ("dag_run_id", "task_id", "map_index", "state")
-    counts = ("try_number", "max_tries", "pool", "pool_slots", "priority_weight", "queue")
-    times = ("scheduled_when", "queued_when", "start_date", "end_date")
-    return Instance._make(
-        (*(row[key] for key in plain + counts), *(_epoch(row[key]) for key in times), None)
-    )
-
-
-def _epoch(text: str | None) -> float | None:
-    return datetime.fromisoformat(text).timestamp() if text else None

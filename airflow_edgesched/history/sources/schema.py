@@ -10,9 +10,9 @@ from airflow_edgesched.history.sources.base import unknown_schema
 _COLUMNS = (
     "run_id", "task_id", "map_index", "state", "try_number", "max_tries", "pool", "pool_slots",
     "priority_weight", "queue", "scheduled_dttm", "queued_dttm", "start_date", "end_date",
+    "hostname",
 )  # fmt: skip
-TIMES = 4
-"""The last columns are times."""
+TIMES = slice(10, 14)
 
 
 def try_tables() -> list[Any]:
@@ -30,7 +30,7 @@ def try_tables() -> list[Any]:
 
 
 def try_columns(table: Any) -> list[Any]:
-    """In the order of `Instance`'s fields."""
+    """In the order of `Instance`'s fields, without `deferred`."""
     renamed = {"map_index": "region_index"} if "map_index" not in table.c else {}
     names = [renamed.get(name, name) for name in _COLUMNS]
     if missing := [name for name in names if name not in table.c]:

@@ -38,10 +38,9 @@ document.addEventListener("click", (event) => {
 });
 
 function clock(seconds) {
-  if (seconds < 99.95) return `${seconds.toFixed(1)}s`;
-  const whole = Math.round(seconds), two = (n) => String(n).padStart(2, "0");
-  const minutes = Math.floor(whole / 60);
-  return minutes < 60 ? `${minutes}m ${two(whole % 60)}s` : `${Math.floor(minutes / 60)}h ${two(minutes % 60)}m`;
+  if (seconds < 99.5) return `${seconds.toFixed(seconds >= 0.05 && seconds < 9.95 ? 1 : 0)} s`;
+  const both = (count, large, small) => `${Math.floor(count / 60)} ${large}${count % 60 ? ` ${count % 60} ${small}` : ""}`;
+  return Math.round(seconds) < 3600 ? both(Math.round(seconds), "min", "s") : both(Math.round(seconds / 60), "h", "min");
 }
 const unitFor = (seconds) => (seconds > 10800 ? [3600, "hours"] : seconds > 300 ? [60, "minutes"] : [1, "seconds"]);
 const largest = (values) => values.reduce((a, b) => Math.max(a, b), 0);
@@ -68,8 +67,8 @@ function drawRuns(runs, since, title) {
   const { before, after, alert, ink } = colours();
   const [unit, name] = unitFor(largest(runs.map((run) => run[1])));
   const kinds = [
-    ["before the plan", before, (run) => !run[2] && !(since && run[0] > since)],
-    ["since the plan", after, (run) => !run[2] && since && run[0] > since],
+    ["as written", before, (run) => !run[2] && !run[3]],
+    ["with plans", after, (run) => !run[2] && run[3]],
     ["failed", alert, (run) => run[2]],
   ];
   const traces = kinds.map(([kind, color, test]) => {
@@ -111,10 +110,13 @@ function drawChain(dag) {
   const total = (test) => clock(steps.filter(test).reduce((sum, step) => sum + step.end - step.start, 0));
   const own = (kind) => (step) => step.dag === dag.id && step.kind === kind;
   const theirs = (step) => step.dag !== dag.id;
+  const ofKind = (kind) => (step) => step.kind === kind;
+  const parts = [
+    [own("work"), "of its own work"], [(step) => theirs(step) && step.kind === "work", "of work in other DAGs"],
+    [ofKind("slot"), "of waiting for a slot, here or upstream"], [ofKind("wait"), "of pokes, retry delays and other waits"],
+  ].filter(([test]) => steps.some(test)).map(([test, what]) => `${total(test)} ${what}`);
   byId("chain-text").textContent =
-    `${dag.explained.run_id} took ${clock(dag.explained.seconds)}. Its replay has ${total(own("work"))} of work, ` +
-    `${total(own("slot"))} of waiting for a slot, ${total(theirs)} of waiting for another DAG, ` +
-    `and ${total(own("wait"))} of pokes, retry delays and other waits.`;
+    `${dag.explained.run_id} took ${clock(dag.explained.seconds)}. Its replay has ${new Intl.ListFormat("en-GB").format(parts)}.`;
   const names = [...new Set(steps.map(nameOf))];
   const bars = (test) => steps.filter(test).map((step) => [names.indexOf(nameOf(step)), step.start, step.end]);
   drawBars("chain", names, [

@@ -10,16 +10,16 @@ function chooser(id, section, names, paint) {
 }
 
 // One point a day. History that spans less than three days shows every run.
-function dailyMeans(dags, since) {
+function dailyMeans(dags) {
   const runs = dags.flatMap((dag) => dag.runs), days = new Map();
   const origin = data.grid.start, dayOf = (run) => Math.floor((run[0] - origin) / 86400);
   if (new Set(runs.map(dayOf)).size < 3) return [runs, "run time"];
   for (const run of runs.filter((run) => !run[2])) {
-    const key = `${dayOf(run)} ${since && run[0] > since}`;
+    const key = `${dayOf(run)} ${run[3]}`;
     days.set(key, [...(days.get(key) ?? []), run]);
   }
   const mean = (own, at) => own.reduce((sum, run) => sum + run[at], 0) / own.length;
-  return [[...days.values()].map((own) => [mean(own, 0), mean(own, 1), false]), "mean run time"];
+  return [[...days.values()].map((own) => [mean(own, 0), mean(own, 1), false, own[0][3]]), "mean run time"];
 }
 
 function drawLoad({ size, rows }) {
@@ -39,11 +39,27 @@ function drawLoad({ size, rows }) {
   });
 }
 
+function drawCurve({ name, today, sizes, before, after }) {
+  const colour = colours(), [unit, unitName] = unitFor(largest(before));
+  const line = (title, color, means) => ({
+    name: title, x: sizes, y: means.map((mean) => mean / unit), text: means.map(clock), hoverinfo: "x+text+name",
+    mode: "lines+markers", line: { color },
+  });
+  const at = { x0: today, x1: today, y0: 0, y1: 1, yref: "paper" };
+  draw("curve", [line("as written", colour.before, before), line("as planned", colour.after, after)], {
+    xaxis: { tickvals: sizes, title: { text: `slots of ${name}` } },
+    yaxis: { rangemode: "tozero", title: { text: `mean run time, ${unitName}` } },
+    shapes: today ? [{ type: "line", line: { color: colour.ink, dash: "dot", width: 1 }, ...at }] : [],
+    annotations: today ? [{ x: today, y: 1, yref: "paper", yanchor: "bottom", text: "today", showarrow: false }] : [],
+  });
+}
+
+if (byId("curve")) painters.push(() => drawCurve(data.curve));
 const withRuns = data.dags.filter((dag) => dag.runs.length);
 const began = Math.min(...withRuns.map((dag) => dag.since ?? Infinity));
 chooser("runs-dag", "runs-section", withRuns.length ? ["All DAGs", ...withRuns.map((dag) => dag.id)] : [], (at) => {
   const since = at ? withRuns[at - 1].since : began < Infinity ? began : null;
-  const [runs, title] = at ? [withRuns[at - 1].runs, "run time"] : dailyMeans(withRuns, since);
+  const [runs, title] = at ? [withRuns[at - 1].runs, "run time"] : dailyMeans(withRuns);
   drawRuns(runs, since, title);
 });
 chooser("load-limit", "load-section", data.loads.map((load) => load.name), (at) => drawLoad(data.loads[at]));

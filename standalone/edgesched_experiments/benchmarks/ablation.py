@@ -6,7 +6,6 @@ from statistics import mean, stdev
 import numpy as np
 
 from airflow_edgesched.planning.budget import Budget
-from airflow_edgesched.planning.exact.search import search
 from airflow_edgesched.planning.plan import PlanOptions
 from airflow_edgesched.scheduling.orders import run_rule
 from airflow_edgesched.scheduling.workload import Workload
@@ -17,6 +16,7 @@ from edgesched_experiments.benchmarks.bench import (
     plan_of,
     share_of_default,
 )
+from edgesched_experiments.exact.search import search
 from edgesched_experiments.shapes import generate
 from edgesched_experiments.table import Table
 from edgesched_experiments.tpch.catalog import PAPER_POOLS, draw_sequence
@@ -40,7 +40,6 @@ def run(bench: Bench) -> Iterator[Table]:
     scale = 20 if bench.quick else 1
     cases: list[tuple[str, Callable[[Workload, Budget, bool, bool], float], Budget]] = [
         ("planner, 20,000 evaluations", _planned, Budget(evaluations=20_000 // scale)),
-        ("planner, 1 s", _planned, bench.budget(1)),
         ("`search`, 2,000 evaluations", _searched, Budget(evaluations=2000 // scale)),
         ("`search`, 0.5 s", _searched, bench.budget(0.5)),
     ]

@@ -12,7 +12,8 @@ from airflow_edgesched.planning.budget import Budget
 from airflow_edgesched.planning.methods import find_method
 from airflow_edgesched.planning.plan import PlanOptions, Setting
 from airflow_edgesched.planning.planner import make_plan
-from airflow_edgesched.planning.scenarios import Model
+from airflow_edgesched.planning.scenarios.drawn import draw
+from airflow_edgesched.planning.scenarios.model import Model
 from airflow_edgesched.scheduling.deployment import Deployment
 from airflow_edgesched.scheduling.workload import Workload
 from edgesched_experiments.paper.published import PUBLISHED_DAGS
@@ -32,6 +33,10 @@ class Bench:
 
     def budget(self, seconds: float) -> Budget:
         return Budget(seconds / 20 if self.quick else seconds)
+
+    def simulations(self, count: int | None = None) -> Budget:
+        """For the planner. The default is that of refresh."""
+        return Budget(evaluations=min(count or 400, 400) if self.quick else count)
 
     def title(self, text: str, kind: str = "simulated") -> str:
         labels = [kind, *["synthetic data"] * self.catalog.synthetic, *["quick form"] * self.quick]
@@ -77,6 +82,6 @@ def plan_of(workload: Workload, options: PlanOptions) -> Setting:
 def share_of_default(workload: Workload, setting: Setting, noise: float = NOISE) -> float:
     """Mean makespan over that of Airflow's default, on 500 scenarios that no planner has seen."""
     model = Model(Deployment.of(workload), noise)
-    scenarios = model.draw(np.random.default_rng(_SCORING_SEED), 500)
+    scenarios = draw(model, np.random.default_rng(_SCORING_SEED), 500)
     default = scenarios.measure(Setting(model.deployment.weights))[:, 0].mean()
     return float(scenarios.measure(setting)[:, 0].mean() / default)

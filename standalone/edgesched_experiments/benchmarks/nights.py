@@ -8,7 +8,7 @@ import numpy as np
 
 from airflow_edgesched.planning.budget import Budget
 from airflow_edgesched.planning.plan import PlanOptions
-from airflow_edgesched.planning.planner import compile_kernels
+from airflow_edgesched.planning.warm_up import compile_kernels
 from airflow_edgesched.refresh.analysis import analyze_model
 from airflow_edgesched.refresh.survey import FIRST_RUN_NOISE
 from airflow_edgesched.scheduling.compiled import Floats, Ints
@@ -36,7 +36,7 @@ def refresh_options(budget: Budget, use_policy: bool = True) -> PlanOptions:
 
 def run(bench: Bench) -> Iterator[Table]:
     compile_kernels()
-    options, path = refresh_options(bench.budget(20)), bench.mozilla()
+    options, path = refresh_options(bench.simulations()), bench.mozilla()
     nights: dict[str, tuple[Blueprint, OptsIn]] = {}
     if path:
         kinds: list[tuple[str, int, OptsIn]] = [
@@ -62,7 +62,10 @@ def run(bench: Bench) -> Iterator[Table]:
         began = time.perf_counter()
         planned = planned_weights(history, options)
         seconds = round(time.perf_counter() - began)
-        scores = [score(blueprint, weights) for weights in (*_rules(history), planned)]
+        scores = [
+            score(blueprint, weights)
+            for weights in (*_settings(blueprint), *_rules(history), planned)
+        ]
         cells = [f"{found.share:.3f} ({found.later})" for found in scores]
         rows.append(
             [name, len(blueprint.pipelines), *cells, f"{_unlimited(blueprint):.3f}", seconds]
@@ -70,6 +73,8 @@ def run(bench: Bench) -> Iterator[Table]:
     headers = (
         "deployment",
         "DAGs",
+        "`absolute`",
+        "`upstream`",
         "critical path",
         "due-time rule",
         "planner",
@@ -88,6 +93,14 @@ def _all(pipeline: Pipeline) -> bool:
 
 def _first_tier(pipeline: Pipeline) -> bool:
     return pipeline.tier == 1
+
+
+def _settings(blueprint: Blueprint) -> list[Ints]:
+    """What `[core] default_task_weight_rule` gives with no plugin. It reaches every DAG."""
+    return [
+        np.ones_like(blueprint.weights),
+        np.concatenate([p.upstream_weights for p in blueprint.pipelines]),
+    ]
 
 
 def _rules(history: Deployment) -> list[Ints]:

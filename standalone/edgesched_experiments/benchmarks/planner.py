@@ -14,7 +14,7 @@ from edgesched_experiments.table import Table
 
 
 def run(bench: Bench) -> Iterator[Table]:
-    options = PlanOptions(noise=NOISE, budget=bench.budget(2))
+    options = PlanOptions(noise=NOISE, budget=bench.simulations())
     cells = {f"{dags} DAGs, pool of {pool}": w for (pool, dags), w in bench.paper_cells().items()}
     shares = {}
     for name, workloads in (cells | {f: bench.workloads(f) for f in ("workflows", "dbt")}).items():
@@ -30,7 +30,7 @@ def run(bench: Bench) -> Iterator[Table]:
     names = [*cells, "all nine cells", "workflows", "dbt"]
     headers = ("workloads", "count", "critical path", "planner", "planner's worst")
     title = bench.title(
-        f"The planner at 2 s, weights only, sigma {NOISE}, as a share of Airflow's default"
+        f"The planner, weights only, sigma {NOISE}, as a share of Airflow's default"
     )
     yield Table(title, headers, [_row(name, shares[name]) for name in names if shares[name]])
 

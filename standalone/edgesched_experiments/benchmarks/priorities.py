@@ -7,14 +7,14 @@ from statistics import mean, median, stdev
 
 import numpy as np
 
+from airflow_edgesched.planning.allowed.weights import Allowed
 from airflow_edgesched.planning.budget import Budget, Meter, seconds_for
-from airflow_edgesched.planning.limits import Limits
 from airflow_edgesched.planning.plan import PlanOptions, Setting
-from airflow_edgesched.planning.planner import compile_kernels
-from airflow_edgesched.planning.policy_steps import propose
-from airflow_edgesched.planning.scenarios import Model
-from airflow_edgesched.planning.search import Search
-from airflow_edgesched.planning.starts import placed_start
+from airflow_edgesched.planning.scenarios.model import Model
+from airflow_edgesched.planning.search.policy_step import propose
+from airflow_edgesched.planning.search.rules import placed_start
+from airflow_edgesched.planning.search.state import Search
+from airflow_edgesched.planning.warm_up import compile_kernels
 from airflow_edgesched.policy.priorities import load_priority_policy
 from edgesched_experiments.benchmarks.bench import Bench
 from edgesched_experiments.benchmarks.nights import refresh_options
@@ -111,7 +111,7 @@ def _inference(blueprint: Blueprint) -> float:
     """All its steps, with the simulations that its features need."""
     random = np.random.default_rng(0)
     model = Model(blueprint.history(random, 4), 0.2)
-    limits = Limits(model.profile, Setting(blueprint.weights))
+    limits = Allowed(model.profile, Setting(blueprint.weights))
     search = Search(model, limits, Meter(Budget(seconds=20)), random)
     start, began = placed_start(search), time.perf_counter()
     propose(search, start, None)

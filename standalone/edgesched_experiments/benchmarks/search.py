@@ -7,12 +7,12 @@ from statistics import mean
 
 import psplib
 
-from airflow_edgesched.planning.exact.search import search
 from airflow_edgesched.scheduling.bounds import lower_bound
 from airflow_edgesched.scheduling.orders import run_rule
 from airflow_edgesched.scheduling.task import Task
 from airflow_edgesched.scheduling.workload import Workload
 from edgesched_experiments.benchmarks.bench import Bench, mean_makespan
+from edgesched_experiments.exact.search import search
 from edgesched_experiments.solvers.cpsat import cpsat_method
 from edgesched_experiments.table import Table, percent
 from edgesched_experiments.tpch.catalog import RECORD_POOL

@@ -11,7 +11,8 @@ import numpy as np
 
 from airflow_edgesched.files.workload_file import workload_document
 from airflow_edgesched.planning.plan import Setting
-from airflow_edgesched.planning.scenarios import Model
+from airflow_edgesched.planning.scenarios.drawn import draw
+from airflow_edgesched.planning.scenarios.model import Model
 from airflow_edgesched.scheduling.deployment import Deployment
 from airflow_edgesched.scheduling.orders import order_of
 from airflow_edgesched.scheduling.simulator import simulate
@@ -47,7 +48,7 @@ def run(bench: Bench) -> Iterator[Table]:
 
     workloads = bench.test_set("tpch-100", RECORD_POOL)
     model = Model(Deployment.of(workloads[0]), NOISE)
-    scenarios, setting = model.draw(random, 512), Setting(model.deployment.weights)
+    scenarios, setting = draw(model, random, 512), Setting(model.deployment.weights)
     batch = median(timeit.repeat(lambda: scenarios.measure(setting, True), number=1, repeat=7))
     with tempfile.TemporaryDirectory() as folder:
         small, large = Path(folder, "small.json"), Path(folder, "large.json")

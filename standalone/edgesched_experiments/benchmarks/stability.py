@@ -20,7 +20,7 @@ _BACKFILL_RUNS, _BACKFILL_TASKS = 30, 24
 def run(bench: Bench) -> Iterator[Table]:
     path, random = bench.mozilla(), np.random.default_rng(3)
     blueprint = mozilla(path, 1, 32) if path else generate_deployment(random, hourly=0)
-    refreshes, options = 3 if bench.quick else 20, refresh_options(bench.budget(5))
+    refreshes, options = 3 if bench.quick else 20, refresh_options(bench.simulations())
     history = blueprint.history(random, 10 + refreshes)
     plans = [planned_weights(replace(history, days=history.days[:10]), options)]
     changed = []
@@ -34,9 +34,7 @@ def run(bench: Bench) -> Iterator[Table]:
     headers = ("DAGs with a new version, mean", "most in one refresh", "first plan", "last plan")
     row = [percent(float(np.mean(changed))), percent(max(changed))]
     row += [f"{found.share:.3f} ({found.later})" for found in (first, last)]
-    title = (
-        f"{refreshes} refreshes of {blueprint.name} at a budget of 5 s, each with one more night"
-    )
+    title = f"{refreshes} refreshes of {blueprint.name}, each with one more night"
     yield Table(bench.title(title), headers, [row])
     yield _newcomers(bench, blueprint, plans[0])
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from airflow_edgesched.scheduling.compiled import Floats, Ints
 from airflow_edgesched.scheduling.deployment import PARALLELISM, Dag, Deployment, Operator
-from airflow_edgesched.scheduling.graph import build_graph, descendant_counts
+from airflow_edgesched.scheduling.graph import Graph, build_graph, descendant_counts, reverse
 from airflow_edgesched.scheduling.replay import replay, run_ranks, run_times, unlimited
 from airflow_edgesched.scheduling.simulator import Schedule, simulate
 from airflow_edgesched.scheduling.task import Run, Task
@@ -35,6 +35,7 @@ class Step:
     """A DAG and its task. For a trigger, the DAG that it starts and that DAG's last task."""
     pool: str = "default_pool"
     slots: int = 1
+    sigma: float = SIGMA
 
     @property
     def takes_a_slot(self) -> bool:
@@ -54,9 +55,17 @@ class Pipeline:
     @cached_property
     def weights(self) -> list[int]:
         """Airflow's default."""
+        return (1 + descendant_counts(self._graph)).tolist()
+
+    @property
+    def upstream_weights(self) -> Ints:
+        return 1 + descendant_counts(reverse(self._graph))
+
+    @property
+    def _graph(self) -> Graph:
         row = {step.id: at for at, step in enumerate(self.steps)}
         edges = as_edges([(row[up], row[step.id]) for step in self.steps for up in step.upstream])
-        return (1 + descendant_counts(build_graph(len(row), edges))).tolist()
+        return build_graph(len(row), edges)
 
 
 @dataclass(frozen=True)
@@ -67,6 +76,9 @@ class Blueprint:
     pools: Mapping[str, int] = field(default_factory=dict)
     workers: int | None = None
     poke_interval: float = 300.0
+    run_sigma: float = 0.0
+    day_sigma: float = 0.0
+    """Of the factors that all tasks of one run share, and all of one day."""
 
     @cached_property
     def operators(self) -> tuple[Operator, ...]:
@@ -129,10 +141,16 @@ class Blueprint:
     def weights(self) -> Ints:
         return np.array([operator.weight for operator in self.operators], np.int64)
 
+    @cached_property
+    def _sigmas(self) -> Floats:
+        return np.array([s.sigma for p in self.pipelines for s in p.steps])[self.operator_of]
+
     def some_day(self, random: np.random.Generator) -> Workload:
-        return self.day.with_durations(
-            self.day.durations * random.lognormal(0, SIGMA, len(self.day))
-        )
+        factors = random.lognormal(0, self._sigmas)
+        if self.run_sigma or self.day_sigma:
+            factors *= random.lognormal(0, self.run_sigma, len(self.day.runs))[self.day.run_of]
+            factors *= random.lognormal(0, self.day_sigma)
+        return self.day.with_durations(self.day.durations * factors)
 
     def history(
         self,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from airflow_edgesched.forecast.preview import plan_each
-from airflow_edgesched.planning.parts import divide
+from airflow_edgesched.planning.independent_parts import divide
 from airflow_edgesched.planning.plan import PlanOptions, Setting
 from airflow_edgesched.scheduling.compiled import Ints
 from airflow_edgesched.scheduling.deployment import Deployment

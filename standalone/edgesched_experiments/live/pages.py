@@ -26,7 +26,7 @@ def run(bench: Bench) -> Iterator[Table]:
 
     if not (chromium := shutil.which("chromium") or shutil.which("google-chrome")):
         raise EdgeschedError("Chromium is not on PATH")
-    random, options = np.random.default_rng(2), PlanOptions(0.2, Budget(1))
+    random, options = np.random.default_rng(2), PlanOptions(0.2, Budget(evaluations=1000))
     many = generate_deployment(random, 100, 2000, 1.5).with_deadlines().history(random)
     wide = Deployment.of(generate(random, 2000, "layers"))
     reports = [analyze_model(own, options, with_advice=False).report for own in (many, wide)]

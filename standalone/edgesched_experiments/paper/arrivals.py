@@ -5,12 +5,10 @@ from statistics import mean, stdev
 
 import numpy as np
 
-from airflow_edgesched.planning import joint
-from airflow_edgesched.planning.budget import Budget, Meter
-from airflow_edgesched.planning.limits import Limits
-from airflow_edgesched.planning.plan import PlanOptions, Setting
-from airflow_edgesched.planning.scenarios import Model
-from airflow_edgesched.planning.search import Search
+from airflow_edgesched.planning.budget import Budget
+from airflow_edgesched.planning.plan import PlanOptions
+from airflow_edgesched.planning.planner import make_plan
+from airflow_edgesched.planning.scenarios.model import Model
 from airflow_edgesched.scheduling.compiled import Floats
 from airflow_edgesched.scheduling.deployment import Dag, Deployment, Operator
 from airflow_edgesched.scheduling.orders import by_priority, order_of, present_weights
@@ -93,9 +91,5 @@ def _scores(deployment: Deployment) -> dict[str, float]:
         options = PlanOptions(
             budget=Budget(evaluations=_EVALUATIONS), use_policy=policy, use_search=searching
         )
-        limits = Limits(model.profile, Setting(deployment.weights))
-        search = Search(model, limits, Meter(options.budget), np.random.default_rng(0))
-        ends[name] = replay(
-            day, search.setting(joint.find_order(search, options, 1.0)[0].order).weights
-        ).finishes
+        ends[name] = replay(day, make_plan(model, options).setting.weights).finishes
     return {name: float(run_times(day, finishes).mean()) for name, finishes in ends.items()}

@@ -6,12 +6,12 @@ import numpy as np
 from ortools.sat.python import cp_model
 
 from airflow_edgesched.planning.budget import Budget
-from airflow_edgesched.planning.exact.serial_schedule import packing_of, place
-from airflow_edgesched.planning.exact.to_dispatch import as_dispatched, start_order
 from airflow_edgesched.scheduling.bounds import lower_bound
 from airflow_edgesched.scheduling.orders import by_priority, run_rule
 from airflow_edgesched.scheduling.simulator import Schedule, simulate
 from airflow_edgesched.scheduling.workload import Workload
+from edgesched_experiments.exact.serial_schedule import packing_of, place
+from edgesched_experiments.exact.to_dispatch import as_dispatched, start_order
 
 _TICKS = 1e6
 _WORKERS = 8

@@ -1,0 +1,153 @@
+"""What `analyze` says of the deployment as a whole, with the largest gain first."""
+
+import shlex
+from collections import Counter
+
+from airflow_edgesched.cli.terminal import Terminal
+from airflow_edgesched.clock import change, clock, counted, listed
+from airflow_edgesched.forecast.figures import named, sized
+from airflow_edgesched.forecast.obstacles import Cap, Waiters
+from airflow_edgesched.forecast.report import Report
+from airflow_edgesched.forecast.summary import Summary, described
+from airflow_edgesched.refresh.analysis import Analysis
+from airflow_edgesched.scheduling.deployment import PARALLELISM
+
+_TOP_DEADLINES = 2
+
+
+def show(terminal: Terminal, analysis: Analysis) -> None:
+    report, summary = analysis.report, Summary(analysis.report)
+    if not report.forecasts:
+        return
+    count = len(report.forecasts)
+    terminal.say(
+        f"{counted(count, 'DAG')}, from {counted(report.days, 'recorded day')}. All times are simulated.",
+        "bold",
+    )
+    if analysis.caps:
+        _show_caps(terminal, analysis.caps)
+    if analysis.waiters:
+        _show_waiters(terminal, analysis.waiters, summary.means[0])
+    terminal.field("Limited by", _limit(summary))
+    terminal.field("Order saves", _saving(analysis, summary))
+    if (worth := analysis.worth) and worth.fewest < worth.size:
+        terminal.field(
+            "That is worth",
+            f"{counted(worth.size - worth.fewest, 'slot')}. With the plan, "
+            f"{sized(worth.limit, worth.fewest)} would do as well as {worth.size} do today.",
+        )
+    offers = [
+        f"With {sized(o.limit, o.total)} in place of {o.slots}, the mean would be {clock(o.mean)}."
+        for o in summary.offers[:2]
+    ]
+    terminal.field("More slots", " ".join(offers) or "They would not make runs end sooner.")
+    if summary.gain > 0 and count > 1 and not analysis.caps:
+        advice = "All of them. No few DAGs give half of the saving by themselves."
+        if first := analysis.first:
+            advice = f"{listed(first.dag_ids)}. That alone gives {first.share:.0%} of the saving."
+        terminal.field("Opt in first", advice)
+    if analysis.with_edges:
+        names = listed(sorted(analysis.with_edges))
+        terminal.field(
+            'mode="edges"', f"It would shorten {names} further. Name a DAG for the figure."
+        )
+    if summary.deadlines:
+        risky = summary.at_risk
+        terminal.field(
+            "Deadlines", f"At risk with the plan: {len(risky)} of {len(summary.deadlines)}."
+        )
+        for dag, deadline in risky[:_TOP_DEADLINES]:
+            terminal.field("", f"{dag.dag_id}: {described(deadline)}")
+    terminal.field("Model", summary.fit)
+    terminal.say()
+
+
+def _from_to(before: float, after: float) -> str:
+    return f"from {clock(before)} to {clock(after)}, {change(before, after)}"
+
+
+def _limit(summary: Summary) -> str:
+    if not (limit := summary.limit):
+        if any(dag.fit and not dag.fit.fits for dag in summary.report.dags.values()):
+            return "Something that the model lacks."
+        return "The chains of tasks alone. No task waits for a slot."
+    limits, when = summary.report.limits, summary.busy_hours(limit)
+    size = f" ({counted(limits[limit], 'slot')})" if limit in limits else ""
+    return f"Tasks wait for {named(limit)}{size}{f', mostly {when}' if when else ''}."
+
+
+def _saving(analysis: Analysis, summary: Summary) -> str:
+    before, after = summary.means
+    if summary.gain > 0.005:
+        text = f"The mean run time goes {_from_to(before, after)}."
+    else:
+        text = f"Nothing, on a mean run time of {clock(before)}."
+    text = (
+        f"As things stand: {text[0].lower()}{text[1:]}"
+        if analysis.caps or analysis.waiters
+        else text
+    )
+    reasons = Counter(dag.reason for dag in summary.report.dags.values() if dag.forecast)
+    left = [reason for reason in analysis.left_alone.values() if "deadlock" not in reason]
+    if left:
+        return f"{text} {counted(len(left), 'DAG')} must stay as written. For one, {left[0]}."
+    if summary.gain <= 0.005 and not analysis.waiters:
+        return f"{text} The cause: {reasons.most_common(1)[0][0].partition(': ')[2] or 'it is too small'}."
+    return text
+
+
+def _show_caps(terminal: Terminal, caps: list[Cap]) -> None:
+    first = caps[0]
+    workers = sized(first.workers, first.slots) + " at the most" * first.autoscaled
+    terminal.field(
+        "Do this first",
+        f"Airflow queues more tasks than its {workers} can take. They then start in order of "
+        "arrival, whatever their weights.",
+    )
+    for cap in caps:
+        gain = f"the mean run time goes {_from_to(*Summary(cap.report).means)}"
+        if cap.limit == PARALLELISM:
+            start = "Or set" if cap is not first else "Opt all DAGs in, set"
+            terminal.field(
+                "", f"{start} [core] parallelism to {cap.slots}, and refresh at once: {gain}."
+            )
+        else:
+            terminal.field(
+                "",
+                f"With {sized(cap.limit, cap.slots)} and a plan, {gain}. Opt all DAGs in, and run:",
+            )
+            terminal.field(
+                "", f"edgesched refresh --pool {shlex.quote(f'{cap.limit}={cap.slots}')}", 2
+            )
+    terminal.field("", "Without a plan, such a cap can make runs much longer.")
+
+
+def _show_waiters(terminal: Terminal, waiters: Waiters, before: float) -> None:
+    names = waiters.undeclared + waiters.declared
+    terminal.field(
+        "In the way",
+        f"{counted(waiters.dags_left, 'DAG')} must stay as written, because another order could "
+        f"deadlock. These tasks hold a slot while they wait: {listed(names, 3)}.",
+    )
+    remedy = 'Give them mode="reschedule" or deferrable=True.'
+    if waiters.undeclared:
+        remedy = (
+            "If they wait for nothing that this Airflow runs, set [edgesched] waits_outside = "
+            f"{_patterns(waiters.undeclared)}. Otherwise {remedy[0].lower()}{remedy[1:]}"
+        )
+    terminal.field("", remedy)
+    if (after := _mean(waiters.report)) and after < before:
+        terminal.field("", f"The mean run time would then go {_from_to(before, after)}.")
+
+
+def _mean(report: Report) -> float:
+    return Summary(report).means[1]
+
+
+def _patterns(names: list[str]) -> str:
+    """One pattern for a task id that several DAGs have."""
+    counts = Counter(name.rpartition(".")[2] for name in names)
+    tasks = {name: name.rpartition(".")[2] for name in names}
+    patterns = (f"*.{task}" if counts[task] > 2 else name for name, task in tasks.items())
+    unique = list(dict.fromkeys(patterns))
+    return " ".join(unique[:4]) + " and so on (--json lists all)" * (len(unique) > 4)

@@ -1,0 +1,1 @@
+"""Drawn days, and what is measured on them."""

@@ -1,0 +1,177 @@
+"""Days that the future might bring, and how a setting fares on them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from airflow_edgesched.planning.plan import Setting
+from airflow_edgesched.planning.scenarios.measures import Kind, Readings, risk
+from airflow_edgesched.planning.scenarios.model import Model
+from airflow_edgesched.scheduling.compiled import Floats, Ints, in_threads, inlined, kernel
+from airflow_edgesched.scheduling.dispatch import ENDS, STARTS, dispatch
+from airflow_edgesched.scheduling.problem import Problem
+from airflow_edgesched.scheduling.simulator import Schedule, simulate
+from airflow_edgesched.scheduling.workload import Workload
+
+_TASKS_A_BATCH = 1500
+"""Enough for a call into the kernel to be worth its cost."""
+TASKS_FOR_THREADS = 6000
+"""With fewer, starting a second thread costs more than it saves."""
+_RISK, _MISSED, _TIMEOUT = int(Kind.RISK), int(Kind.MISSED), int(Kind.TIMEOUT)
+
+
+class Batch(NamedTuple):
+    """Scenarios of one recorded day."""
+
+    day: int
+    rows: slice
+    durations: Floats
+    shuffles: Ints
+    """For each scenario, the tasks in the order that wins ties."""
+
+    lags: Floats
+    """For each scenario, the seconds that an added edge costs."""
+
+
+def draw(model: Model, random: np.random.Generator, count: int) -> Scenarios:
+    """At most `count`. Every day is used equally often, if there are enough for that."""
+    deployment = model.deployment
+    days, batches, done = random.permutation(len(deployment.days))[:count], [], 0
+    each = count // len(days)
+    size = int(np.clip(_TASKS_A_BATCH // model.tasks_a_day, 1, each))
+    for first in range(0, each, size):
+        for day in days.tolist():
+            more = min(size, each - first)
+            # Airflow leaves ties unspecified, but serves a mapped task by map index.
+            luck = random.random((more, len(deployment.operators)))
+            keys = model.run_ranks[day] + luck[:, deployment.operator_of[day]]
+            shuffles = np.argsort(keys, axis=1, kind="stable").astype(np.int32)
+            # A gate takes one loop on average. In every other scenario it takes none, so that no
+            # plan can rest on a race that this delay decides.
+            lags = 2.0 * deployment.latency * (np.arange(done + 1, done + 1 + more) % 2)
+            durations = model.durations.draw(random, day, more)
+            batches.append(Batch(day, slice(done, done + more), durations, shuffles, lags))
+            done += more
+    return Scenarios(model, batches)
+
+
+class Scenarios:
+    def __init__(self, model: Model, batches: Sequence[Batch]) -> None:
+        self.model, self.batches = model, batches
+        self.index = [(batch, row) for batch in batches for row in range(len(batch.durations))]
+        self.counts = model.measures.counts[[batch.day for batch, _ in self.index]]
+        """Readings by scenario and measure."""
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def measure(self, setting: Setting, threads: bool = True, former: bool = False) -> Floats:
+        """The sum of each measure's readings, by scenario. It is infinite after a deadlock.
+
+        With `former`, limits have the sizes from before they were changed for a plan.
+        """
+        sums, level = np.empty(self.counts.shape), levels(setting.weights)
+
+        def run(batches: Sequence[Batch]) -> None:
+            for batch in batches:
+                self.measure_batch(batch, level, setting.edges, sums, former)
+
+        if threads and len(self) * self.model.tasks_a_day > TASKS_FOR_THREADS:
+            in_threads(run, (self.batches[::2], self.batches[1::2]))
+        else:
+            run(self.batches)
+        return sums
+
+    def measure_batch(
+        self, batch: Batch, level: Ints, edges: Ints, sums: Floats, former: bool = False
+    ) -> tuple[Floats, Ints]:
+        """Fills the batch's rows of `sums`. Returns what `dispatch` wrote for each scenario."""
+        model, deployment = self.model, self.model.deployment
+        days = deployment.former_days if former else deployment.days
+        return _measure(
+            days[batch.day].problem, model.measures.days[batch.day],
+            deployment.operator_of[batch.day], level, batch.durations, batch.shuffles,
+            model.edges_on(batch.day, edges), batch.lags, sums[batch.rows],
+        )  # fmt: skip
+
+    def schedule(self, number: int, setting: Setting, day: Workload | None = None) -> Schedule:
+        """One scenario in full. `day` stands in for its recorded day, as one with more slots."""
+        (batch, row), deployment = self.index[number], self.model.deployment
+        shuffle, operator = batch.shuffles[row], deployment.operator_of[batch.day]
+        order = shuffle[np.argsort(-setting.weights[operator[shuffle]], kind="stable")]
+        workload = (day or deployment.days[batch.day]).with_durations(batch.durations[row])
+        edges = self.model.edges_on(batch.day, setting.edges)
+        return simulate(workload, order, edges, batch.lags[row])
+
+
+def levels(weights: Ints) -> Ints:
+    """0 for the operators served first, 1 for the next, and so on."""
+    return _dense_ranks(weights, np.argsort(weights))
+
+
+@kernel
+def _dense_ranks(weights: Ints, rising: Ints) -> Ints:
+    level, rank = np.empty(len(weights), np.int64), 0
+    for at in range(len(weights) - 1, -1, -1):
+        level[rising[at]] = rank
+        rank += at > 0 and weights[rising[at - 1]] < weights[rising[at]]
+    return level
+
+
+@kernel
+def _measure(
+    problem: Problem,
+    readings: Readings,
+    operator: Ints,
+    level: Ints,
+    durations: Floats,
+    shuffles: Ints,
+    edges: Ints,
+    lags: Floats,
+    sums: Floats,
+) -> tuple[Floats, Ints]:
+    size = len(operator)
+    order, timelines = np.empty(size, np.int64), np.empty((len(durations), 2, size))
+    logs = np.empty((len(durations), 2 * size), np.int64)
+    first_place = np.zeros(len(level) + 1, np.int64)
+    for task in range(size):
+        first_place[level[operator[task]] + 1] += 1
+    for rank in range(len(level)):
+        first_place[rank + 1] += first_place[rank]
+    for row in range(len(durations)):
+        place, timeline = first_place.copy(), timelines[row]
+        for task in shuffles[row]:
+            order[place[level[operator[task]]]] = task
+            place[level[operator[task]]] += 1
+        if (
+            dispatch(problem, durations[row], order, edges, lags[row], timeline, logs[row])
+            == np.inf
+        ):
+            sums[row] = np.inf
+            continue
+        sums[row] = 0.0
+        for at in range(len(readings.measure)):
+            value = max(last_end(readings, at, timeline) - origin_of(readings, at, timeline), 0.0)
+            if readings.kind[at] == _MISSED:
+                value = 1.0 if value > readings.limit[at] else 0.0
+            elif readings.kind[at] >= _RISK:
+                value = risk(value, readings.onset[at], readings.limit[at])
+            sums[row, readings.measure[at]] += value
+    return timelines, logs
+
+
+@inlined
+def last_end(readings: Readings, at: int, timeline: Floats) -> float:
+    end = 0.0
+    for member in range(readings.first_task[at], readings.first_task[at + 1]):
+        end = max(end, timeline[ENDS, readings.tasks[member]])
+    return end
+
+
+@inlined
+def origin_of(readings: Readings, at: int, timeline: Floats) -> float:
+    task, row = readings.origin_task[at], STARTS if readings.kind[at] >= _TIMEOUT else ENDS
+    return timeline[row, task] if task >= 0 else readings.origin[at]

@@ -1,0 +1,134 @@
+"""Draws the durations that a recorded day might have when a day like it comes again."""
+
+import numpy as np
+
+from airflow_edgesched.planning.parameters import Parameters
+from airflow_edgesched.scheduling.compiled import Bools, Floats, Ints
+from airflow_edgesched.scheduling.deployment import Deployment
+from airflow_edgesched.scheduling.workload import Workload
+
+_MAD_TO_SIGMA = 1.4826
+
+
+class Durations:
+    """A run far from a task's usual time, such as a weekly full load, is kept as it was."""
+
+    def __init__(self, deployment: Deployment, noise: float, tuned: Parameters) -> None:
+        days, kept, borrowed = deployment.days, tuned.kept_departure, tuned.borrowed_runs
+        seconds = np.concatenate([day.durations for day in days])
+        worked = seconds > 0
+        step = np.unique(_steps(deployment)[worked], return_inverse=True)[1]
+        logs = _after_shifts(step, np.log(seconds[worked]), tuned)
+        count = np.bincount(step)[step]
+        run = _runs(deployment)[worked]
+        pace = _paces(run, logs - _medians(step, logs)[step], tuned.tasks_for_a_pace)
+        logs = logs - pace
+        off = logs - _medians(step, logs)[step]
+        spread = _MAD_TO_SIGMA * _medians(step, np.abs(off))[step]
+        # Few runs say little about spread, so each task borrows some from all the others.
+        pooled = float(np.median(spread[count > 2])) if (count > 2).any() else noise
+        sigma = np.sqrt(((count - 1) * spread**2 + borrowed * pooled**2) / (count - 1 + borrowed))
+        sigma *= np.sqrt((count + 1) / count)
+        odd = np.abs(off) > np.maximum(
+            tuned.rare_sigmas * np.maximum(sigma, pooled), np.log(tuned.shift)
+        )
+        usual = (np.bincount(step, logs * ~odd) / np.maximum(np.bincount(step, ~odd), 1))[step]
+        centres, sigmas, heavy = np.zeros((3, len(seconds)))
+        centres[worked] = np.exp(pace + np.where(odd, logs, usual + kept * (logs - usual)))
+        sigmas[worked] = np.where(count > 1, sigma * np.sqrt(1 - kept**2), noise)
+        heavy[worked] = np.where(odd & (off > 0), np.exp(logs) - np.exp(usual), 0.0)
+        single = np.zeros(len(seconds), bool)
+        single[worked] = count == 1
+        centres[single] = seconds[single]
+
+        cuts = np.cumsum([len(day) for day in days])[:-1]
+        self.centres, self.sigmas = np.split(centres, cuts), np.split(sigmas, cuts)
+        self.extra = np.split(heavy, cuts)
+        """By day and task: the seconds by which a rare long run passed the usual time."""
+        self._listed = {}
+        for at, day in enumerate(days):
+            self.sigmas[at][day.background] = self.extra[at][day.background] = 0.0
+            self.centres[at][day.background] = day.durations[day.background]
+            if any(task.durations for task in day.tasks):
+                self._listed[at] = _ListedRuns(
+                    day, self.centres[at], self.sigmas[at], tuned.smoothing
+                )
+        self.vary = bool(self._listed) or len(days) > 1 or bool(sigmas.any())
+
+    def draw(self, random: np.random.Generator, day: int, count: int) -> Floats:
+        """Scenarios by tasks."""
+        listed, sigma = self._listed.get(day), self.sigmas[day]
+        centres = listed.draw(random, count) if listed else self.centres[day]
+        return centres * np.exp(sigma * random.standard_normal((count, len(sigma))))
+
+
+class _ListedRuns:
+    """Tasks that list `durations` repeat one of them. This sets their entries in `sigma`."""
+
+    def __init__(self, day: Workload, centres: Floats, sigma: Floats, smoothing: float) -> None:
+        runs = max(len(task.durations) for task in day.tasks)
+        self._past = np.zeros((len(day), runs))
+        self._counts = np.ones(len(day), np.int64)
+        self._skipped: Bools = np.zeros(self._past.shape, bool)
+        self._past[:, 0] = centres
+        for row, task in enumerate(day.tasks):
+            if not task.durations:
+                continue
+            past = np.array(task.durations)
+            if len(past) == runs and past.any():
+                # Zeros in a full row are skips, and the tasks of a branch are skipped together.
+                self._skipped[row], past = past == 0, past[past > 0]
+            self._past[row, : len(past)], self._counts[row] = past, len(past)
+            logs = np.log(past[past > 0]) if past.any() else np.zeros(1)
+            sigma[row] = smoothing * np.median(np.abs(logs - np.median(logs))) * _MAD_TO_SIGMA
+
+    def draw(self, random: np.random.Generator, count: int) -> Floats:
+        size, runs = self._past.shape
+        durations = self._past[np.arange(size), random.integers(self._counts, size=(count, size))]
+        durations[self._skipped.T[random.integers(runs, size=count)]] = 0
+        return durations
+
+
+def _steps(deployment: Deployment) -> Ints:
+    """Numbers the tasks so that the same step of the same DAG has one number in every run."""
+    numbers: dict[tuple[str | None, str], int] = {}
+    keys = ((t.operator, t.id.removeprefix(t.run or "")) for d in deployment.days for t in d.tasks)
+    return np.array([numbers.setdefault(key, len(numbers)) for key in keys], np.int64)
+
+
+def _runs(deployment: Deployment) -> Ints:
+    firsts = np.cumsum([1, *(len(day.runs) + 1 for day in deployment.days)])
+    return np.concatenate([first + day.run_of for first, day in zip(firsts, deployment.days)])
+
+
+def _paces(run: Ints, off: Floats, enough: int) -> Floats:
+    """By task: how much slower than usual its whole run was, where that is clearly not chance."""
+    pace, count = _medians(run, off)[run], np.bincount(run)[run]
+    noise = _MAD_TO_SIGMA * _medians(run, np.abs(off - pace))[run]
+    return np.where((count >= enough) & (np.abs(pace) * np.sqrt(count) > enough * noise), pace, 0.0)
+
+
+def _medians(group: Ints, values: Floats) -> Floats:
+    """By group. One with no value gets zero."""
+    counts = np.bincount(group)
+    ordered = np.append(values[np.lexsort((values, group))], 0.0)
+    first = np.cumsum(counts) - counts
+    middle = (ordered[first + (counts - 1) // 2] + ordered[first + counts // 2]) / 2
+    return np.where(counts > 0, middle, 0.0)
+
+
+def _after_shifts(step: Ints, logs: Floats, tuned: Parameters) -> Floats:
+    """Where a task's latest runs all lie beyond its earlier ones, the earlier move to them."""
+    counts, shift = np.bincount(step), np.log(tuned.shift)
+    order = np.argsort(step, kind="stable")
+    ends, result = np.cumsum(counts), logs.copy()
+    off = (logs - _medians(step, logs)[step])[order]
+    latest = off[np.maximum(ends[:, None] - np.arange(1, tuned.shift_runs + 1), 0)]
+    moved = (latest > shift).all(axis=1) | (latest < -shift).all(axis=1)
+    for shifted in np.flatnonzero(moved & (counts > 2 * tuned.shift_runs)):
+        own = slice(ends[shifted] - counts[shifted], ends[shifted])
+        beyond = off[own] * np.sign(latest[shifted, 0]) > shift
+        streak = int(np.argmin(beyond[::-1]))
+        if beyond[:-streak].mean() < 0.1:
+            result[order[own][:-streak]] += np.median(off[own][-streak:])
+    return result

@@ -1,0 +1,71 @@
+"""Lets the priority policy correct an order: simulate, look, correct every DAG at once, repeat."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from airflow_edgesched.planning.objective import Objective
+from airflow_edgesched.planning.search.order import Order
+from airflow_edgesched.planning.search.state import Search
+from airflow_edgesched.policy.deployment_features import Observation, Simulated, observe, unit_of
+from airflow_edgesched.policy.priorities import Correction, PriorityPolicy, load_priority_policy
+from airflow_edgesched.scheduling.compiled import Floats
+from airflow_edgesched.scheduling.profile import Profile
+
+
+@dataclass(frozen=True)
+class Proposal:
+    order: Order
+    log_prices: Floats
+    """By DAG: what its lateness will have to cost. The next look weighs gains by these."""
+
+    @classmethod
+    def of(cls, order: Order, profile: Profile) -> Proposal:
+        return cls(order, np.zeros(len(profile.start)))
+
+    def corrected(self, correction: Correction, profile: Profile) -> Proposal:
+        unit = unit_of(profile)
+        order = replace(
+            self.order,
+            urgency=self.order.urgency + unit * correction.dags[profile.dag_of].astype(float),
+            lead=self.order.lead + unit * correction.operators.astype(float),
+        )
+        return Proposal(order, np.clip(self.log_prices + correction.log_prices, 0, 5))
+
+
+def look(search: Search, objective: Objective, proposal: Proposal, step: int) -> Observation | None:
+    """What the policy sees of a proposal. Nothing, if it deadlocks or the budget is spent."""
+    profile, dag, order = search.model.profile, search.model.measures.dag, proposal.order
+    prices = objective.prices + np.exp(proposal.log_prices)[dag] * objective.is_run
+    found = search.trace(objective, order, prices)
+    if found is None or not objective.usable.any() or objective.deadlocks(found.sums):
+        return None
+    means = objective.means(found.sums)
+    took, delay = profile.as_written.copy(), np.full(len(profile.start), -4.0)
+    ran = objective.is_run & (means > 0)
+    took[dag[ran]], delay[dag[ran]] = means[ran], objective.delays(found.sums)[ran]
+    simulated = Simulated(
+        urgency=order.urgency,
+        lead=order.lead,
+        wait=found.wait,
+        passed_over=found.passed_over,
+        gain=found.gain + found.gain_in_run,
+        cost=found.cost + found.cost_in_run,
+        run_time=took,
+        delay=delay,
+        log_price=proposal.log_prices,
+    )
+    return observe(profile, search.allowed.free, simulated, step / search.tuned.policy_steps)
+
+
+def corrected_by_policy(search: Search, start: Order, policy: PriorityPolicy | None) -> Proposal:
+    profile, policy = search.model.profile, policy or load_priority_policy()
+    proposal = Proposal.of(start, profile)
+    objective = search.objective(search.tuned.policy_scenarios)
+    for step in range(search.tuned.policy_steps):
+        if objective is None or (seen := look(search, objective, proposal, step)) is None:
+            break
+        proposal = proposal.corrected(policy(seen), profile)
+    return proposal

@@ -1,0 +1,81 @@
+"""The hand-written orders."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from airflow_edgesched.planning.allowed.weights import Allowed
+from airflow_edgesched.planning.parameters import Parameters
+from airflow_edgesched.planning.plan import Setting
+from airflow_edgesched.planning.scenarios.model import Model
+from airflow_edgesched.planning.search.order import Order
+from airflow_edgesched.scheduling.compiled import Floats
+from airflow_edgesched.scheduling.graph import with_ancestors
+from airflow_edgesched.scheduling.profile import Profile
+
+
+def due_time_rules(model: Model) -> list[Order]:
+    """For several DAGs. Each may take a time, and its tasks are served by their latest starts.
+
+    The first rule gives a DAG its time alone. The others let a DAG that needs much work yield to
+    those that need little, as shortest-job-first does, but not beyond what it takes as written.
+    """
+    profile, tuned = model.profile, model.parameters
+    latest = tuned.before_deadline * profile.deadline
+    timed = latest < np.inf
+    usual = np.where(timed, np.maximum(latest, profile.as_written), profile.as_written)
+    times = [profile.alone]
+    for patience, most in tuned.patience:
+        yielding = np.minimum(profile.alone + patience * profile.needs[0], most * usual)
+        times.append(np.maximum(yielding, most * profile.alone))
+    if timed.any():
+        times += [np.where(timed, share * latest, profile.as_written) for share in (1.0, 0.5)]
+    return [Order.of(profile.urgency(np.minimum(own, latest))) for own in times]
+
+
+def capped_tails(profile: Profile) -> Floats:
+    """By operator: the time from its start to its run's end, at the run's `max_active_tasks`.
+
+    A run at its cap cannot leave its short chains to the end, as their paths alone would suggest.
+    """
+    tails, seconds = profile.tail.copy(), profile.duration * (profile.share > 0)
+    caps = {run.dag: run.max_active_tasks for day in profile.deployment.days for run in day.runs}
+    for dag, own in zip(profile.deployment.dags, profile.operators_of):
+        if (cap := caps.get(dag.id)) and cap < len(own):
+            last_first = own[np.argsort(profile.tail[own], kind="stable")]
+            tails[last_first] = np.maximum(tails[last_first], np.cumsum(seconds[last_first]) / cap)
+    return tails
+
+
+def critical_path_rules(
+    path: Floats, length: Floats, share: Floats, tuned: Parameters
+) -> Iterator[Floats]:
+    """For one run: the longest path first, and then blends of that with a task's size.
+
+    Large tasks are the hardest to fit, so they often go early.
+    """
+    yield path
+    path, length, share = (v / max(v.max(), 1e-300) for v in (path, length, share))
+    if share[share > 0].size and share[share > 0].min() < 1:
+        yield from (path + liking * share for liking in tuned.likings)
+        yield from (path + liking * share * length for liking in (1, 4))
+    yield from (path + liking * length for liking in (-0.5, 0.5))
+
+
+def light_dags_first(model: Model, allowed: Allowed) -> Iterator[Setting]:
+    """The last resort: the author's order, with ever more of the light DAGs ahead of it."""
+    profile, unplanned = model.profile, allowed.unplanned
+    gain = (profile.as_written - profile.alone) * profile.runs_a_day / (profile.needs[0] + 1e-9)
+    ranked = np.argsort(-gain)[: int((gain > 0).sum())]
+    ranked = ranked[allowed.open_dags[ranked]]
+    urgency = profile.inherited(profile.urgency(profile.alone))
+    ahead = (
+        Order(urgency, 0 * urgency, threshold=urgency.min() - allowed.rung_starts[-1])
+        .setting(profile, allowed)
+        .weights
+    )
+    count = 1
+    while count <= len(ranked):
+        chosen = with_ancestors(profile.graph, np.isin(profile.dag_of, ranked[:count]))
+        yield Setting(allowed.enforce(np.where(chosen, ahead, unplanned.weights)), unplanned.edges)
+        count *= 2

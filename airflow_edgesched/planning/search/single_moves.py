@@ -1,0 +1,159 @@
+"""Local search over an order, one move at a time.
+
+Most moves do harm or nothing, and a few scenarios show it. So a move races the present order: it
+is dropped as soon as it trails, and only the rare good one pays for every scenario. The scenarios
+are drawn again and again, so that there is no fixed sample to overfit.
+"""
+
+from dataclasses import replace
+from random import Random
+
+import numpy as np
+
+from airflow_edgesched.planning.budget import WORKERS
+from airflow_edgesched.planning.objective import Objective
+from airflow_edgesched.planning.plan import Setting
+from airflow_edgesched.planning.scenarios.drawn import levels
+from airflow_edgesched.planning.search.edge_hints import EdgeHints
+from airflow_edgesched.planning.search.moves import Moves
+from airflow_edgesched.planning.search.order import Order
+from airflow_edgesched.planning.search.state import Search
+from airflow_edgesched.scheduling.compiled import Floats, in_threads
+
+_MOVES_BETWEEN_LOOKS = 24
+
+
+class SingleMoves:
+    def __init__(self, search: Search, hints: EdgeHints | None = None) -> None:
+        self._search, self._hints = search, hints
+        self._late_price = np.full(len(search.model.measures), search.tuned.late_price)
+        self._limit = np.full(len(search.model.measures), search.tuned.aim / 2)
+
+    def raise_prices_for(self, harm: Floats) -> None:
+        if (late := (harm > 1) & (harm < np.inf)).any():
+            self._late_price = self._late_price * np.exp(self._search.tuned.dearer * late)
+            self._limit = np.maximum(self._limit - late * (1 - self._search.tuned.aim), 0.0)
+
+    def improve(self, order: Order, simulations: int, with_edges: bool) -> Order:
+        search, meter = self._search, self._search.meter
+        ends, found = meter.spent + simulations, [order]
+        if with_edges and self._hints and not len(order.edges):
+            found.append(self._hints.with_edges(order))
+        count = search.move_scenarios
+        # A new sample costs some simulations of each scenario, so it must serve many moves.
+        each = max(simulations // 2, min(simulations, 100 * count))
+        while min(ends - meter.spent, meter.left) > 16 * count and (
+            objective := search.objective(count)
+        ):
+            order = search.best_of(found, objective, self._late_price)
+            climbers = [
+                _Climber(search, objective, order, with_edges, self._late_price, self._limit)
+                for _ in range(WORKERS)
+            ]
+            climbers[0].hints = self._hints(order).tolist()[::-1] if self._hints else []
+            share = min(each, ends - meter.spent - 4 * count, meter.left) // WORKERS
+            meter.spent += sum(in_threads(lambda climber: climber.climb(share), climbers))  # noqa: B023
+            first, second = (climber.order for climber in climbers)
+            found = [first, second, _both(order, first, second)]
+        return (
+            search.best_of(found, search.objective(count), self._late_price)
+            if len(found) > 1
+            else order
+        )
+
+
+def _both(origin: Order, first: Order, second: Order) -> Order:
+    """Two workers mostly move different operators, so their changes tend to add up."""
+    return replace(
+        first,
+        urgency=np.where(first.urgency == origin.urgency, second.urgency, first.urgency),
+        lead=np.where(first.lead == origin.lead, second.lead, first.lead),
+        edges=max(first.edges, second.edges, key=len),
+    )
+
+
+class _Climber:
+    def __init__(
+        self,
+        search: Search,
+        objective: Objective,
+        order: Order,
+        with_edges: bool,
+        late_price: Floats,
+        limit: Floats,
+    ) -> None:
+        self._search, self._objective, self._with_edges = search, objective, with_edges
+        self._prices = late_price, limit
+        self._random = Random(int(search.random.integers(2**62)))
+        self._moves = Moves(search, self._random, with_edges)
+        self.order, self._spent = order, 0
+        self.hints: list[list[int]] = []
+        """Pairs of operators, of which the first should go before the second."""
+
+    def climb(self, simulations: int) -> int:
+        """Returns how many of them it used."""
+        search, scenarios = self._search, self._objective.scenarios
+        if simulations < len(scenarios):
+            return 0
+        setting = search.setting(self.order)
+        self._adopt(self.order, setting, scenarios.measure(setting, threads=False))
+        self._spent, tried = len(scenarios), 0
+        while self._spent + 2 * len(scenarios) < simulations and not search.meter.out_of_time:
+            if tried % _MOVES_BETWEEN_LOOKS == 0:
+                number = self._random.randrange(len(scenarios))
+                operator = search.model.deployment.operator_of[scenarios.index[number][0].day]
+                self._moves.look_at(scenarios.schedule(number, self._setting), operator)
+                self._spent += 1
+            tried += 1
+            if self.hints:
+                before, after = self.hints.pop()
+                self._try(self._moves.put_ahead(self.order, before, after))
+                if self._with_edges:
+                    self._try(self._moves.with_edge(self.order, before, after))
+            elif not self._try(self._moves.any_move(self.order)):
+                self._spent += 1  # A move that changes nothing must not make the search endless.
+        return self._spent
+
+    def _adopt(self, order: Order, setting: Setting, sums: Floats) -> None:
+        objective = self._objective
+        self.order, self._setting, self._sums = order, setting, sums
+        self._cost = objective.cost(setting, sums, *self._prices)
+        self._slopes = objective.slopes(sums, *self._prices)
+        self._values = np.where(objective.usable, np.nan_to_num(sums, posinf=0) @ self._slopes, 0)
+
+    def _try(self, order: Order | None) -> bool:
+        """False if there was nothing to simulate."""
+        if order is None or (setting := self._search.setting(order)).equals(self._setting):
+            return False
+        objective, scenarios = self._objective, self._objective.scenarios
+        sums, level = np.empty_like(self._sums), levels(setting.weights)
+        first = self._random.randrange(len(scenarios.batches))
+        count, total, squares, error = 0, 0.0, 0.0, 0.0
+        for batch in (*scenarios.batches[first:], *scenarios.batches[:first]):
+            scenarios.measure_batch(batch, level, setting.edges, sums)
+            self._spent += len(batch.durations)
+            rows = sums[batch.rows][objective.usable[batch.rows]]
+            if np.isinf(rows[:, 0]).any():
+                return True
+            changes = rows @ self._slopes - self._values[batch.rows][objective.usable[batch.rows]]
+            count, total = count + len(changes), total + changes.sum()
+            squares += float(changes @ changes)
+            error = max(squares - total * total / max(count, 1), 0.0) ** 0.5
+            fewer_edges = len(setting.edges) < len(self._setting.edges)
+            if (
+                2 <= count < len(scenarios)
+                and not fewer_edges
+                and self._hopeless(total, error, count)
+            ):
+                return True
+        lead = self._search.tuned.lead_of_a_move * error / max(count, 1)
+        if objective.cost(setting, sums, *self._prices) <= self._cost - lead:
+            self._adopt(order, setting, sums)
+        return True
+
+    def _hopeless(self, total: float, error: float, count: int) -> bool:
+        # The bar rises from trailing a little to the final one. No change gets a longer look.
+        if error == 0 and total == 0:
+            return count >= 4
+        progress = (count / len(self._objective.scenarios)) ** 0.5
+        return -total < error * (progress * (self._search.tuned.lead_of_a_move + 0.3) - 0.3)

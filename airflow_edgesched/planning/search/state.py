@@ -1,0 +1,87 @@
+"""What all parts of one search share. Every simulation that they make is counted here."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from airflow_edgesched.planning.allowed.weights import Allowed
+from airflow_edgesched.planning.budget import Meter
+from airflow_edgesched.planning.objective import Objective
+from airflow_edgesched.planning.plan import Setting
+from airflow_edgesched.planning.scenarios.drawn import draw
+from airflow_edgesched.planning.scenarios.model import Model
+from airflow_edgesched.planning.search.order import Order
+from airflow_edgesched.planning.search.sensitivity import Sensitivity, Tracer
+from airflow_edgesched.scheduling.compiled import Floats
+
+
+class Search:
+    """A method that would exceed the budget simulates nothing, and says so by its result."""
+
+    def __init__(
+        self,
+        model: Model,
+        allowed: Allowed,
+        random: np.random.Generator,
+        simulations: int,
+        seconds: float | None = None,
+    ) -> None:
+        self.model, self.allowed, self.random = model, allowed, random
+        self.tuned, self.meter = model.parameters, Meter(simulations, seconds)
+        self.has_rivals = bool(model.profile.share[~allowed.free].any())
+        """Some task that takes a slot keeps its weight."""
+        self._tracer = Tracer(model)
+        self._samples: list[Objective] = []
+
+    def setting(self, order: Order) -> Setting:
+        return order.setting(self.model.profile, self.allowed)
+
+    def objective(self, count: int) -> Objective | None:
+        """On about that many new scenarios."""
+        scenarios, unplanned = draw(self.model, self.random, count), self.allowed.unplanned
+        if not self.meter.take(len(scenarios) * Objective.simulations_for(self.model, unplanned)):
+            return None
+        return Objective(scenarios, unplanned)
+
+    def sample(self) -> Objective | None:
+        """A few scenarios for one step. New ones come as the budget is spent."""
+        count = self.tuned.step_scenarios
+        known = len(self._samples) * count
+        if known <= self.tuned.for_new_scenarios * self.meter.spent and (
+            new := self.objective(count)
+        ):
+            self._samples.append(new)
+            return new
+        return self._samples[self.random.integers(len(self._samples))] if self._samples else None
+
+    def trace(self, objective: Objective, order: Order, prices: Floats) -> Sensitivity | None:
+        if not self.meter.take(len(objective.scenarios)):
+            return None
+        return self._tracer(objective.scenarios, self.setting(order), prices)
+
+    def cost(
+        self, objective: Objective, setting: Setting, late_price: float | Floats = 0.0
+    ) -> float:
+        """Infinite if the budget is spent."""
+        if not self.meter.take(len(objective.scenarios)):
+            return np.inf
+        sums = objective.scenarios.measure(setting)
+        return objective.cost(setting, sums, late_price, self.tuned.aim)
+
+    def best_of(
+        self, orders: Sequence[Order], objective: Objective | None, late_price: float | Floats
+    ) -> Order:
+        """Of equals, the first."""
+        if objective is None or len(orders) == 1:
+            return orders[0]
+        costs = [self.cost(objective, self.setting(order), late_price) for order in orders]
+        return orders[int(np.argmin(costs))]
+
+    @property
+    def move_scenarios(self) -> int:
+        """For comparing orders that differ little. Exact durations need one for each gate's lag."""
+        if not self.model.durations.vary:
+            return 2 if self.allowed.is_lone else self.tuned.policy_scenarios
+        total, (least, most) = self.meter.total, self.tuned.move_scenarios
+        least = max(1, min(max(least, len(self.model.deployment.days)), total // 100))
+        return max(least, min(total // self.tuned.simulations_for_each_scenario, most))

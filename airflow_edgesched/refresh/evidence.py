@@ -1,0 +1,244 @@
+"""Compares a DAG's measured runs since a plan with those before it, for harm that order can cause.
+
+A model that is refitted to spoiled runs makes the author's order look as bad, so the model only
+ever excuses a plan: when the replay shows that the author's order would have waited as long.
+"""
+
+import math
+from collections.abc import Sequence
+from graphlib import TopologicalSorter
+from statistics import median, stdev
+from typing import NamedTuple
+
+import numpy as np
+
+from airflow_edgesched.clock import clock
+from airflow_edgesched.forecast.report import CLOSE
+from airflow_edgesched.history.run_kinds import RunKind
+from airflow_edgesched.history.runs import RecordedRun, ran
+from airflow_edgesched.history.sources.base import Instance
+from airflow_edgesched.refresh.survey import Survey
+from airflow_edgesched.store import deadlines, tags
+from airflow_edgesched.store.dag_structure import DagStructure
+
+RUNS_TO_JUDGE = 3
+SLOWER = 1.15
+STUCK_SECONDS = 300.0
+_LATEST_RUNS = 10
+_SLOWER_SECONDS, _CLEARLY = 10.0, 4.0
+_STUCK = 3.0
+_BY_CHANCE = 0.01
+_NEAR_ITS_TIMEOUT = 0.95
+
+Runs = Sequence[RecordedRun]
+
+
+class Harm(NamedTuple):
+    what: str
+    runs: Runs
+    doubtful: bool
+    """Something else could have caused it, so the plan may be tried again."""
+    slow_seconds: float | None = None
+
+
+def harm_to(survey: Survey, dag_id: str, before: Runs, after: Runs, now: float) -> Harm | None:
+    before = [run for run in before if not run.active and survey.kinds[run].is_timed]
+    after = [run for run in after if survey.kinds[run].is_timed]
+    if not before or not after:
+        return None
+    dag, latest = survey.stored[dag_id].parsed, after[-_LATEST_RUNS:]
+    backfills = [run for run, kind in survey.kinds.items() if kind is RunKind.BACKFILL]
+
+    def undisturbed(runs: Runs) -> Runs:
+        def end(run: RecordedRun) -> float:
+            return now if run.active else run.end
+
+        return [r for r in runs if not any(b.due < end(r) and r.due < end(b) for b in backfills)]
+
+    def from_the_start(harm: Harm | None) -> Harm | None:
+        """Trouble that came after a row of good runs more likely came from elsewhere."""
+        good_at_first = harm and not set(harm.runs) & set(after[:RUNS_TO_JUDGE])
+        return harm._replace(doubtful=True) if harm and good_at_first else harm
+
+    ended = [run for run in latest if not run.active]
+    return from_the_start(
+        _stuck(survey, dag, before, undisturbed(latest), now)
+        or _failures(dag, before, ended, undisturbed(ended))
+        or _slowness(survey, dag, before, undisturbed(ended))
+    )
+
+
+def _stuck(survey: Survey, dag: DagStructure, before: Runs, after: Runs, now: float) -> Harm | None:
+    """One run is enough: with `max_active_runs=1`, no second comes."""
+    longest = max(run.seconds for run in before)
+    for run in after:
+        overdue = run.active and now - run.due > _STUCK * longest + STUCK_SECONDS
+        if not overdue or survey.kinds[run] is RunKind.CLEARED:
+            continue
+        # A sensor that is still running waits for its supplier, and a closed pool is no deadlock.
+        held_up = [
+            ti
+            for ti in run.last_tries()
+            if (ti.state in ("scheduled", "queued") and _is_open(survey, ti))
+            or (ti.state == "running" and not _is_sensor(dag, ti))
+        ]
+        if held_up and now - run.end > longest:
+            blocked = any(ti.state == "scheduled" for ti in held_up) and _any_running(survey)
+            return Harm(f"a run is stuck after {clock(now - run.due)}", [run], not blocked)
+    return None
+
+
+def _is_open(survey: Survey, ti: Instance) -> bool:
+    pool = survey.history.pools.get(ti.pool)
+    return pool is not None and not 0 <= pool.slots < ti.slots
+
+
+def _is_sensor(dag: DagStructure, ti: Instance) -> bool:
+    return ti.task_id in dag.tasks and dag.tasks[ti.task_id].sensor
+
+
+def _any_running(survey: Survey) -> bool:
+    """If nothing holds a slot, it is the scheduler that stands still."""
+    return any(ti.state == "running" for r in survey.kinds if r.active for ti in r.last_tries())
+
+
+def failed_tasks(run: RecordedRun) -> set[str]:
+    failed = {ti.task_id for ti in run.last_tries() if ti.state == "failed"}
+    return failed or ({"the run"} if run.run.state == "failed" else set())
+
+
+def usual_failures(runs: Runs) -> set[str]:
+    """A task that fails in most runs anyway, such as a data test, tells nothing."""
+    failed = [failed_tasks(run) for run in runs]
+    return {t for t in set().union(*failed) if sum(t in own for own in failed) >= len(runs) / 2}
+
+
+def _failures(dag: DagStructure, before: Runs, after: Runs, undisturbed: Runs) -> Harm | None:
+    usual = usual_failures(before)
+    rate = (sum(bool(failed_tasks(run) - usual) for run in before) + 0.2) / (len(before) + 1)
+    new = {run: failed_tasks(run) - usual for run in after}
+    timed_out = [run for run in undisturbed if new[run] and _timed_out(dag, run, new[run])]
+    if _is_beyond_chance(len(timed_out), len(after), rate):
+        what = f"{len(timed_out)} of {len(after)} runs timed out, which was rare before"
+        return Harm(what, timed_out, doubtful=False)
+    # Otherwise a task can only fail for what ran before or beside it, and then it keeps failing.
+    bad = [run for run in after if any(_order_has_a_say(dag, task_id) for task_id in new[run])]
+    if (
+        2 * len(bad) >= len(after)
+        and after[-1:] == bad[-1:]
+        and _is_beyond_chance(len(bad), len(after), rate)
+    ):
+        return Harm(f"{len(bad)} of {len(after)} runs failed, which was rare before", bad, True)
+    return None
+
+
+def _is_beyond_chance(bad: int, count: int, rate: float) -> bool:
+    tail = (
+        math.comb(count, k) * rate**k * (1 - rate) ** (count - k) for k in range(bad, count + 1)
+    )
+    return bad >= 2 and sum(tail) < _BY_CHANCE
+
+
+def _timed_out(dag: DagStructure, run: RecordedRun, failed: set[str]) -> bool:
+    if dag.timeout and (run.run.end or run.end) - run.begun >= _NEAR_ITS_TIMEOUT * dag.timeout:
+        return True
+    for ti in run.last_tries():
+        if ti.task_id in failed and ti.task_id in dag.tasks and ran(ti):
+            task, seconds = dag.tasks[ti.task_id], (ti.end or 0) - (ti.start or 0)
+            if task.sensor:  # Its timeout may be unreadable, but it rarely fails for another cause.
+                if task.awaited_dag and seconds >= _NEAR_ITS_TIMEOUT * (task.wait_timeout or 60):
+                    return True
+            elif seconds >= _NEAR_ITS_TIMEOUT * (task.execution_timeout or math.inf):
+                return _order_has_a_say(dag, ti.task_id)
+    return False
+
+
+def _order_has_a_say(dag: DagStructure, task_id: str) -> bool:
+    """Not in a sensor's failure, nor in that of a task that all others come before or after."""
+    if task_id not in dag.tasks:
+        return True
+    related = dag.reachable([task_id]) | dag.reachable([task_id], upward=True)
+    task = dag.tasks[task_id]
+    rivals = task.mapped or any(not dag.tasks[name].empty for name in dag.tasks.keys() - related)
+    return rivals and not task.sensor
+
+
+def _slowness(survey: Survey, dag: DagStructure, before: Runs, after: Runs) -> Harm | None:
+    before, after = _working(before), _working([*before, *after])
+    after = [run for run in after if run.due > before[-1].due]
+    if len(after) < RUNS_TO_JUDGE:
+        return None
+    old, new = ([math.log(max(run.seconds, 1e-3)) for run in runs] for runs in (before, after))
+    was, took = (median(run.seconds for run in runs) for runs in (before, after))
+    growth = _growth(dag, before, after)
+    expected = was * growth * _predicted_yield(survey, dag.dag_id)
+    own = [deadlines.deadline_of(dag.tags, run.due, run.run.logical, was) for run in after]
+    in_time = all(deadline and run.seconds <= deadline.seconds for run, deadline in zip(after, own))
+
+    # The spread without outliers, so that one heavy night before the plan does not hide harm.
+    spread = 1.4826 * median(abs(value - median(old)) for value in old) if len(old) > 4 else 0.1
+    error = max(spread, min(stdev(new), 0.3)) * math.sqrt(1 / len(old) + 1 / len(new))
+    slower = took > max(SLOWER * expected, expected + _SLOWER_SECONDS)
+    lasting = min(run.seconds for run in after[-RUNS_TO_JUDGE:]) > expected
+    if not (slower and lasting) or in_time or math.log(took / expected) <= _CLEARLY * error:
+        return None
+
+    slow = [run for run in after if run.seconds > SLOWER * expected]
+    what, half = (
+        f"runs take {clock(took)}, against {clock(was)} before (measured)",
+        (took - expected) / 2,
+    )
+    works = [median(_longest_work(dag, run) for run in runs) for runs in (before, after)]
+    if works[1] - growth * works[0] > half:  # Tasks may slow each other down.
+        return Harm(what, slow, False, took)
+    compared = [(run, survey.compared[run.name]) for run in after if run.name in survey.compared]
+    if compared and median(own.planned - own.as_written for _, own in compared) > half:
+        return Harm(what, slow, False, took)
+    explained = (
+        compared and median(abs(own.planned / r.seconds - 1) for r, own in compared) <= CLOSE
+    )
+    return None if explained else Harm(what, slow, True, took)
+
+
+def _predicted_yield(survey: Survey, dag_id: str) -> float:
+    """It may give way to a deadline, or to the rest of its group."""
+    dag, factor = survey.stored[dag_id], survey.state.yields.get(dag_id, 1.0)
+    if dag.plan and dag.plan.predicted and tags.group_of(dag.parsed.tags):
+        factor = max(factor, dag.plan.predicted[1] / max(dag.plan.predicted[0], 1e-9))
+    return factor
+
+
+def _working(runs: Runs) -> list[RecordedRun]:
+    """Without the runs that found nothing to do."""
+    counts = [len(run.tries) for run in runs]
+    return [run for run, count in zip(runs, counts) if count >= max(counts) / 3]
+
+
+def _work_of(dag: DagStructure, run: RecordedRun) -> dict[str, float]:
+    """By task, its longest instance. What a task waits is not work."""
+    found: dict[str, float] = {}
+    for ti in run.tries:
+        if (task := dag.tasks.get(ti.task_id)) and not (task.sensor or task.waits_for_run):
+            seconds = (ti.deferred or ti.end or 0) - (ti.start or 0)
+            found[ti.task_id] = max(found.get(ti.task_id, 0.0), seconds)
+    return found
+
+
+def _longest_work(dag: DagStructure, run: RecordedRun) -> float:
+    work, path = _work_of(dag, run), dict[str, float]()
+    for name in TopologicalSorter(dag.upstream).static_order():
+        path[name] = work.get(name, 0.0) + max(map(path.__getitem__, dag.upstream[name]), default=0)
+    return max(path.values())
+
+
+def _growth(dag: DagStructure, before: Runs, after: Runs) -> float:
+    """When nearly all tasks take longer, there is more data, and that is not the plan's doing."""
+
+    def usual(runs: Runs) -> dict[str, float]:
+        works = [_work_of(dag, run) for run in runs]
+        return {t: median(own[t] for own in works if t in own) for t in set().union(*works)}
+
+    old, new = usual(before), usual(after)
+    ratios = [new[task] / old[task] for task in old if task in new and old[task] > 0]
+    added = sum(new[task] for task in new if task not in old) / max(sum(old.values()), 1e-9)
+    return max(1.0, float(np.percentile(ratios or [1.0], 25, method="lower"))) + added

@@ -1,0 +1,168 @@
+"""A refresh as a file, to be read before it applies. docs/architecture.md describes the format."""
+
+import json
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from pydantic import TypeAdapter, ValidationError
+
+from airflow_edgesched import settings
+from airflow_edgesched.clock import listed
+from airflow_edgesched.errors import EdgeschedError, InputError
+from airflow_edgesched.history.sources.base import Source
+from airflow_edgesched.refresh.changes import Changes, Stored, store
+from airflow_edgesched.refresh.decide import Decision
+from airflow_edgesched.refresh.stored import StoredDag
+from airflow_edgesched.refresh.survey import Survey
+from airflow_edgesched.store import tags
+from airflow_edgesched.store.edits import weights_for
+from airflow_edgesched.store.packing import KEY_PREFIX, pack, to_json, unpack
+from airflow_edgesched.store.record import Edges
+
+FORMAT_VERSION = 1
+_KIND = "edgesched plan"
+
+
+class Difference(NamedTuple):
+    """What would change in one DAG."""
+
+    weights: dict[str, tuple[int, int]]
+    """By task id: today's, and the new one."""
+    added_edges: list[tuple[str, str]]
+    removed_edges: list[tuple[str, str]]
+
+
+def difference(dag: StoredDag, decision: Decision) -> Difference:
+    if dag.author is None or decision.record is None:
+        return Difference({}, [], [])
+    plan = decision.record.plan
+    new = weights_for(dag.author, plan.weights) if plan else dag.author.effective_weights
+    had, has = ((own.edges if own else Edges()).named(dag.author) for own in (dag.plan, plan))
+    return Difference(
+        {
+            task: (dag.weights[task], weight)
+            for task, weight in new.items()
+            if weight != dag.weights[task]
+        },
+        [edge for edge in has if edge not in had],
+        [edge for edge in had if edge not in has],
+    )
+
+
+@dataclass(frozen=True)
+class _Reviewed:
+    changes: Changes
+    dags: dict[str, str]
+    plans: dict[str, str]
+    """Both are hashes, by DAG id, of what the plan rests on."""
+    pools: dict[str, int]
+
+
+def plan_document(survey: Survey, changes: Changes) -> str:
+    """`changes` is for people, and `packed` is what `apply` stores. The checksum covers both."""
+    dags = {
+        d.dag_id: survey.stored[d.dag_id] for d in changes.decisions if d.dag_id in survey.stored
+    }
+    shown = {
+        d.dag_id: {
+            "action": d.action,
+            "reason": d.reason,
+            **difference(dags[d.dag_id], d)._asdict(),
+        }
+        for d in changes.decisions
+        if d.action and d.dag_id in dags
+    }
+    used = {
+        name: p.slots for name, p in survey.history.pools.items() if name in changes.report.limits
+    }
+    reviewed = _Reviewed(
+        changes,
+        {dag_id: _dag_hash(dag) for dag_id, dag in dags.items()},
+        {dag_id: _plan_hash(dag) for dag_id, dag in dags.items()},
+        used,
+    )
+    packed = pack(TypeAdapter(_Reviewed).dump_json(reviewed).decode())
+    body = {
+        "kind": _KIND,
+        "version": FORMAT_VERSION,
+        "pools": dict(changes.pools),
+        "changes": shown,
+        "packed": packed,
+    }
+    return json.dumps(body | {"checksum": _checksum(body)}, indent=1) + "\n"
+
+
+def apply_file(source: Source, path: Path) -> Stored:
+    """Stores exactly that plan, or nothing."""
+    reviewed, listings = _read(path), source.dags()
+    if not settings.enabled():
+        raise EdgeschedError("nothing was changed, because [edgesched] enabled is False")
+    variables, pools = source.read_variables(KEY_PREFIX), source.pools()
+    dags = {d: StoredDag.of(source.structure(d), variables) for d in reviewed.dags if d in listings}
+    changed = {
+        "these DAGs are gone": [d for d in reviewed.dags if d not in dags],
+        "these DAGs have changed": [d for d in dags if _dag_hash(dags[d]) != reviewed.dags[d]],
+        "the plans of these DAGs have changed": [
+            d for d in dags if _plan_hash(dags[d]) != reviewed.plans[d]
+        ],
+        "these pools have changed": [
+            name
+            for name, slots in reviewed.pools.items()
+            if name not in pools or pools[name].slots != slots
+        ],
+    }
+    for what, names in changed.items():
+        if names:
+            raise EdgeschedError(
+                f"nothing was changed, because {what} since {path} was made: {listed(names)}. "
+                "Make a new one with `edgesched refresh --dry-run --output`"
+            )
+    return store(source, dags, reviewed.changes)
+
+
+def _read(path: Path) -> _Reviewed:
+    try:
+        document = json.loads(path.read_bytes())
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is damaged: it is not JSON ({error})") from None
+    if not isinstance(document, dict) or document.get("kind") != _KIND:
+        raise InputError(f"{path} is not a file from `edgesched refresh --dry-run --output`")
+    if isinstance(version := document.get("version"), int) and version > FORMAT_VERSION:
+        raise InputError(f"{path} has format {version}, from a newer release; upgrade this one")
+    if document.pop("checksum", None) != _checksum(document):
+        raise InputError(f"{path} is damaged, or was edited: its checksum does not match")
+    try:
+        reviewed = TypeAdapter(_Reviewed).validate_json(unpack(document["packed"]))
+        for record in filter(None, (decision.record for decision in reviewed.changes.decisions)):
+            type(record).of(json.loads(to_json(record)))  # A weight out of range stops a scheduler.
+    except (ValidationError, ValueError, KeyError, TypeError, zlib.error, EdgeschedError) as error:
+        raise InputError(f"{path} is damaged: {str(error).splitlines()[0]}") from None
+    return reviewed
+
+
+def _checksum(body: Mapping[str, Any]) -> str:
+    return tags.digest(json.dumps(body, sort_keys=True), 32)
+
+
+def _dag_hash(stored: StoredDag) -> str:
+    """Of what decides how it runs. REST does not give a sensor's mode, so the two may differ."""
+    dag = stored.author or stored.parsed
+    ours = sorted(t for t in dag.tags - {tags.PLANNED, tags.REFUSED} if t.startswith(tags.OPTED_IN))
+    tasks = [
+        (t.operator, t.trigger_rule, t.depends_on_past, t.wait_timeout) for t in dag.tasks.values()
+    ]
+    rest = dag.max_active_tasks, dag.timeout, dag.paused, dag.schedule
+    rescheduled = [name for name, task in dag.tasks.items() if task.rescheduled]
+    return tags.digest(json.dumps([dag.fingerprint, ours, tasks, rest, rescheduled]), 16)
+
+
+def _plan_hash(stored: StoredDag) -> str:
+    record = stored.record
+    plan = record and record.plan and replace(record.plan, predicted=None)
+    out = bool(record and record.held), record and record.withdrawn
+    return tags.digest(to_json([plan, out, bool(stored.problem)]), 16)
