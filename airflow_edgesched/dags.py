@@ -120,7 +120,7 @@ def _schedule() -> Any:
     try:
         from airflow.sdk import CronTriggerTimetable
     except ImportError:  # Airflow 3.1.
-        from airflow.timetables.trigger import CronTriggerTimetable  # type: ignore[no-redef]
+        from airflow.timetables.trigger import CronTriggerTimetable  # type: ignore[assignment]
 
     if (text := settings.refresh_schedule()) in (None, "@once", "@continuous"):
         return text

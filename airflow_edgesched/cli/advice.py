@@ -20,10 +20,8 @@ def show(terminal: Terminal, analysis: Analysis) -> None:
     if not report.forecasts:
         return
     count = len(report.forecasts)
-    terminal.say(
-        f"{counted(count, 'DAG')}, from {counted(report.days, 'recorded day')}. All times are simulated.",
-        "bold",
-    )
+    days = counted(report.days, "recorded day")
+    terminal.say(f"{counted(count, 'DAG')}, from {days}. All times are simulated.", "bold")
     if analysis.caps:
         _show_caps(terminal, analysis.caps)
     if analysis.waiters:
@@ -91,8 +89,9 @@ def _saving(analysis: Analysis, summary: Summary) -> str:
     left = [reason for reason in analysis.left_alone.values() if "deadlock" not in reason]
     if left:
         return f"{text} {counted(len(left), 'DAG')} must stay as written. For one, {left[0]}."
-    if summary.gain <= 0.005 and not analysis.waiters:
-        return f"{text} The cause: {reasons.most_common(1)[0][0].partition(': ')[2] or 'it is too small'}."
+    if summary.gain <= 0.005 and not (analysis.waiters or analysis.caps):
+        cause = reasons.most_common(1)[0][0].partition(": ")[2]
+        return f"{text} The cause: {cause or 'it is too small'}."
     return text
 
 

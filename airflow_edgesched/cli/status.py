@@ -101,7 +101,8 @@ def _show(terminal: Terminal, status: Status) -> None:
             guess = "" if predicted is None else f"predicted {clock(predicted)}, "
             terminal.say(f"  {name:<11} {guess}{measured}")
     if (gain := report.gain) and gain.runs:
-        times = f"{clock(gain.planned / gain.runs)}, and as written {clock(gain.as_written / gain.runs)}"
+        planned, written = clock(gain.planned / gain.runs), clock(gain.as_written / gain.runs)
+        times = f"{planned}, and as written {written}"
         terminal.say(
             f"  {'replayed':<11} its {counted(gain.runs, 'run')} since took a mean of {times}"
         )
@@ -129,8 +130,8 @@ def _show_summary(
     if measured := summary.measured:
         terminal.field(
             "Measured",
-            f"A usual run took {clock(measured.before)} before the plans, and {clock(measured.after)} "
-            "since. That also moves with the amount of data.",
+            f"A usual run took {clock(measured.before)} before the plans, and "
+            f"{clock(measured.after)} since. That also moves with the amount of data.",
         )
     slower = [
         f"{dag.dag_id} ({clock(-dag.gain.saved / dag.gain.runs)} a run)"

@@ -24,10 +24,9 @@ def show(terminal: Terminal, asked: Change, answer: Answer, dag_ids: Sequence[st
         return
     terminal.say(f"What if Airflow had {_described(asked)}? All times are simulated.", "bold")
     for label, at in (("As written", 0), ("Planned", 1)):
-        old, new = today.means[at], changed.means[at]
-        terminal.field(
-            label, f"The mean run time goes from {clock(old)} to {clock(new)}, {change(old, new)}."
-        )
+        means = today.means[at], changed.means[at]
+        times = " to ".join(map(clock, means))
+        terminal.field(label, f"The mean run time goes from {times}, {change(*means)}.")
     grown = (asked.parallelism or 0) > answer.today.limits.get(PARALLELISM, 0) or any(
         slots > answer.today.limits.get(name, slots) for name, slots in asked.pools.items()
     )

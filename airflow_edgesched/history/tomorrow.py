@@ -103,7 +103,7 @@ def _timetable(
         if near < len(times) and times[near] <= due + _SAME_TIME:
             yield at, within[near], due
         else:  # The day's own run keeps what was special about that day.
-            yield at, by_day.pop(at, None) or next(spare), due
+            yield at, by_day.pop(at) if at in by_day else next(spare), due
     # Older runs were read because the DAG mostly finds nothing to do.
     yield from ((at, (at, run), run.due) for at, run in runs if days[at].old)
 

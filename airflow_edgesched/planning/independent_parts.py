@@ -84,7 +84,7 @@ def shared_out(parts: Sequence[Part], options: PlanOptions) -> list[PlanOptions]
     """Each part's share of the budget, by the size of the DAGs in it that may change."""
     sizes = [int(p.whole.changeable[p.whole.dag_of[p.operators]].sum()) for p in parts]
     tuned, found = options.parameters, []
-    usual = default_simulations(parts[0].whole, tuned, np.count_nonzero(sizes)) if parts else 0
+    usual = default_simulations(parts[0].whole, tuned, sum(map(bool, sizes))) if parts else 0
     for part, size in zip(parts, sizes):
         budget = options.budget.share(size / max(sum(sizes), 1))
         if budget.evaluations is None:

@@ -99,14 +99,15 @@ class Parameters:
     least_tasks: int = 50
     """More than that buys a small part nothing. Every part counts as having this many tasks."""
     rounds: tuple[tuple[float, float], ...] = (
-        (0.22, 0.7), (0.16, 0.25), (0.12, 0.1), (0.14, 0.1), (0.12, 0.1), (0.12, 0.07), (0.12, 0.05),
+        (0.22, 0.7), (0.16, 0.25), (0.12, 0.1), (0.14, 0.1),
+        (0.12, 0.1), (0.12, 0.07), (0.12, 0.05),
     )  # fmt: skip
     """For each round of the loop: its share of the budget, and the length of its first step."""
     early_rounds: int = 2
     """Edges come after these, since weights alone are better where they do as well. Among few
     DAGs, single moves then take over from the descent."""
     safe_side_after: int = 3
-    """If this many rounds have left a DAG late, the descent starts once more, from the safe side."""
+    """If this many rounds have left a DAG late, the descent starts again from the safe side."""
     for_the_safe_side: float = 0.65
     """Of the budget that is left."""
     for_fewest_changes: float = 0.12

@@ -55,7 +55,7 @@ def answer_to(
             report.dags |= planned.reports(None)
         complete(report, survey, named)
         reports.append(report)
-    return Answer(*reports, any(day.workers for day in changed.days))
+    return Answer(reports[0], reports[1], any(day.workers for day in changed.days))
 
 
 def _changed(survey: Survey, today: Deployment, change: Change) -> Deployment:
@@ -81,7 +81,7 @@ def _changed(survey: Survey, today: Deployment, change: Change) -> Deployment:
 
 def _with_starts(survey: Survey, day: Workload, starts: Mapping[str, time]) -> Workload:
     """A DAG's first run of the day moves within its calendar day, and its others move with it."""
-    begins, shifts = datetime.fromisoformat(day.name).timestamp(), {}
+    begins, shifts = datetime.fromisoformat(day.name).timestamp(), dict[str, float]()
     by_clock = [run for run in day.runs if not run.start_task]
     for dag_id, start in starts.items():
         own = [run for run in by_clock if run.dag == dag_id]

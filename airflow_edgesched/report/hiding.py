@@ -36,9 +36,8 @@ class Hiding:
             forecast.load = self._keys(forecast.load)
             forecast.yielding = [name for name in forecast.yielding if name in self._readable]
             deadline = forecast.deadline
-            for sized in filter(
-                None, (*forecast.more_slots, forecast.curve, deadline and deadline.slots)
-            ):
+            needed = deadline.slots if deadline else None
+            for sized in filter(None, (*forecast.more_slots, forecast.curve, needed)):
                 sized.resource = self._limit(sized.resource)
             for change in forecast.weights:
                 change.why = self._text(change.why)

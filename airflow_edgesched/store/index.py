@@ -61,7 +61,7 @@ def _unseen_entries(
 ) -> dict[str, tuple[str, Any]]:
     """Of the DAGs that still have a record. Its key ends with the start of the entry's."""
     recorded = {key[-8:] for key in variables} - {tags.digest(dag_id, 8) for dag_id in seen}
-    found = {}
+    found: dict[str, tuple[str, Any]] = {}
     with suppress(UnreadableRecordError):
         head = fields_of(INDEX_KEY, variables.get) or {}
         for shard in {"", *head.get("shards", {}).values()}:

@@ -2,8 +2,9 @@
 
 import csv
 import io
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 
 @dataclass(frozen=True)
@@ -12,6 +13,8 @@ class Table:
     headers: Sequence[str]
     rows: Sequence[Sequence[object]]
     note: str = ""
+    plot: Callable[[Path], None] | None = None
+    """Draws it into a file."""
 
     def markdown(self) -> str:
         rows = [self.headers, ["---"] * len(self.headers), *self.rows]

@@ -177,7 +177,7 @@ class DatabaseSource(Source):
     def deleted(self, dag_ids: Sequence[str]) -> list[str]:
         lately = DagModel.last_parsed_time > _moment(time.time() - GONE_AFTER)
         query = select(DagModel.dag_id).where(
-            or_(~DagModel.is_stale, DagModel.has_import_errors, lately)
+            or_(~DagModel.is_stale, DagModel.has_import_errors.is_(True), lately)
         )
         known = {dag_id for (dag_id,) in _rows(query)}
         return [dag_id for dag_id in dag_ids if dag_id not in known]

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from airflow_edgesched.planning.plan import Setting
 from airflow_edgesched.planning.scenarios.measures import Kind, Readings, risk
@@ -29,9 +30,8 @@ class Batch(NamedTuple):
     day: int
     rows: slice
     durations: Floats
-    shuffles: Ints
+    shuffles: NDArray[np.int32]
     """For each scenario, the tasks in the order that wins ties."""
-
     lags: Floats
     """For each scenario, the seconds that an added edge costs."""
 
@@ -51,7 +51,7 @@ def draw(model: Model, random: np.random.Generator, count: int) -> Scenarios:
             shuffles = np.argsort(keys, axis=1, kind="stable").astype(np.int32)
             # A gate takes one loop on average. In every other scenario it takes none, so that no
             # plan can rest on a race that this delay decides.
-            lags = 2.0 * deployment.latency * (np.arange(done + 1, done + 1 + more) % 2)
+            lags = np.where(np.arange(done, done + more) % 2, 0.0, 2.0 * deployment.latency)
             durations = model.durations.draw(random, day, more)
             batches.append(Batch(day, slice(done, done + more), durations, shuffles, lags))
             done += more

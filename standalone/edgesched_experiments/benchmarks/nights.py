@@ -64,7 +64,7 @@ def run(bench: Bench) -> Iterator[Table]:
         seconds = round(time.perf_counter() - began)
         scores = [
             score(blueprint, weights)
-            for weights in (*_settings(blueprint), *_rules(history), planned)
+            for weights in (*_settings(blueprint), *simple_rules(history), planned)
         ]
         cells = [f"{found.share:.3f} ({found.later})" for found in scores]
         rows.append(
@@ -103,7 +103,7 @@ def _settings(blueprint: Blueprint) -> list[Ints]:
     ]
 
 
-def _rules(history: Deployment) -> list[Ints]:
+def simple_rules(history: Deployment) -> list[Ints]:
     """The longest path first, across sensors; and latest starts from each DAG's time alone."""
     profile, changeable = Profile(history), history.changeable[history.dag_of]
     allowed = np.where(profile.deadline < np.inf, profile.deadline, profile.alone)
@@ -127,7 +127,7 @@ def _unlimited(blueprint: Blueprint) -> float:
 
 def _deadlines(bench: Bench, blueprint: Blueprint, options: PlanOptions) -> Table:
     history = blueprint.history(np.random.default_rng(2))
-    orders = [blueprint.weights, *_rules(history), planned_weights(history, options)]
+    orders = [blueprint.weights, *simple_rules(history), planned_weights(history, options)]
     missed = [score(blueprint, weights).missed for weights in orders]
     missed.append(score(_roomy(blueprint), blueprint.weights).missed)
     headers = ("default", "critical path", "due-time rule", "planner", "unlimited slots")

@@ -1,118 +1,104 @@
-"""What the priority policy adds to the planner. Its inference counts in the time."""
+"""What the priority policy adds to the planner, at each budget. Its simulations count."""
 
-import time
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from statistics import mean, median, stdev
+from functools import partial
+from pathlib import Path
+from statistics import mean, stdev
 
 import numpy as np
 
-from airflow_edgesched.planning.allowed.weights import Allowed
-from airflow_edgesched.planning.budget import Budget, Meter, seconds_for
-from airflow_edgesched.planning.plan import PlanOptions, Setting
-from airflow_edgesched.planning.scenarios.model import Model
-from airflow_edgesched.planning.search.policy_step import propose
-from airflow_edgesched.planning.search.rules import placed_start
-from airflow_edgesched.planning.search.state import Search
-from airflow_edgesched.planning.warm_up import compile_kernels
+from airflow_edgesched.planning.budget import Budget
 from airflow_edgesched.policy.priorities import load_priority_policy
 from edgesched_experiments.benchmarks.bench import Bench
-from edgesched_experiments.benchmarks.nights import refresh_options
-from edgesched_experiments.deployments.blueprint import Blueprint
-from edgesched_experiments.deployments.generator import generate_deployment
+from edgesched_experiments.benchmarks.nights import refresh_options, simple_rules
 from edgesched_experiments.deployments.mozilla import mozilla
-from edgesched_experiments.deployments.score import planned_weights, score
+from edgesched_experiments.deployments.score import Score, planned_weights, score
 from edgesched_experiments.table import Table
 
+_BUDGETS = (100, 400, 1200, 4000)
+_CONTROL, _RULE = "no policy", ("due-time rule", 0)
 _HEADERS = (
     "planner",
+    "simulations",
     "share of default",
-    "against the first row",
+    "against no policy",
+    "against no policy at the most",
     "DAGs later, in all",
-    "seconds in all",
 )
-_NOTE = (
-    "± is one standard error, over deployments. Seconds include building the model and acceptance."
-)
+
+Scores = Mapping[tuple[str, int], Sequence[Score]]
+"""By planner and budget, one for each night."""
 
 
 def run(bench: Bench) -> Iterator[Table]:
-    compile_kernels()
+    if not (path := bench.mozilla()):
+        return
+    options = refresh_options(Budget())
+    planners = {
+        _CONTROL: replace(options, use_policy=False),
+        "linear model": replace(options, policy=load_priority_policy("linear")),
+        "graph policy": options,
+    }
+    nights, budgets = (2, _BUDGETS[:2]) if bench.quick else (12, _BUDGETS)
+    scores: dict[tuple[str, int], list[Score]] = {_RULE: []}
+    for number in range(nights):
+        bench.say(f"priorities: night {number + 1} of {nights}")
+        night = mozilla(path, 100 + number, 20 + number % 5 * 2)
+        history = night.history(np.random.default_rng(number))
+        scores[_RULE].append(score(night, simple_rules(history)[-1]))
+        for name, own in planners.items():
+            for budget in budgets:
+                weights = planned_weights(history, replace(own, budget=Budget(evaluations=budget)))
+                scores.setdefault((name, budget), []).append(score(night, weights))
 
-    def variants(seconds: float) -> dict[str, PlanOptions]:
-        policy = refresh_options(bench.budget(seconds))
-        return {
-            f"no policy, {seconds:g} s": replace(policy, use_policy=False),
-            f"linear model, {seconds:g} s": replace(policy, policy=load_priority_policy("linear")),
-            f"graph policy, {seconds:g} s": policy,
-        }
-
-    if path := bench.mozilla():
-        nights = [mozilla(path, 100 + n, 20 + n % 5 * 2) for n in range(2 if bench.quick else 12)]
-        longer = {name: own for name, own in variants(20).items() if name.startswith("no")}
-        title = (
-            f"The priority policy on {len(nights)} nights of Mozilla's graphs, parallelism 20 to 28"
-        )
-        yield Table(
-            bench.title(title), _HEADERS, _compare(bench, nights, variants(2) | longer), _NOTE
-        )
-    dags = 100 if bench.quick else 1000
-    large = [
-        generate_deployment(np.random.default_rng([6, n]), dags, 20 * dags, hourly=0)
-        for n in range(2)
+    rows = [
+        [
+            name,
+            budget or None,
+            "{:.3f} ± {:.3f}".format(*_mean([found.share for found in own])),
+            _against(own, scores.get((_CONTROL, budget))),
+            _against(own, scores[_CONTROL, budgets[-1]]),
+            sum(found.later for found in own),
+        ]
+        for (name, budget), own in scores.items()
     ]
-    title = (
-        f"The same on {len(large)} generated deployments of {dags:,} DAGs, at the default budget"
-    )
-    tasks, seconds = len(large[0].operators), _inference(large[0])
-    note = f"On {tasks:,} tasks the policy takes {seconds:.2f} s, with its simulations (measured)."
-    yield Table(
-        bench.title(title), _HEADERS, _compare(bench, large, variants(seconds_for(dags))), note
-    )
+    title = bench.title(f"The priority policy on {nights} nights of Mozilla's graphs")
+    note = "± is one standard error, over nights."
+    yield Table(title, _HEADERS, rows, note, partial(_plot, scores, title))
 
 
-def _compare(
-    bench: Bench, blueprints: Sequence[Blueprint], variants: Mapping[str, PlanOptions]
-) -> list[list[object]]:
-    results: dict[str, list[tuple[float, int, float]]] = {name: [] for name in variants}
-    for number, blueprint in enumerate(blueprints):
-        history = blueprint.history(np.random.default_rng(number))
-        for name, options in variants.items():
-            began = time.perf_counter()
-            weights = planned_weights(history, options)
-            seconds, found = time.perf_counter() - began, score(blueprint, weights)
-            results[name].append((found.share, found.later, seconds))
-        bench.say(
-            f"priorities: {number + 1} of {len(blueprints)}: "
-            + ", ".join(f"{own[-1][0]:.3f}" for own in results.values())
-        )
-    control, rows = next(iter(results.values())), []
-    for name, own in results.items():
-        shares, later, seconds_each = zip(*own)
-        change = [share / first[0] - 1 for share, first in zip(shares, control)]
-        against = f"{mean(change):+.1%} ± {_error(change):.1%}" if own is not control else None
-        rows.append(
-            [
-                name,
-                f"{mean(shares):.3f} ± {_error(shares):.3f}",
-                against,
-                sum(later),
-                f"{median(seconds_each):.1f}",
-            ]
-        )
-    return rows
+def _mean(values: Sequence[float]) -> tuple[float, float]:
+    """And its standard error."""
+    return mean(values), stdev(values) / len(values) ** 0.5
 
 
-def _error(values: Sequence[float]) -> float:
-    return stdev(values) / len(values) ** 0.5
+def _against(own: Sequence[Score], control: Sequence[Score] | None) -> str | None:
+    if control is None or own is control:
+        return None
+    return "{:+.1%} ± {:.1%}".format(*_mean([a.share / b.share - 1 for a, b in zip(own, control)]))
 
 
-def _inference(blueprint: Blueprint) -> float:
-    """All its steps, with the simulations that its features need."""
-    random = np.random.default_rng(0)
-    model = Model(blueprint.history(random, 4), 0.2)
-    limits = Allowed(model.profile, Setting(blueprint.weights))
-    search = Search(model, limits, Meter(Budget(seconds=20)), random)
-    start, began = placed_start(search), time.perf_counter()
-    propose(search, start, None)
-    return time.perf_counter() - began
+def _plot(scores: Scores, title: str, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure((10, 4), layout="constrained")
+    gain, later = figure.subplots(1, 2, sharex=True)
+    budgets = sorted({budget for _, budget in scores if budget})
+    rule, dashed = scores[_RULE], {"color": "grey", "linestyle": "--"}
+    gain.axhline(100 * (1 - mean(found.share for found in rule)), label=_RULE[0], **dashed)
+    later.axhline(sum(found.later for found in rule), **dashed)
+    for name in dict.fromkeys(name for name, budget in scores if budget):
+        own = [scores[name, budget] for budget in budgets]
+        cuts, errors = zip(*(_mean([100 * (1 - f.share) for f in nights]) for nights in own))
+        gain.errorbar(budgets, cuts, errors, marker="o", capsize=3, label=name)
+        later.plot(budgets, [sum(found.later for found in nights) for nights in own], marker="o")
+    gain.set(ylabel="cut in mean run time (%)")
+    later.set(ylabel="DAGs that end later, on all nights")
+    for panel in (gain, later):
+        panel.set(xscale="log", xlabel="simulations")
+        panel.set_xticks(budgets, [f"{budget:,}" for budget in budgets])
+        panel.minorticks_off()
+    figure.legend(*gain.get_legend_handles_labels(), loc="outside right center")
+    figure.suptitle(title)
+    figure.savefig(path, dpi=100)

@@ -32,12 +32,12 @@ def run(arguments: Namespace, terminal: Terminal) -> None:
             )
     bench = Bench(load_catalog(arguments.synthetic), arguments.quick, terminal.note, arguments.dags)
     for suite in arguments.suites or _SIMULATED:
-        name, function = ("deployment", "run_on_celery") if suite == "celery" else (suite, "run")
-        module = import_module(
-            f"edgesched_experiments.{'live' if suite in _LIVE else 'benchmarks'}.{name}"
-        )
-        for number, table in enumerate(getattr(module, function)(bench), 1):
+        package = "live" if suite in _LIVE else "benchmarks"
+        module = import_module(f"edgesched_experiments.{package}.{suite}")
+        for number, table in enumerate(module.run(bench), 1):
             terminal.write(table.markdown())
             if arguments.out:
                 write_atomically(Path(arguments.out, f"{suite}-{number}.md"), table.markdown())
                 write_atomically(Path(arguments.out, f"{suite}-{number}.csv"), table.csv())
+                if table.plot:
+                    table.plot(Path(arguments.out, f"{suite}-{number}.png"))

@@ -3,8 +3,9 @@
 import json
 import time
 from dataclasses import asdict
+from datetime import UTC, datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from airflow.providers.standard.operators.empty import EmptyOperator
 from airflow.providers.standard.operators.python import PythonOperator
@@ -18,14 +19,21 @@ if TYPE_CHECKING:
     from edgesched_experiments.deployments.blueprint import Blueprint
 
 
-def write_dag_files(blueprint: "Blueprint", folder: Path, dags_a_file: int = 1000) -> None:
+class Cron(NamedTuple):
+    expression: str
+    first: float
+
+
+def write_dag_files(
+    blueprint: "Blueprint", folder: Path, dags_a_file: int = 1000, cron: Cron | None = None
+) -> None:
     """A DAG opts in unless a trigger starts it. Each DAG's work is a sleep."""
     (marks := folder.parent / "marks").mkdir(exist_ok=True)
     for first in range(0, len(blueprint.pipelines), dags_a_file):
         pipelines = [asdict(p) for p in blueprint.pipelines[first : first + dags_a_file]]
         name = f"{blueprint.name}_{first}"
         spec = {"pipelines": pipelines, "poke": blueprint.poke_interval, "marks": str(marks)}
-        (folder / f"{name}.json").write_text(json.dumps(spec, default=float))
+        (folder / f"{name}.json").write_text(json.dumps(spec | {"cron": cron}, default=float))
         (folder / f"{name}.py").write_text(
             f"# Airflow DAGs\nfrom {__name__} import build\nglobals().update(build(__file__))\n"
         )
@@ -33,12 +41,12 @@ def write_dag_files(blueprint: "Blueprint", folder: Path, dags_a_file: int = 100
 
 def build(file: str) -> dict[str, DAG]:
     spec, dags = json.loads(Path(file).with_suffix(".json").read_text()), {}
+    schedule, first = spec["cron"] or (None, None)
+    timing = {"schedule": schedule, "start_date": first and datetime.fromtimestamp(first, UTC)}
     for pipeline in spec["pipelines"]:
         if get_parsing_context().dag_id not in (None, pipeline["id"]):
             continue
-        with DAG(
-            pipeline["id"], schedule=None, max_active_tasks=pipeline["max_active_tasks"]
-        ) as dag:
+        with DAG(pipeline["id"], max_active_tasks=pipeline["max_active_tasks"], **timing) as dag:
             tasks = {step["id"]: _operator(step, spec) for step in pipeline["steps"]}
             for step in pipeline["steps"]:
                 tasks[step["id"]].set_upstream([tasks[parent] for parent in step["upstream"]])

@@ -1,18 +1,15 @@
 """Fourteen DAGs with sensors between them, as sleeping tasks on a real Airflow with PostgreSQL."""
 
 import json
-import shutil
-import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from statistics import mean
+from typing import Any
 
 import numpy as np
 
 from airflow_edgesched.errors import EdgeschedError
 from airflow_edgesched.sandbox.local_airflow import LocalAirflow
-from airflow_edgesched.sandbox.processes import free_port
 from edgesched_experiments.benchmarks.bench import Bench
 from edgesched_experiments.deployments.blueprint import Blueprint, Pipeline, Step
 from edgesched_experiments.live.blueprint_dags import write_dag_files
@@ -21,19 +18,19 @@ from edgesched_experiments.table import Table, percent
 
 _SLOTS, _PARALLELISM = 4, 8
 _DEADLINE_DAG, _DEADLINE = "report_0", 45.0
-_HEADERS = (
+HEADERS = (
     "order",
     "mean run time of each round, s",
     "mean",
     "predicted",
-    "error",
+    "worst error of a long DAG",
     "cut",
     "DAGs later",
     "deadline met",
 )
 
 
-def small_deployment(pool: str, index_seconds: float = 22) -> Blueprint:
+def small_deployment(pool: str, index_seconds: float) -> Blueprint:
     """Two wide loads, four feeds, four reports that wait for those, and four small jobs."""
     random = np.random.default_rng(0)
 
@@ -64,40 +61,9 @@ def small_deployment(pool: str, index_seconds: float = 22) -> Blueprint:
 def run(bench: Bench) -> Iterator[Table]:
     with airflow_on_postgres({"core.parallelism": str(_PARALLELISM)}) as airflow:
         airflow.run("airflow", "pools", "set", "shared", str(_SLOTS), "")
-        rows = _compare(bench, airflow, small_deployment("shared"))
+        rows = _compare(bench, airflow, small_deployment("shared", 22))
     title = f"14 DAGs on a pool of {_SLOTS}, LocalExecutor"
-    yield Table(bench.title(title, "measured"), _HEADERS, rows)
-
-
-def run_on_celery(bench: Bench) -> Iterator[Table]:
-    with _celery() as airflow:
-        # Celery's overhead keeps the workers full to the end. Unless the loads have a longer last
-        # task, and so something to gain, hardly any DAG can go first without making them late.
-        rows = _compare(bench, airflow, small_deployment("default_pool", index_seconds=45))
-    title = f"14 DAGs on Celery, with {_SLOTS} worker slots and a `parallelism` of {_PARALLELISM}"
-    yield Table(bench.title(title, "measured"), _HEADERS, rows)
-
-
-@contextmanager
-def _celery() -> Iterator[LocalAirflow]:
-    if (broker := shutil.which("redis-server")) is None:
-        raise EdgeschedError("Celery's broker is not installed: redis-server was not found")
-    port = free_port()
-    settings = {
-        "core.executor": "CeleryExecutor",
-        "core.parallelism": str(_PARALLELISM),
-        "celery.broker_url": f"redis://127.0.0.1:{port}/0",
-        "celery.result_backend": f"redis://127.0.0.1:{port}/1",
-        "celery.worker_concurrency": str(_SLOTS),
-        "celery.sync_parallelism": "1",
-    }
-    with airflow_on_postgres(settings) as airflow:
-        airflow.start_service(
-            "broker", [broker, "--bind", "127.0.0.1", "--port", str(port), "--save", ""]
-        )
-        worker = [sys.executable, "-m", "airflow", "celery", "worker", "--skip-serve-logs"]
-        airflow.start_service("worker", worker)
-        yield airflow
+    yield Table(bench.title(title, "measured"), HEADERS, rows)
 
 
 def _compare(bench: Bench, airflow: LocalAirflow, blueprint: Blueprint) -> list[list[object]]:
@@ -116,24 +82,48 @@ def _compare(bench: Bench, airflow: LocalAirflow, blueprint: Blueprint) -> list[
     write_dag_files(blueprint, airflow.dags)
     airflow.start()
     before = rounds("as written")
-    for line in airflow.run("airflow_edgesched", "refresh").splitlines():
+    predicted = refresh(bench, airflow, dag_ids)
+    return compared(dag_ids, before, rounds("planned"), predicted)
+
+
+def refresh(bench: Bench, airflow: LocalAirflow, dag_ids: list[str], *flags: str) -> np.ndarray:
+    """What `status` then predicts: a row as written and one as planned, by DAG."""
+    for line in airflow.run("airflow_edgesched", "refresh", *flags).splitlines():
         bench.say(line)
     airflow.reparse(dag_ids[0])
-    printed = airflow.run("airflow_edgesched", "status", "--json").splitlines()
-    statuses = [json.loads(line) for line in printed if line.startswith("{")]
-    after = rounds("planned")
+    statuses = documents(airflow, "status")
+    return np.array(
+        [
+            [statuses[d][f"predicted_{when}"] or statuses[d]["predicted_before"] for d in dag_ids]
+            for when in ("before", "after")
+        ]
+    )
+
+
+def documents(airflow: LocalAirflow, command: str) -> dict[str, dict[str, Any]]:
+    """By DAG."""
+    printed = airflow.run("airflow_edgesched", command, "--json").splitlines()
+    found = (json.loads(line) for line in printed if line.startswith("{"))
+    return {document["dag_id"]: document for document in found}
+
+
+def compared(
+    dag_ids: list[str], before: np.ndarray, after: np.ndarray, predicted: np.ndarray
+) -> list[list[object]]:
+    """`before` and `after` are rounds by DAGs."""
     later = int((after.mean(axis=0) > 1.05 * before.mean(axis=0)).sum())
+    changes = [None, None], [percent(1 - after.mean() / before.mean()), later]
     rows = []
-    for order, times, when in (("as written", before, "before"), ("planned", after, "after")):
-        predicted = mean(s[f"predicted_{when}"] or s["predicted_before"] for s in statuses)
+    for order, times, guess, change in zip(
+        ("as written", "planned"), (before, after), predicted, changes
+    ):
         met = int((times[:, dag_ids.index(_DEADLINE_DAG)] <= _DEADLINE).sum())
-        change = (
-            [percent(1 - after.mean() / before.mean()), later] if when == "after" else [None] * 2
-        )
+        usual = times.mean(axis=0)
+        errors = (guess / usual - 1)[usual >= usual.max() / 2]
         rows.append(
             [
                 order, ", ".join(f"{seconds:.1f}" for seconds in times.mean(axis=1)),
-                f"{times.mean():.1f}", f"{predicted:.1f}", percent(predicted / times.mean() - 1),
+                f"{times.mean():.1f}", f"{guess.mean():.1f}", percent(max(errors, key=abs)),
                 *change, f"{met} of {len(times)}",
             ]
         )  # fmt: skip

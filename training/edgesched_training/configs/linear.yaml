@@ -2,8 +2,9 @@
 name: linear
 trainer: priorities
 architecture: {proposes: priorities, hops: 0}
-iterations: 2000
+iterations: 1500
 learning_rate: 0.005
-deployments: 400
-validate_every: 500
+deployments: 300
+practice_share: 0.2
+validate_every: 250
 validation_sequences: 24
