@@ -27,6 +27,7 @@ def pytest_configure(config):
     os.environ.update(
         AIRFLOW_HOME=home,
         AIRFLOW__CORE__LOAD_EXAMPLES="False",
+        AIRFLOW__CORE__DAGS_ARE_PAUSED_AT_CREATION="False",
         AIRFLOW__CORE__MIN_SERIALIZED_DAG_UPDATE_INTERVAL="0",
         XDG_CACHE_HOME=f"{home}/cache",
         OPENBLAS_NUM_THREADS="1",

@@ -14,7 +14,7 @@ import pytest
 
 from airflow_edgesched.planning.budget import Budget
 from airflow_edgesched.refresh import survey
-from airflow_edgesched.refresh.refresh import refresh
+from airflow_edgesched.refresh.refresh import propose
 from airflow_edgesched.refresh.stored import StoredDag
 
 HEADER = """
@@ -82,6 +82,9 @@ class Deployment:
 
         Pool.create_or_update_pool(name, slots, "", include_deferred)
 
+    def pause(self, dag_id):
+        self.sql(f"update dag set is_paused = true where dag_id = '{dag_id}'")
+
     def rows(self, dag_id, durations):
         from edgesched_experiments.live.made_up_history import simulated_rows
 
@@ -104,7 +107,8 @@ class Deployment:
 
     def refresh(self, *dag_ids, **options):
         """Refreshes, parses, and returns each DAG's outcome."""
-        outcomes = {o.dag_id: o for o in refresh(self.source, dag_ids, **options)}
+        stored = propose(self.source, dag_ids, **options).store(self.source)
+        outcomes = {outcome.dag_id: outcome for outcome in stored.outcomes}
         self.parse()
         return outcomes
 
@@ -173,9 +177,8 @@ def migrated():
 def deployment(migrated, monkeypatch):
     # A test rewrites its DAG file within a second, which a cached .pyc would hide.
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
-    monkeypatch.setenv("AIRFLOW__EDGESCHED__SEARCH_SECONDS", "0.3")
-    # A second buys a fixed number of simulations, so that a plan is the same on any machine.
-    monkeypatch.setattr(survey, "Budget", lambda seconds: Budget(3600, int(8000 * seconds)))
+    # A short search, and no limit on time, so that a plan is the same on any machine.
+    monkeypatch.setattr(survey, "Budget", lambda seconds, count: Budget(None, count or 2400))
     deployment = Deployment()
     for table in [
         "log",
@@ -194,6 +197,7 @@ def deployment(migrated, monkeypatch):
     ]:
         deployment.sql(f"delete from {table}")
     deployment.sql("delete from slot_pool where pool != 'default_pool'")
+    deployment.pool("default_pool", 128)
     deployment.pool("two", 2)
     return deployment
 

@@ -8,13 +8,8 @@ import pytest
 
 from airflow_edgesched.errors import InputError
 from airflow_edgesched.files.workload_file import read_file, read_workload
-from airflow_edgesched.planning.allowed.weights import Allowed
-from airflow_edgesched.planning.budget import Budget, Meter
-from airflow_edgesched.planning.plan import Setting
-from airflow_edgesched.planning.scenarios.model import Model
 from airflow_edgesched.planning.search.order import Order
 from airflow_edgesched.planning.search.policy_step import Proposal, look
-from airflow_edgesched.planning.search.state import Search
 from airflow_edgesched.policy.checkpoint import Checkpoint
 from airflow_edgesched.policy.network import load_policy
 from airflow_edgesched.policy.observation import observe
@@ -25,6 +20,7 @@ from airflow_edgesched.scheduling.orders import run_rule
 from airflow_edgesched.scheduling.replay import run_times
 from airflow_edgesched.store.record import variable_key
 from tests.deployment import STARVED
+from tests.planning.searches import search_in
 from tests.workloads import starved
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -98,11 +94,9 @@ def test_a_version_2_priority_model_opens_and_says_why_it_cannot_run():
 
 
 def test_a_version_3_checkpoint_still_gives_the_same_corrections():
-    deployment = read_file(FIXTURES / "workload-2.json")
-    model = Model(deployment, 0.0)
-    limits = Allowed(model.profile, Setting(deployment.weights))
-    search = Search(model, limits, Meter(Budget(evaluations=1)), np.random.default_rng(0))
-    start = Order.new(model.profile.urgency(model.profile.alone), limits)
+    search = search_in(read_file(FIXTURES / "workload-2.json"), 0.0)
+    model = search.model
+    start = Order.of(model.profile.urgency(model.profile.alone))
     seen = look(search, search.objective(1), Proposal.of(start, model.profile), 0)
     found = load_priority_policy(FIXTURES / "linear-3.safetensors")(seen)
     assert np.concatenate(found).tolist() == pytest.approx(

@@ -1,33 +1,19 @@
 import numpy as np
 import pytest
 
-from airflow_edgesched.planning.acceptance import judge
-from airflow_edgesched.planning.allowed.weights import Allowed
-from airflow_edgesched.planning.budget import Budget, Meter
-from airflow_edgesched.planning.plan import Setting
-from airflow_edgesched.planning.scenarios.model import Model
-from airflow_edgesched.planning.search.descent import Descent, Prices, hurried
+from airflow_edgesched.planning.acceptance import Acceptance
+from airflow_edgesched.planning.search.descent import Descent
 from airflow_edgesched.planning.search.order import Order
-from airflow_edgesched.planning.search.rules import placed_start
-from airflow_edgesched.planning.search.state import Search
+from airflow_edgesched.planning.search.prices import Prices
+from airflow_edgesched.planning.search.proposal import best_rule
 from edgesched_experiments.deployments.blueprint import Blueprint, Pipeline, Step
 from edgesched_experiments.deployments.generator import generate_deployment
-
-
-def search_on(blueprint, evaluations=1500):
-    random = np.random.default_rng(0)
-    model = Model(blueprint.history(random, 10), 0.2)
-    limits = Allowed(model.profile, Setting(blueprint.weights))
-    return Search(model, limits, Meter(Budget(evaluations=evaluations)), random)
-
-
-def flat(name, count, start=0, **options):
-    return Pipeline(name, [start], [Step(f"t{n}", 100) for n in range(count)], **options)
+from tests.planning.searches import flat, search_on
 
 
 def served(search, *urgency):
     """An order of whole DAGs, far apart."""
-    return Order.new(1e4 * np.array(urgency, float)[search.model.profile.dag_of], search.limits)
+    return Order.of(1e4 * np.array(urgency, float)[search.model.profile.dag_of])
 
 
 def by_dag(search, order):
@@ -68,20 +54,14 @@ def test_going_ahead_costs_the_dags_that_queue_behind():
 
 def test_the_descent_beats_the_best_rule_and_its_prices_hold_delays_down(monkeypatch):
     search = search_on(generate_deployment(np.random.default_rng([11, 3]), 40, 500, 2.0, 0))
-    start, objective = placed_start(search), search.objective(100)
-    *_, found = Descent(search).runs(start, 1.0)
-    before, after = (judge(objective, search.setting(order)) for order in (start, found))
-    assert objective.plain_cost(after.sums) < 0.97 * objective.plain_cost(before.sums)
+    start = best_rule(search)
+    acceptance = Acceptance(search.model, search.allowed.unplanned, np.random.default_rng(1))
 
+    def descended():
+        return acceptance.judge("", search.setting(Descent(search).improve(start, 1500, 0.5)))
+
+    before, after = acceptance.judge("", search.setting(start)), descended()
+    mean = acceptance.objective.mean_run_time
+    assert mean(after.sums) < 0.97 * mean(before.sums)
     monkeypatch.setattr(Prices, "__call__", lambda self, objective: objective.prices)
-    *_, unpriced = Descent(search.fork(search.meter.budget)).runs(start, 1.0)
-    assert after.harm.max() < judge(objective, search.setting(unpriced)).harm.max() / 2
-
-
-def test_hurrying_takes_a_late_dag_within_its_limit():
-    chain = Pipeline("chain", [0], [Step(f"t{n}", 100, [f"t{n - 1}"][:n]) for n in range(6)])
-    search = search_on(Blueprint("b", [chain, flat("wide", 14)], 2))
-    start = served(search, 0, 0.02)
-    objective, found = search.objective(50), hurried(search, start, 1.0)
-    assert not judge(objective, search.setting(start)).harmless
-    assert judge(objective, search.setting(found)).harmless
+    assert after.harm.max() < descended().harm.max() / 2

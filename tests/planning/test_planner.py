@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from airflow_edgesched.planning.budget import Budget
+from airflow_edgesched.planning.parameters import Parameters
 from airflow_edgesched.planning.plan import PlanOptions
 from airflow_edgesched.planning.planner import make_plan
 from airflow_edgesched.planning.scenarios.durations import Durations
@@ -62,6 +63,18 @@ def test_an_edge_that_costs_more_than_it_gains_is_left_out():
     assert not plan_for(starved(), "edges", latency=500).changed
 
 
+def test_no_plan_rests_on_the_delay_of_a_gate():
+    tasks = [
+        Task("prep", 20, {"p": 1}),
+        Task("wide", 30, {"p": 3}, ["prep"]),
+        Task("tail", 300, {"p": 1}, ["wide"]),
+        *(Task(f"free{n}", 70 + 9 * n, {"p": 1}) for n in range(6)),
+    ]
+    workload = Workload.of("race", {"p": 3}, tasks)
+    plan = plan_for(workload, "edges", replace(OPTIONS, noise=0.1), latency=1.0)
+    assert share_of_default(workload, plan.setting, 0.1) < 0.7  # Scored with no delay at all.
+
+
 def test_edges_stay_within_the_limits():
     assert not len(plan_for(starved(), "edges", small={"may_follow": False}).setting.edges)
 
@@ -109,7 +122,7 @@ def test_any_plan_can_run_and_is_no_worse(workload, noise):
 
 def test_tasks_of_one_branch_are_skipped_together():
     tasks = [Task("left", durations=[5, 0, 6, 0]), Task("right", durations=[0, 9, 0, 8])]
-    durations = Durations(Deployment.of(Workload.of("branch", {}, tasks)), 0)
+    durations = Durations(Deployment.of(Workload.of("branch", {}, tasks)), 0, Parameters())
     drawn = durations.draw(np.random.default_rng(0), 0, 200)
     assert ((drawn > 0).sum(axis=1) == 1).all()
     assert 60 < (drawn[:, 0] > 0).sum() < 140
@@ -119,7 +132,7 @@ def centres(seconds):
     """One task's, over days on which it took these times."""
     one = Deployment.of(Workload.of("one", {}, [Task("t", 1.0)]))
     days = tuple(one.days[0].with_durations(np.array([time])) for time in seconds)
-    return np.concatenate(Durations(replace(one, days=days), 0.2).centres)
+    return np.concatenate(Durations(replace(one, days=days), 0.2, Parameters()).centres)
 
 
 def test_a_rare_long_run_is_kept_and_a_lasting_shift_wins():

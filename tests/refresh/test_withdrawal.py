@@ -1,3 +1,4 @@
+import time
 import json
 
 import pytest
@@ -43,6 +44,55 @@ def test_only_failures_that_are_new_withdraw_it(deployment, failed_before, actio
     deployment.refresh()
     deployment.run("d", LONG_LAST, 3, **red)
     assert deployment.refresh()["d"].action == action
+
+
+def standing_still(rows):
+    for task in ("b0", "b1", "b2"):
+        for column in ("scheduled_dttm", "queued_dttm", "start_date", "end_date"):
+            rows[task, -1][column] += 20_000
+
+
+@pytest.mark.parametrize(
+    "trouble",
+    [
+        {"edit": standing_still},
+        {"edit": fail("long"), "state": "failed", "run_type": "backfill"},
+    ],
+    ids=["paused in mid-run", "backfilled"],
+)
+def test_what_no_order_causes_withdraws_nothing(planned, trouble):
+    planned.run("d", LONG_LAST, 4, **trouble)
+    assert planned.refresh()["d"].action == "kept"
+
+
+def test_a_run_that_stands_in_a_paused_dag_is_not_stuck(planned):
+    def waiting(rows):
+        rows["long", -1].update(state="scheduled", start_date=None, end_date=None)
+
+    planned.run("d", LONG_LAST, edit=waiting, state="running")
+    planned.pause("d")
+    assert planned.refresh()["d"].action != "withdrawn"
+
+
+def test_a_failure_in_a_task_that_no_order_moves_withdraws_nothing(deployment):
+    deployment.write("d = long_task_last('d'); op('login', dag=d) >> d.roots[:4]; edgesched(d)")
+    deployment.run("d", LONG_LAST | {"login": 5}, 5)
+    deployment.refresh()
+    deployment.run("d", {"login": 5}, 4, edit=fail("login"), state="failed")
+    assert deployment.refresh()["d"].action == "kept"
+
+
+def test_after_doubtful_evidence_a_plan_is_tried_again_but_not_for_ever(deployment, monkeypatch):
+    monkeypatch.setattr(time, "time", lambda: deployment.clock + DAY / 2)
+    deployment.write("edgesched(long_task_last('d'))")
+    actions = []
+    for good_runs in (6, 4, 7, 12):
+        deployment.run("d", LONG_LAST, good_runs)
+        actions.append(deployment.refresh()["d"].action)
+        if actions[-1] == "planned":
+            deployment.run("d", LONG_LAST, 4, edit=fail("b0"), state="failed")
+            assert deployment.refresh()["d"].action == "withdrawn"
+    assert actions == ["planned", "planned", "planned", "none"]
 
 
 def test_one_stuck_run_is_enough(planned):

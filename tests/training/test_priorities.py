@@ -3,27 +3,22 @@ import pytest
 import torch
 
 from airflow_edgesched.errors import InputError
-from airflow_edgesched.planning.allowed.weights import Allowed
-from airflow_edgesched.planning.budget import Budget, Meter
-from airflow_edgesched.planning.plan import Setting
-from airflow_edgesched.planning.scenarios.model import Model
 from airflow_edgesched.planning.search.policy_step import Proposal, look
-from airflow_edgesched.planning.search.rules import placed_start
-from airflow_edgesched.planning.search.state import Search
+from airflow_edgesched.planning.search.proposal import best_rule
 from airflow_edgesched.policy.checkpoint import SHIPPED, Checkpoint
 from airflow_edgesched.policy.network import load_policy
 from airflow_edgesched.policy.priorities import PriorityPolicy, load_priority_policy
 from edgesched_experiments.deployments.generator import generate_deployment
 from edgesched_training.priority_model import PriorityModel
+from tests.planning.searches import search_in
 
 
 @pytest.mark.parametrize("name", ["priorities", "linear"])
 def test_numpy_gives_what_the_torch_model_does(name):
     random = np.random.default_rng(0)
-    model = Model(generate_deployment(random, 20).with_deadlines().history(random, 2), 0.2)
-    limits = Allowed(model.profile, Setting(model.deployment.weights))
-    search = Search(model, limits, Meter(Budget(evaluations=100)), random)
-    seen = look(search, search.objective(2), Proposal.of(placed_start(search), model.profile), 0)
+    search = search_in(generate_deployment(random, 20).with_deadlines().history(random, 2))
+    proposal = Proposal.of(best_rule(search), search.model.profile)
+    seen = look(search, search.objective(2), proposal, 0)
     checkpoint = Checkpoint.load(SHIPPED / f"{name}.safetensors")
     network = PriorityModel(checkpoint.architecture)
     network.load_state_dict({key: torch.tensor(value) for key, value in checkpoint.tensors.items()})
@@ -39,6 +34,7 @@ def test_an_interrupted_run_ends_where_an_unbroken_one_does(cli, tmp_path, monke
     config.write_text(
         "name: tiny\ntrainer: priorities\narchitecture: {proposes: priorities, width: 4, hops: 1}\n"
         "iterations: 4\ndeployments: 1\nvalidate_every: 2\nvalidation_sequences: 1\n"
+        "practice_share: 0.3\n"
     )
     assert cli("train", config, "--out", tmp_path / "whole", "--synthetic")[0] == 0
     save = loop.save_state

@@ -1,0 +1,60 @@
+"""Worker slots, from made-up queues that serve in order of arrival."""
+
+import heapq
+
+import numpy as np
+import pytest
+
+from airflow_edgesched.history.tries import Tries
+from airflow_edgesched.history.workers import infer_workers, shared_queues
+from tests.deployment import DAY
+
+
+def day(number, slots, least=None, delay=0.0, queue="default", host="", in_flight=128):
+    """300 tasks are ready at once. An autoscaler has `least` slots, and all after `delay`."""
+    random, began = np.random.default_rng(number), number * DAY
+    free = [began + delay * (n >= (least or slots)) for n in range(slots)]
+    rows = []
+    for n in range(300):
+        queued = sorted(row[2] for row in rows)[n - in_flight] if n >= in_flight else began + n / 99
+        start = max(heapq.heappop(free), queued) + random.uniform(0.5, 1.5)
+        heapq.heappush(free, end := start + random.uniform(400, 900))
+        rows.append((queued, start, end))
+    queued, start, end = np.array(rows).T
+    texts = {"queue": queue, "host": host, "pool": "default_pool"}
+    columns = {name: np.full(300, text, object) for name, text in texts.items()}
+    columns |= {"scheduled": queued, "queued": queued, "start": start, "end": end}
+    return Tries(**columns, slots=np.ones(300))
+
+
+def inferred(*days):
+    return infer_workers(days, Tries.joined(days))
+
+
+def test_they_are_found_when_nearly_every_task_waits():
+    found = inferred(*(day(n, 32) for n in range(3)))
+    assert (found.slots, found.scaling) == (32, None)
+    assert found.hand_over == pytest.approx(1, abs=0.2)
+
+
+def test_none_are_found_where_the_scheduler_holds_tasks_back():
+    assert inferred(*(day(n, 64, in_flight=32) for n in range(3))) is None
+
+
+@pytest.mark.parametrize("today", [16, 4])
+def test_the_latest_size_counts_and_each_day_keeps_its_own(today):
+    found = inferred(*(day(n, 8) for n in range(6)), day(6, today))
+    assert (found.slots, found.by_day) == (today, [8] * 6 + [today])
+
+
+def test_an_autoscaler_has_its_least_its_most_and_its_delay():
+    found = inferred(*(day(n, 24, least=6, delay=240) for n in range(4)))
+    assert (found.slots, found.scaling.least) == (24, 6)
+    assert found.scaling.delay == pytest.approx(240, abs=3)
+
+
+def test_queues_share_workers_if_one_host_served_both():
+    hosts = {"default": "w1", "reports": "w1", "gpu": "w2"}
+    tries = Tries.joined([day(0, 4, queue=queue, host=host) for queue, host in hosts.items()])
+    found = shared_queues(tries)
+    assert found["default"] == found["reports"] != found["gpu"]
