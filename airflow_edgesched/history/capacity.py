@@ -75,10 +75,10 @@ def infer_capacity(
     parallelism = _parallelism(everything, history)
 
     past = [_past_pools(day, history, latency) for day in by_day]
-    peaks = [day.held(day.queued).max(initial=0) for day in by_day]
+    peaks = [_most_in_flight(day) for day in by_day]
     for at, (day, sizes) in enumerate(zip(by_day, past)):
         # A lower plateau is a past `parallelism` only if more have run since.
-        raised = max(peaks[at:]) > 1.1 * peaks[at] and _waited_at_peak(day, latency, False)
+        raised = max(peaks[at:]) > 1.1 * peaks[at] > 0 and _waited_at_peak(day, latency, False)
         if peaks[at] > 1.1 * parallelism or (raised and peaks[at] < parallelism):
             sizes[PARALLELISM] = peaks[at]
         for name, own in workers.items():
@@ -112,11 +112,16 @@ def _parallelism(tries: Tries, history: History) -> int:
     stated *= max(len(starts), 1)
     # A new setting needs a restart, so what was seen before that says nothing of today's.
     since = max([tries.queued.max(initial=0) - 3 * DAY, *starts])
-    long = tries.where((tries.end - tries.queued > 10) & (tries.queued >= since))
-    long = long._replace(end=long.end - 3)
-    seen = int(np.percentile(long.held(long.queued), 98)) if len(long.end) else 0
+    seen = _most_in_flight(tries.where(tries.queued >= since))
     lowered = not starts and seen > 1.1 * _MOST_UNSEEN_SCHEDULERS * stated
     return seen if seen > 1.1 * stated and not lowered else stated
+
+
+def _most_in_flight(tries: Tries) -> int:
+    """Queued or running, without the brief overlaps that differing clocks and pokes make."""
+    long = tries.where(tries.end - tries.queued > 10)
+    long = long._replace(end=long.end - 3)
+    return int(np.percentile(long.held(long.queued), 98)) if len(long.end) else 0
 
 
 def _past_pools(day: Tries, history: History, latency: float) -> dict[str, float]:

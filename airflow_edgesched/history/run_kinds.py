@@ -1,5 +1,6 @@
 """Classifies each run once. The model, withdrawal and the gain all go by this."""
 
+from collections import Counter
 from collections.abc import Mapping
 from enum import Enum
 
@@ -10,6 +11,8 @@ from airflow_edgesched.history.tries import Tries
 
 _PAUSE = 600.0
 """Seconds for which a run must stand still, beside free slots, to count as paused."""
+_A_HABIT = 0.75
+"""If this share of a DAG's runs stand still, nobody paused them. The model lacks the cause."""
 _MOMENTS = 8
 
 
@@ -36,8 +39,11 @@ def classify(dags: Mapping[str, DagHistory]) -> dict[RecordedRun, RunKind]:
                 stood_still[run] = stretch
     if stood_still:
         tries = Tries.of(found)
-        for run in _beside_free_slots(tries, stood_still):
-            found[run] = RunKind.PAUSED
+        paused = _beside_free_slots(tries, stood_still)
+        counts = Counter(run.dag_id for run in paused)
+        for run in paused:
+            if counts[run.dag_id] < max(_A_HABIT * len(dags[run.dag_id].recorded), 2):
+                found[run] = RunKind.PAUSED
     return found
 
 

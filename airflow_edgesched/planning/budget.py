@@ -2,6 +2,8 @@
 
 import math
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 from airflow_edgesched.errors import InputError
@@ -36,10 +38,24 @@ class Meter:
     def __init__(self, simulations: int, seconds: float | None = None) -> None:
         self.total, self.spent = simulations, 0
         self._ends = math.inf if seconds is None else time.monotonic() + seconds
+        self.was_hurried = False
+        """The limit on time has cut something short."""
 
     @property
     def out_of_time(self) -> bool:
-        return time.monotonic() >= self._ends
+        over = time.monotonic() >= self._ends
+        self.was_hurried |= over
+        return over
+
+    @contextmanager
+    def share_of_time(self, share: float) -> Iterator[None]:
+        """So that a tight limit shortens every round, and does not drop the last ones."""
+        ends, now = self._ends, time.monotonic()
+        self._ends = now + share * (ends - now)
+        try:
+            yield
+        finally:
+            self._ends = ends
 
     @property
     def left(self) -> int:

@@ -21,7 +21,7 @@ class Parameters:
     """Standard errors of a mean over the recorded days, times the logarithm of the number of DAGs.
     They are added to each delay. The more DAGs there are, the further off the unluckiest is."""
     most_doubt: float = 1.8
-    """More than this cost gain on large deployments and kept no further DAG on time."""
+    """It bounds that margin, so that a very large deployment can still get a plan."""
     least_doubt: float = 0.4
     """With this share of that margin, a DAG that is beyond its tolerance counts as later."""
     doubt_price: float = 0.15
@@ -90,7 +90,7 @@ class Parameters:
 
     # The budget, in simulations.
     work: float = 1.6e7
-    """Simulated tasks in a default search. It takes some seconds, and more gained under 1%."""
+    """Simulated tasks in a default search. That takes some seconds, as a daily refresh may."""
     overhead: float = 200.0
     """What a simulation costs besides its tasks, in tasks."""
     least_simulations: int = 2000
@@ -106,17 +106,13 @@ class Parameters:
     early_rounds: int = 2
     """Edges come after these, since weights alone are better where they do as well. Among few
     DAGs, single moves then take over from the descent."""
-    safe_side_after: int = 3
-    """If this many rounds have left a DAG late, the descent starts again from the safe side."""
-    for_the_safe_side: float = 0.65
-    """Of the budget that is left."""
     for_fewest_changes: float = 0.12
     """Of a lone DAG's budget, for giving weights back to their author."""
 
     # The proposal.
     patience: tuple[tuple[float, float], ...] = ((3, 0.9), (8, 0.9), (30, 0.9), (8, 0.6))
     """Variants of the due-time rule: a DAG yields this many times the work that it needs, but not
-    beyond this share of its time as written. These four won most often among twelve."""
+    beyond this share of its time as written. No one variant wins everywhere."""
     before_deadline: float = 0.8
     """The rule makes a DAG due at this share of its deadline."""
     likings: tuple[float, ...] = (0.4, 1.5, 0.1, 10, 0.2, 0.8, 3, 0.05)
@@ -161,15 +157,23 @@ class Parameters:
     negligible: tuple[float, float] = (0.02, 0.1)
     longest_step: tuple[float, float] = (2.0, 4.0)
     """Both are for a DAG, and for a task. They keep noise and outliers from moving either far."""
-    due_time_steps: int = 10
-    due_time_step: float = 0.7
-    """On the safe side, each makes a late DAG due sooner by this share of its lateness."""
     nearly_last: float = 0.3
     """Of a mean task. Tasks that end this close share the blame: tomorrow it is the other."""
     passed_over: float = 5.0
     """A task counts as half passed over if it waits while about this many slots come free."""
     held_up: float = 0.2
     """Of that wait: the one from which a task is worth raising. A run at its cap has many such."""
+
+    # Giving way.
+    of_its_time: float = 0.9
+    room_for_a_tail: float = 1.3
+    """A DAG that gives way aims at that share of its time as written, and keeps this many times
+    its own path, since it will queue once more."""
+    more_than_needed: float = 1.5
+    """The descent can take back what was given too much, but cannot find what is lacking."""
+    least_help: float = 0.001
+    """Seconds that the late DAGs must gain for each second that another gives up."""
+
     # Single moves.
     late_price: float = 20.0
     """For each second of lateness, at first. Far more would trap the search at the author's."""

@@ -2,7 +2,7 @@
 
     propose     the due-time rule, corrected by the policy
     improve     descent; single moves for a few DAGs, or for edges
-    accept      on scenarios never searched; if a DAG is late, improve again at a higher price
+    accept      on scenarios never searched; if a DAG is late, others give way and its price rises
 
 One key ranks every setting that is found (`objective.py`), and the budget is a count of
 simulations, so the same history and seed give the same plan on any machine.
@@ -62,7 +62,7 @@ def make_plan(
     search = Search(model, allowed, searching, simulations, options.budget.seconds)
     live = allowed.nearest(in_use)
     tried = _search(search, acceptance, options, None if live.equals(allowed.unplanned) else live)
-    if search.meter.out_of_time:
+    if search.meter.was_hurried:
         options.say("The search reached its limit on time, so another run may find another plan")
 
     if options.estimate:
@@ -88,14 +88,10 @@ def _search(
     improvement, tuned = Improvement(search, hints), search.tuned
     for number in range(len(tuned.rounds) * options.use_search):
         options.say(f"Improving the order, round {number + 1} of {len(tuned.rounds)}")
-        stays_late = not (
-            search.allowed.is_lone or options.estimate or _best_of(found).verdict.harmless
-        )
-        if number == tuned.safe_side_after and stays_late:
-            for order in improvement.safer_orders(_best_of(found).order):
-                judge("search", order)
-        # At first an order that is late may lead to the best. After that, only the best goes on.
-        verdict, order = found[-1] if number < tuned.early_rounds else _best_of(found)
+        # An order that is late may lead to the best. Once one is harmless, only the best goes on.
+        best = _best_of(found)
+        goes_on = number < tuned.early_rounds or not best.verdict.harmless
+        verdict, order = found[-1] if goes_on and not found[-1].verdict.key.deadlocks else best
         judge("search", improvement.round(number, order, verdict.harm))
     return _finished(search, acceptance, found, is_first=live is None)
 

@@ -123,7 +123,7 @@ BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for 
         ("a: " + "[" * 100_000, "nesting"),
         (b"\x89PNG\0\xff\xfe", "not valid text"),
         ("", "empty"),
-        ("version: 3", "newer"),
+        ("version: 99", "newer"),
         ("tasks: !!python/object/apply:os.getcwd []", "at least one task"),
     ],
     ids=lambda value: str(value)[:12],

@@ -260,7 +260,7 @@ def test_an_unknown_schema_is_a_clear_message(deployment, cli, monkeypatch):
 
 
 def test_each_weight_rule_is_told_apart(deployment):
-    from airflow_edgesched.store.dag_structure import rule_name
+    from airflow_edgesched.store.task_structure import rule_name
 
     class DownstreamPriorityWeightStrategy:
         pass

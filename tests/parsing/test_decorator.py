@@ -52,7 +52,7 @@ def with_first_weight(value):
         lambda record: "{not json",
         lambda record: "[]",
         lambda record: json.dumps(record)[:200],
-        lambda record: json.dumps(record | {"version": 3}),
+        lambda record: json.dumps(record | {"version": 99}),
         lambda record: json.dumps(record | {"fingerprint": "other"}),
         lambda record: json.dumps(record | {"plan": record["plan"] | {"weights": [1]}}),
         lambda record: json.dumps(

@@ -93,7 +93,7 @@ def test_only_the_dag_that_had_no_plan_is_amended():
     assert found.setting.equals(judge.setting("Labc", a=30, b=20, c=10))
 
 
-@pytest.mark.parametrize(("seconds", "goes_ahead"), [(10, True), (1000, False)])
+@pytest.mark.parametrize(("seconds", "goes_ahead"), [(25, True), (1000, False)])
 def test_urgent_work_goes_ahead_of_a_new_dag_only_while_that_is_brief(seconds, goes_ahead):
     """planned  uuLLLLLLLLLLLLLLLLLLLL
     a new DAG     ^ fits in here if `uu` is short, and at the very front if not

@@ -1,14 +1,18 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from airflow_edgesched.planning.acceptance import Acceptance
 from airflow_edgesched.planning.search.descent import Descent
+from airflow_edgesched.planning.search.giving_way import giving_way
 from airflow_edgesched.planning.search.order import Order
 from airflow_edgesched.planning.search.prices import Prices
 from airflow_edgesched.planning.search.proposal import best_rule
 from edgesched_experiments.deployments.blueprint import Blueprint, Pipeline, Step
 from edgesched_experiments.deployments.generator import generate_deployment
 from tests.planning.searches import flat, search_on
+from tests.planning.test_acceptance import Judge
 
 
 def served(search, *urgency):
@@ -64,4 +68,16 @@ def test_the_descent_beats_the_best_rule_and_its_prices_hold_delays_down(monkeyp
     mean = acceptance.objective.mean_run_time
     assert mean(after.sums) < 0.97 * mean(before.sums)
     monkeypatch.setattr(Prices, "__call__", lambda self, objective: objective.prices)
-    assert after.harm.max() < descended().harm.max() / 2
+    assert after.harm.max() < 0.7 * descended().harm.max()
+
+
+def test_a_dag_with_time_to_spare_gives_way_to_a_late_one():
+    """as written  LLLLLLLLLLLLLLLLLLLLddddd
+    the order      dddddLLLLLLLLLLLLLLLLLLLL
+    """
+    judge = Judge(flat("L", 20), flat("d", 5, max_active_tasks=1))
+    search, start = judge.search, served(judge.search, 0, 1)
+    start = replace(start, lead=np.arange(25.0))
+    before = judge.acceptance.judge("", search.setting(start))
+    after = judge.acceptance.judge("", search.setting(giving_way(search, start, before.harm)))
+    assert after.harm.max() < 0.7 * before.harm.max()

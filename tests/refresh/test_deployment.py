@@ -26,21 +26,21 @@ def actions(outcomes):
 
 
 def test_a_night_gains_stays_stable_and_rolls_back(night, cli):
-    night.refresh(budget=3)
+    night.refresh(evaluations=12_000)
     weights = night.all_weights(NIGHT)
     found = score(NIGHT, weights)
     assert (found.share < 0.85, found.later) == (True, 0)
 
     night.live(NIGHT, 3)
-    assert actions(night.refresh(budget=3)) <= {"kept", "none", "planned"}
+    assert actions(night.refresh(evaluations=12_000)) <= {"kept", "none", "planned"}
     moved = {
         op.dag for op, a, b in zip(NIGHT.operators, weights, night.all_weights(NIGHT)) if a != b
     }
     assert len(moved) <= 3
-    assert "Measured over" in cli("status")[1]
+    assert "A usual run took" in cli("status")[1]
 
     before = night.all_weights(NIGHT)
-    assert list(night.refresh("dag_0003", budget=0.3)) == ["dag_0003"]
+    assert list(night.refresh("dag_0003", evaluations=1000)) == ["dag_0003"]
     others = np.array([op.dag != "dag_0003" for op in NIGHT.operators])
     assert (night.all_weights(NIGHT) == before)[others].all()
 
@@ -97,7 +97,7 @@ def test_a_deadline_has_its_chance_and_a_remedy(deployment, monkeypatch, cli):
     monkeypatch.setenv("AIRFLOW__CORE__PARALLELISM", str(NIGHT.parallelism))
     deployment.build(blueprint)
     deployment.live(blueprint, 6)
-    deployment.refresh(budget=1)
+    deployment.refresh(evaluations=6000)
     lines = [json.loads(line)["deadline"] for line in cli("status", "--json")[1].splitlines()]
     assert lines[late]["chance_before"] < 0.3 < 0.7 < lines[late]["chance_after"]
     assert (lines[0]["chance_after"], bool(lines[0]["chain"])) == (0, True)

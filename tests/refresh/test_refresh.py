@@ -36,15 +36,15 @@ def test_replanning_starts_from_the_authors_dag(planned):
     assert [op.weight for op in planned.model().operators if op.task_id == "long"] == [1]
 
 
-def test_a_dry_run_stores_nothing(deployment):
+def test_a_dry_run_stores_nothing(deployment, cli):
     deployment.write("edgesched(long_task_last('d'))")
     deployment.run("d", LONG_LAST)
-    assert deployment.refresh(dry_run=True)["d"].action == "planned"
+    assert json.loads(cli("refresh", "--dry-run", "--json")[1])["action"] == "planned"
     assert deployment.sql("select count(*) from variable") == [(0,)]
 
 
 def test_a_corrupt_record_is_replaced_but_a_newer_one_is_not(planned):
-    newer = json.dumps({"version": 3})
+    newer = json.dumps({"version": 99})
     planned.source.write_variables({variable_key("d"): newer}, "")
     assert (planned.refresh()["d"].action, planned.stored("d").text) == ("skipped", newer)
     planned.source.write_variables({variable_key("d"): "{"}, "")
@@ -62,7 +62,7 @@ def test_one_bad_dag_does_not_stop_the_rest(deployment):
     for name in "abc":
         deployment.run(name, LONG_LAST)
     deployment.sql("""update serialized_dag set data = '{"dag": 1}' where dag_id = 'a'""")
-    outcomes = refreshing.refresh(deployment.source, ["a", "b", "c", "typo"])
+    outcomes = refreshing.propose(deployment.source, ["a", "b", "c", "typo"]).outcomes
     assert {o.dag_id: o.action for o in outcomes} == {
         "typo": "failed",
         "a": "failed",
@@ -74,8 +74,10 @@ def test_one_bad_dag_does_not_stop_the_rest(deployment):
 def test_two_refreshes_at_once_leave_a_whole_plan(deployment):
     deployment.write("edgesched(long_task_last('d'))")
     deployment.run("d", LONG_LAST)
+    source = deployment.source
     with ThreadPoolExecutor(2) as pool:
-        both = list(pool.map(lambda _: refreshing.refresh(deployment.source)[0].action, range(2)))
+        stored = pool.map(lambda _: refreshing.propose(source).store(source), range(2))
+        both = [own.outcomes[0].action for own in stored]
     deployment.parse()
     assert "planned" in both
     assert "failed" not in both
@@ -127,7 +129,7 @@ def test_status_sets_predictions_beside_runs(planned, cli):
     assert round(status["predicted_after"]) == status["observed_after"] == 600
     assert status["observed_before"] == 900
     assert status["fit"]["fits"]
-    assert "predicted 10m 00s" in cli("status", "d")[1]
+    assert "predicted 10 min" in cli("status", "d")[1]
     assert cli("status", "typo")[0] == 2
 
 
@@ -201,7 +203,7 @@ def test_the_steps_of_the_maintenance_dag_give_what_one_refresh_does(deployment)
     histories = [maintenance.read(source, share) for share in maintenance.divide_reading(source)]
     shares = maintenance.divide_planning(source, histories)
     results = [maintenance.plan(histories, share) for share in shares]
-    outcomes = maintenance.store_all(source, histories, shares, results)
+    outcomes = maintenance.store_all(source, histories, shares, results).outcomes
     assert (len(histories), len(shares), len(outcomes)) == (2, 2, 12)
     deployment.parse()
     assert [d for d, outcome in deployment.refresh().items() if outcome.action == "kept"] == [

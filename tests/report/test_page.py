@@ -8,6 +8,7 @@ from airflow_edgesched.files.workload_file import workload_document
 from airflow_edgesched.planning.budget import Budget
 from airflow_edgesched.planning.plan import PlanOptions
 from airflow_edgesched.refresh.analysis import analyze_model
+from airflow_edgesched.report.hiding import Hiding
 from airflow_edgesched.report.page import dag_page, deployment_page
 from edgesched_experiments.deployments.generator import generate_deployment
 from edgesched_experiments.shapes import generate
@@ -105,7 +106,7 @@ def test_a_hundred_dags_are_drawn_sorted_and_searched(hundred_dags, browse, them
 def test_a_viewer_sees_only_readable_dags_in_names_and_in_totals(hundred_dags):
     from airflow_edgesched.forecast.summary import Summary
 
-    shown = hundred_dags.showing({"dag_0050"})
+    shown = Hiding({"dag_0050"}, hundred_dags.dags).report(hundred_dags)
     page = deployment_page(shown, "/edgesched")
     assert [name for name in hundred_dags.dags if name in page] == ["dag_0050"]
     assert Summary(shown).means[0] == pytest.approx(
@@ -113,6 +114,16 @@ def test_a_viewer_sees_only_readable_dags_in_names_and_in_totals(hundred_dags):
     )
     limit = Summary(hundred_dags).limit
     assert Summary(shown).load(limit).sum() < Summary(hundred_dags).load(limit).sum() / 5
+
+
+def test_a_hidden_dag_is_not_named_inside_a_limit(hundred_dags):
+    report = hundred_dags.model_copy(deep=True)
+    forecast, cap = report.dags["dag_0050"].forecast, "max_active_tis_per_dag (dag_0001/payroll)"
+    forecast.limit.resource, forecast.waits = cap, {cap: 1e6}
+    assert "payroll" in dag_page(report.dags["dag_0050"])
+    shown = Hiding({"dag_0050"}, report.dags).report(report)
+    for page in (deployment_page(shown), dag_page(shown.dags["dag_0050"])):
+        assert ("payroll" in page, "dag_0001" in page) == (False, False)
 
 
 def test_the_tab_shows_real_runs_and_why_one_ended(planned, browse):
@@ -123,7 +134,7 @@ def test_the_tab_shows_real_runs_and_why_one_ended(planned, browse):
     page = browse(dag_page(status.report, as_of, latest))
     assert page.locator("#runs .point").count() == 4
     assert page.locator("#latest .ytick").count() == 7
-    assert "10m 00s of work, 5m 00s of waiting for a slot" in page.text_content("#chain-text")
+    assert "10 min of its own work and 5 min of waiting" in page.text_content("#chain-text")
     assert "as of" in page.text_content("body")
     assert page.locator("#later tbody tr").count() > 0
 
@@ -133,7 +144,7 @@ def test_the_views_without_a_plan(deployment):
         return dag_page(deployment.status("d").report, mount="/edgesched")
 
     deployment.write("long_task_last('d')")
-    assert "does not use @edgesched" in page()
+    assert "has not opted in" in page()
     deployment.write("edgesched(long_task_last('d', 'default_pool'))")
     assert "not been refreshed" in page()
     deployment.refresh()

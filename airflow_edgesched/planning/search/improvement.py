@@ -4,8 +4,8 @@ import numpy as np
 
 from airflow_edgesched.planning.search.descent import Descent
 from airflow_edgesched.planning.search.edge_hints import EdgeHints
+from airflow_edgesched.planning.search.giving_way import giving_way
 from airflow_edgesched.planning.search.order import Order
-from airflow_edgesched.planning.search.safe_side import from_the_safe_side
 from airflow_edgesched.planning.search.single_moves import SingleMoves
 from airflow_edgesched.planning.search.state import Search
 from airflow_edgesched.scheduling.compiled import Floats
@@ -23,25 +23,22 @@ class Improvement:
         """`harm` is what acceptance found in this order. Over 1, lateness gets dearer."""
         allowed, tuned = self._search.allowed, self._search.tuned
         (share, step), early = tuned.rounds[number], number < tuned.early_rounds
-        simulations = int(self._left * share / sum(own for own, _ in tuned.rounds[number:]))
+        share /= sum(own for own, _ in tuned.rounds[number:])
+        simulations = int(self._left * share)
         if not early:
             self._descent.prices.raise_for(harm)
         self._moves.raise_prices_for(harm)
 
         few = allowed.open_dags.sum() <= tuned.few_dags
         edges = allowed.wants_edges and not early
-        if allowed.is_lone or (not early and (few or (edges and number == len(tuned.rounds) - 1))):
-            return self._moves.improve(order, simulations, edges)
-        return self._descent.improve(order, simulations, step)
-
-    def safer_orders(self, risky: Order) -> list[Order]:
-        """One from the safe side, and a few on the way from there to the `risky` one."""
-        search, profile, tuned = self._search, self._search.model.profile, self._search.tuned
-        safe = from_the_safe_side(search, int(tuned.for_the_safe_side * self._left))
-        safe, risky = (
-            own.evenly_spaced(profile, search.allowed, tuned.spacing) for own in (safe, risky)
-        )
-        return [safe.toward(risky, share, profile) for share in np.linspace(0, 1, 6)[:-1]]
+        by_moves = few or (edges and number == len(tuned.rounds) - 1)
+        with self._search.meter.share_of_time(share * (1 - tuned.for_fewest_changes)):
+            if not (early or allowed.is_lone) and 1 < harm.max() < np.inf:
+                order = giving_way(self._search, order, harm)
+                by_moves &= number % 2 == 1
+            if allowed.is_lone or (by_moves and not early):
+                return self._moves.improve(order, min(simulations, self._left), edges)
+            return self._descent.improve(order, min(simulations, self._left), step)
 
     @property
     def _left(self) -> int:
