@@ -118,9 +118,12 @@ class Deployment:
     def weights(self, dag_id):
         return self.source.structure(dag_id).effective_weights
 
-    def model(self):
+    def survey(self):
         listings = self.source.dags()
-        return survey.Survey.read(self.source, listings, list(listings)).modelled.deployment
+        return survey.Survey.read(self.source, listings, list(listings))
+
+    def model(self):
+        return self.survey().modelled.deployment
 
     def tasks(self, dag_id):
         """Of its latest run, by their ids within it."""

@@ -49,6 +49,10 @@ class Passing:
 
     def why(self, row: int) -> str:
         after, before = (self._most(self._moved[row] == side) for side in (-1, 1))
+        both = set(after) & set(before)
+        after, before = (
+            [f"some of {n}" if n in both else n for n in own] for own in (after, before)
+        )
         parts = [
             f"{word} {listed(names, _NAMED)}"
             for word, names in (("after", after), ("before", before))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from airflow_edgesched.history.lasting_runs import Lasting
 from airflow_edgesched.history.reading import DAY, History
 from airflow_edgesched.history.runs import RecordedRun, ran
 from airflow_edgesched.history.tries import Tries
@@ -62,10 +63,17 @@ class Capacity:
 
 
 def infer_capacity(
-    days: Sequence[Sequence[RecordedRun]], dags: Mapping[str, DagStructure], history: History
+    days: Sequence[Sequence[RecordedRun]],
+    lasting: Sequence[Lasting],
+    dags: Mapping[str, DagStructure],
+    history: History,
 ) -> Capacity:
     by_day = [Tries.of(runs) for runs in days]
     everything = Tries.joined(by_day)
+    by_day = [
+        Tries.joined([own, Tries.of_instances(ti for _, ti in more)]) if more else own
+        for own, more in zip(by_day, lasting)
+    ]
     queues = shared_queues(everything)
     workers, start_ups = _workers(by_day, everything, queues)
     if not workers and len(set(queues.values())) > 1 and not everything.host.any():

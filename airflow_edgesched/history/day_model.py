@@ -10,12 +10,13 @@ import networkx
 from airflow_edgesched.history.behaviour import Behaviour
 from airflow_edgesched.history.capacity import Capacity
 from airflow_edgesched.history.days import Day
+from airflow_edgesched.history.lasting_runs import Lasting
 from airflow_edgesched.history.links import Links, Target
 from airflow_edgesched.history.outside_waits import TaskKey
 from airflow_edgesched.history.phases import Needs, Phase, guessed_phases, phases_of
 from airflow_edgesched.history.run_kinds import RunKind
 from airflow_edgesched.history.runs import RecordedRun, first_sign
-from airflow_edgesched.scheduling.deployment import START
+from airflow_edgesched.scheduling.deployment import EARLIER_RUN, START
 from airflow_edgesched.scheduling.task import Run, Task
 from airflow_edgesched.scheduling.workload import Workload
 from airflow_edgesched.store.dag_structure import DagStructure
@@ -56,9 +57,21 @@ class _Chain:
         self.ids = [self.name + phase.suffix for phase in self.phases]
 
 
-def day_model(day: Day, known: Knowledge, lasting: Sequence[Task] = ()) -> Workload:
-    """`lasting` is the work that runs from other days do on this one."""
-    return _Day(day, known).workload(lasting)
+def day_model(day: Day, known: Knowledge, lasting: Lasting | None = None) -> Workload:
+    background = [
+        Task(
+            f"{run.name}/{EARLIER_RUN} {number}",
+            round((ti.end or 0) - (ti.start or 0), 3),
+            known.needs[run.dag_id, ti.task_id].working,
+            release=round((ti.start or 0) - day.start, 3),
+            operator=f"{run.dag_id}/{EARLIER_RUN}",
+            background=True,
+            queue=known.capacity.queue(ti.queue),
+        )
+        for number, (run, ti) in enumerate(lasting or ())
+        if (run.dag_id, ti.task_id) in known.needs
+    ]
+    return _Day(day, known).workload(background)
 
 
 class _Day:

@@ -9,7 +9,7 @@ from airflow_edgesched.history.capacity import NO_LIMIT, Capacity, infer_capacit
 from airflow_edgesched.history.day_model import Knowledge, day_model
 from airflow_edgesched.history.days import Day, into_days
 from airflow_edgesched.history.followers import link_followers
-from airflow_edgesched.history.lasting_runs import lasting_work
+from airflow_edgesched.history.lasting_runs import lasting_tries
 from airflow_edgesched.history.links import find_links
 from airflow_edgesched.history.outside_waits import TaskKey, declared_outside
 from airflow_edgesched.history.phases import NOTHING, Needs
@@ -58,7 +58,9 @@ def build_model(
     runs = {dag_id: history.dags[dag_id].finished for dag_id in authors}
     everything = [run for own in runs.values() for run in own]
     days = into_days(everything, history.since, resized) if everything else []
-    capacity = infer_capacity([day.runs for day in days], authors, history)
+    active = [run for dag_id in authors for run in history.dags[dag_id].recorded if run.active]
+    lasting = lasting_tries(days, [*everything, *(r for r in active if runs[r.dag_id])])
+    capacity = infer_capacity([day.runs for day in days], lasting, authors, history)
     links = find_links(authors, runs, history.asset_producers)
     outside = declared_outside(authors, history.waits_outside)
     habits = behaviours(authors, runs, links, link_followers(links, runs, outside), outside)
@@ -67,8 +69,6 @@ def build_model(
     usual = {dag_id: median(run.seconds for run in own) for dag_id, own in runs.items() if own}
     known = Knowledge(authors, links, habits, needs, limits, capacity, guesses, usual, kinds)
 
-    active = [run for dag_id in authors for run in history.dags[dag_id].recorded if run.active]
-    lasting = lasting_work(days, [*everything, *(r for r in active if runs[r.dag_id])], known)
     recorded = [day_model(day, known, own) for day, own in zip(days, lasting)]
     paused = {dag_id for dag_id, dag in authors.items() if dag.paused}
     if all(dag_id in paused for dag_id in usual):  # Then the question is what they did unpaused.
@@ -81,10 +81,8 @@ def build_model(
 
     kept = [dag for dag in authors.values() if runs[dag.dag_id] or dag.estimates]
     operators = [op for dag in kept for op in _operators(dag, habits, runs[dag.dag_id])]
-    carried = sorted({task.operator or "" for own in lasting for task in own})
-    operators += [
-        Operator(name, name.removesuffix(f"/{EARLIER_RUN}"), MAX_WEIGHT) for name in carried
-    ]
+    carried = sorted({run.dag_id for own in lasting for run, _ in own})
+    operators += [Operator(f"{dag_id}/{EARLIER_RUN}", dag_id, MAX_WEIGHT) for dag_id in carried]
     deployment = Deployment(
         "deployment",
         tuple(Dag(d.dag_id, None, tags.group_of(d.tags), d.usual_priority[0]) for d in kept),

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from airflow_edgesched.history.runs import RecordedRun
+from airflow_edgesched.history.sources.base import Instance
 from airflow_edgesched.scheduling.compiled import Floats
 from airflow_edgesched.scheduling.usage import in_use
 
@@ -26,12 +27,11 @@ class Tries(NamedTuple):
 
     @classmethod
     def of(cls, runs: Iterable[RecordedRun]) -> Tries:
-        own = [
-            ti
-            for run in runs
-            for ti in run.tries
-            if not ti.deferred and (ti.queued or 0) <= (ti.start or 0)
-        ]
+        return cls.of_instances(ti for run in runs for ti in run.tries)
+
+    @classmethod
+    def of_instances(cls, instances: Iterable[Instance]) -> Tries:
+        own = [ti for ti in instances if not ti.deferred and (ti.queued or 0) <= (ti.start or 0)]
         times = [(ti.scheduled or ti.queued, ti.queued, ti.start, ti.end, ti.slots) for ti in own]
         names = [(ti.pool, ti.queue or "default", ti.host or "") for ti in own]
         columns = (

@@ -119,6 +119,38 @@ def test_the_maintenance_dag_plans_the_example_group_over_rest(airflow):
     assert len(pulls) == 3 and sum(weight >= ledger for weight in pulls) <= 1
 
 
+def test_a_notifier_is_told_of_a_failed_refresh(airflow):
+    airflow.add_dag_file(
+        "maintenance",
+        f"""
+import os
+from pathlib import Path
+from airflow.sdk import BaseNotifier
+from airflow_edgesched.dags import maintenance_dag
+
+os.environ["AIRFLOW__EDGESCHED__CONN_ID"] = "missing"
+
+class ToFile(BaseNotifier):
+    template_fields = ("text",)
+
+    def __init__(self, text):
+        super().__init__()
+        self.text = text
+
+    def notify(self, context):
+        Path({str(airflow.home / "told")!r}).write_text(self.text)
+
+dag = maintenance_dag(notify=ToFile("{{{{ edgesched.event }}}}: {{{{ edgesched.message }}}}"))
+dag.get_task("find_dags").retries = 0
+""",
+    )
+    airflow.reparse("edgesched_refresh")
+    assert airflow.run_together(["edgesched_refresh"])["edgesched_refresh"].state == "failed"
+    told = airflow.home / "told"
+    said = airflow.wait_for(lambda: told.exists() and told.read_text(), "the notifier", 30)
+    assert said.startswith("refresh_failed: edgesched's refresh failed in find_dags")
+
+
 def test_tasks_that_wait_while_they_hold_a_slot_still_finish_after_a_refresh(airflow):
     for _, before, action, after in run_traps(airflow, ("loop", "trigger")):
         assert (before, after) == ("success", "success")

@@ -72,12 +72,12 @@ def test_the_descent_beats_the_best_rule_and_its_prices_hold_delays_down(monkeyp
 
 
 def test_a_dag_with_time_to_spare_gives_way_to_a_late_one():
-    """as written  LLLLLLLLLLLLLLLLLLLLddddd
-    the order      dddddLLLLLLLLLLLLLLLLLLLL
+    """as written  LLLLLLLLLLLLLLLLLLLLFFFFFFFFFFFFFFFddddd
+    the order      dddddLLLLLLLLLLLLLLLLLLLLFFFFFFFFFFFFFFF
     """
-    judge = Judge(flat("L", 20), flat("d", 5, max_active_tasks=1))
-    search, start = judge.search, served(judge.search, 0, 1)
-    start = replace(start, lead=np.arange(25.0))
+    judge = Judge(flat("L", 20), flat("F", 15), flat("d", 5))
+    search = judge.search
+    start = replace(served(search, 1, 0, 2), lead=np.arange(40.0))
     before = judge.acceptance.judge("", search.setting(start))
     after = judge.acceptance.judge("", search.setting(giving_way(search, start, before.harm)))
-    assert after.harm.max() < 0.7 * before.harm.max()
+    assert before.harm[0] > 3 > 1 > after.harm[0]

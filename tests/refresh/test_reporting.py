@@ -8,7 +8,7 @@ import sys
 
 import pytest
 
-from tests.deployment import LONG_LAST
+from tests.deployment import LONG_LAST, STARVED
 
 
 def summary(cli):
@@ -36,9 +36,38 @@ def test_time_saved_stops_growing_after_a_rollback(planned, cli):
 
 def test_a_dag_that_its_plan_makes_slower_is_named_and_fails_the_check(planned, cli):
     """The long task has become short, and now stands in the way of a long chain."""
-    planned.run("d", LONG_LAST | {"long": 200, "a2": 100, "b2": 100, "a1": 400, "b1": 400}, 4)
+    chains = dict.fromkeys(("a0", "a1", "a2"), 100) | {"b0": 1, "b1": 1, "b2": 600}
+    planned.run("d", chains | {"long": 400}, 6)
     found = summary(cli)
-    assert (found["gain"] < 0) == (found["slower"] == ["d"])
+    assert (found["gain"] < -0.05, found["slower"]) == (True, ["d"])
+    code, _, said = cli("status", "--check")
+    assert (code, "slower than promised: d" in said) == (1, True)
+
+
+def test_a_notifier_hears_once_of_a_withdrawal_and_of_a_deadline(deployment, monkeypatch):
+    from airflow_edgesched import dags
+    from airflow_edgesched.refresh import maintenance
+
+    source, heard = deployment.source, []
+    monkeypatch.setattr(dags, "_source", lambda: source)
+    monkeypatch.setattr(dags, "get_current_context", dict)
+    task = dags.maintenance_dag(lambda c: heard.append(c["edgesched"])).get_task("store_plans")
+
+    def refreshed():
+        heard.clear()
+        histories = [maintenance.read(source, own) for own in maintenance.divide_reading(source)]
+        shares = maintenance.divide_planning(source, histories)
+        task.python_callable(histories, shares, [maintenance.plan(histories, s) for s in shares])
+        deployment.parse()
+        return [(news["event"], news["dag_ids"]) for news in heard]
+
+    deployment.write("edgesched(long_task_last('d')), edgesched(starved('due'), deadline='1m')")
+    deployment.run("d", LONG_LAST, 3)
+    deployment.run("due", STARVED, 3, beside=20_000)
+    assert refreshed() == [("deadline_at_risk", ["due"])]
+    deployment.run("d", LONG_LAST | {"long": 2000}, 3)
+    assert refreshed() == [("withdrawal", ["d"])]
+    assert refreshed() == []
 
 
 def test_the_gauges_reach_statsd(planned):

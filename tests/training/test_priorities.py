@@ -34,7 +34,7 @@ def test_an_interrupted_run_ends_where_an_unbroken_one_does(cli, tmp_path, monke
     config.write_text(
         "name: tiny\ntrainer: priorities\narchitecture: {proposes: priorities, width: 4, hops: 1}\n"
         "iterations: 4\ndeployments: 1\nvalidate_every: 2\nvalidation_sequences: 1\n"
-        "practice_share: 0.3\n"
+        "practice_share: 0.5\n"
     )
     assert cli("train", config, "--out", tmp_path / "whole", "--synthetic")[0] == 0
     save = loop.save_state

@@ -23,6 +23,9 @@ from edgesched_training.priority_teacher import priority_cuts, priority_loss
 from edgesched_training.reinforce import cost, reinforce_loss
 from edgesched_training.teacher import teacher_loss
 
+_PRACTISE_EVERY = 3
+"""Practice aims a step beyond the policy's own answer. Without the teacher between, it runs away."""
+
 
 class Trainer(NamedTuple):
     model: torch.nn.Module
@@ -38,7 +41,8 @@ def trainer_for(config: TrainingConfig, catalog: Catalog, out: Path) -> Trainer:
         network, answers = PriorityModel(config.architecture), out / "answers"
 
         def learn(random: Generator, iteration: int) -> tuple[Tensor, Tensor] | None:
-            practising = iteration > (1 - config.practice_share) * config.iterations
+            late = iteration > (1 - config.practice_share) * config.iterations
+            practising = late and iteration % _PRACTISE_EVERY == 0
             found = priority_loss(network, random, config, answers, practising)
             return None if found is None else (found, torch.zeros(()))
 

@@ -113,7 +113,7 @@ function drawChain(dag) {
   const ofKind = (kind) => (step) => step.kind === kind;
   const parts = [
     [own("work"), "of its own work"], [(step) => theirs(step) && step.kind === "work", "of work in other DAGs"],
-    [ofKind("slot"), "of waiting for a slot, here or upstream"], [ofKind("wait"), "of pokes, retry delays and other waits"],
+    [ofKind("slot"), "of waiting for a slot (here or upstream)"], [ofKind("wait"), "of pokes, retry delays and other waits"],
   ].filter(([test]) => steps.some(test)).map(([test, what]) => `${total(test)} ${what}`);
   byId("chain-text").textContent =
     `${dag.explained.run_id} took ${clock(dag.explained.seconds)}. Its replay has ${new Intl.ListFormat("en-GB").format(parts)}.`;

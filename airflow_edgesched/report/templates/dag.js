@@ -27,7 +27,7 @@ function timeline(id, tasks, end, seriesOf) {
 
 if (byId("runs")) painters.push(() => drawRuns(data.runs, data.since, "run time"));
 timeline("latest", data.latest, largest(data.latest.map((task) => task[3])), (bars) => [
-  { name: "waiting for a slot", color: colours().before, width: 0.2, offset: -0.1, bars: bars(() => true, (task) => [task[1], task[2]]) },
+  { name: "ready, but not running", color: colours().before, width: 0.2, offset: -0.1, bars: bars(() => true, (task) => [task[1], task[2]]) },
   { name: "running", color: colours().after, bars: bars((task) => !task[4], (task) => [task[2], task[3]]) },
   { name: "failed", color: colours().alert, bars: bars((task) => task[4], (task) => [task[2], task[3]]) },
 ]);

@@ -2,7 +2,7 @@
 name: linear
 trainer: priorities
 architecture: {proposes: priorities, hops: 0}
-iterations: 1500
+iterations: 1000
 learning_rate: 0.005
 deployments: 300
 practice_share: 0.2

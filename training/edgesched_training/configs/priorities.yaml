@@ -2,9 +2,9 @@
 name: priorities
 trainer: priorities
 architecture: {proposes: priorities, width: 48, hops: 2}
-iterations: 4500
-learning_rate: 0.002
+iterations: 3000
+learning_rate: 0.0015
 deployments: 300
-practice_share: 0.33
-validate_every: 250
+practice_share: 0.2
+validate_every: 200
 validation_sequences: 24
