@@ -58,7 +58,10 @@ def cli(capsys):
 
     def run(*arguments):
         capsys.readouterr()
-        code = main([str(argument) for argument in arguments])
+        try:
+            code = main([str(argument) for argument in arguments])
+        except SystemExit as refused:
+            code = refused.code
         return code, *capsys.readouterr()
 
     return run

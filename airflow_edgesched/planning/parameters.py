@@ -165,10 +165,12 @@ class Parameters:
     """Of that wait: the one from which a task is worth raising. A run at its cap has many such."""
 
     # Giving way.
-    of_its_time: float = 0.9
+    far_behind: float = 1.5
+    """Tolerances. Giving way is coarse, so it is only for a DAG that is this late."""
+    of_its_time: tuple[float, ...] = (0.9, 1.0)
+    """A DAG that gives way aims at the first share of its time as written that frees enough."""
     room_for_a_tail: float = 1.3
-    """A DAG that gives way aims at that share of its time as written, and keeps this many times
-    its own path, since it will queue once more."""
+    """It keeps this many times its own path, since it will queue once more."""
     more_than_needed: float = 1.5
     """The descent can take back what was given too much, but cannot find what is lacking."""
     least_help: float = 0.001
@@ -184,6 +186,10 @@ class Parameters:
     """A move is tried on that share of the budget, within these. Few scenarios overfit."""
     lead_of_a_move: float = 0.5
     """In standard errors. With thousands of moves, luck alone would pass."""
+    for_late_dags: float = 0.7
+    """While a DAG is late, this share of the moves is aimed at it."""
+    most_dags_for_moves: int = 60
+    """With more, the budget buys too few moves to mend a late DAG."""
     family: int = 16
     """The most tasks that one move takes along."""
     edge_price: float = 0.002
@@ -192,6 +198,8 @@ class Parameters:
     """For one DAG."""
 
     # Acceptance.
+    yielding: tuple[float, ...] = (0.95, 0.85, 0.7, 0.55, 0.4, 0.2)
+    """If every order found is late: the shares of its tasks that are tried behind the author's."""
     judged_tasks: float = 1.2e6
     judged_scenarios: tuple[int, int] = (64, 200)
     """As many as hold that many tasks, within these."""

@@ -18,13 +18,14 @@ from airflow_edgesched.planning.acceptance import Acceptance, Verdict
 from airflow_edgesched.planning.allowed.weights import Allowed
 from airflow_edgesched.planning.amendment import amended
 from airflow_edgesched.planning.independent_parts import default_simulations
+from airflow_edgesched.planning.objective import Key
 from airflow_edgesched.planning.plan import Plan, PlanOptions, Setting, shorter_by
 from airflow_edgesched.planning.scenarios.model import Model
 from airflow_edgesched.planning.search.fewest_changes import fewest_changes
 from airflow_edgesched.planning.search.improvement import Improvement
 from airflow_edgesched.planning.search.order import Order
 from airflow_edgesched.planning.search.proposal import propose, with_room_for_new_dags
-from airflow_edgesched.planning.search.rules import light_dags_first
+from airflow_edgesched.planning.search.rules import light_dags_first, only_yielding
 from airflow_edgesched.planning.search.state import Search
 
 _SCENARIOS_WITHOUT_A_CHOICE = 32
@@ -88,17 +89,20 @@ def _search(
     improvement, tuned = Improvement(search, hints), search.tuned
     for number in range(len(tuned.rounds) * options.use_search):
         options.say(f"Improving the order, round {number + 1} of {len(tuned.rounds)}")
-        # An order that is late may lead to the best. Once one is harmless, only the best goes on.
-        best = _best_of(found)
-        goes_on = number < tuned.early_rounds or not best.verdict.harmless
-        verdict, order = found[-1] if goes_on and not found[-1].verdict.key.deadlocks else best
+        # At first an order that is late may lead to the best. After that, only the best goes on.
+        verdict, order = found[-1] if number < tuned.early_rounds else _best_of(found)
         judge("search", improvement.round(number, order, verdict.harm))
     return _finished(search, acceptance, found, is_first=live is None)
 
 
 def _best_of(found: Sequence[_Judged]) -> _Judged:
     """By the key. But while all are late, by how late they are, and not by how many DAGs."""
-    return min(found, key=lambda own: own.verdict.key._replace(later=min(own.verdict.key.later, 1)))
+
+    def nearest_first(own: _Judged) -> Key:
+        key, excess = own.verdict.key, float(np.maximum(own.verdict.harm - 1, 0).sum())
+        return key._replace(later=1, cost=excess) if key.later else key
+
+    return min(found, key=nearest_first)
 
 
 def _finished(
@@ -119,7 +123,10 @@ def _finished(
         placed = search.setting(with_room_for_new_dags(search, order))
         tried = [own._replace(setting=placed) if own is best else own for own in tried]
     if not best.harmless:
-        cautious = light_dags_first(search.model, search.allowed)
+        cautious = [
+            *only_yielding(search.model, search.allowed, _best_of(found).order),
+            *light_dags_first(search.model, search.allowed),
+        ]
         tried += [acceptance.judge("rule", setting) for setting in cautious]
     return tried
 

@@ -24,12 +24,12 @@ CAPPED = replace(
         for p in _NIGHT.pipelines
     ],
 )
-BROKER = replace(CAPPED, parallelism=64, workers=SLOTS)
+BROKER = replace(CAPPED, parallelism=500, pools={"default_pool": 128}, workers=SLOTS)
 
 
 @pytest.fixture
 def broker(deployment, monkeypatch):
-    monkeypatch.setenv("AIRFLOW__CORE__PARALLELISM", "64")
+    monkeypatch.setenv("AIRFLOW__CORE__PARALLELISM", "500")
     deployment.build(BROKER)
     deployment.live(BROKER, 6)
     return deployment

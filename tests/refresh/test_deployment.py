@@ -56,7 +56,6 @@ def test_analyze_fits_one_screen_and_knows_the_run_times(night, cli):
     for part in (
         "Limited by",
         "Order saves",
-        "That is worth",
         "More slots",
         "Opt in first",
         "fits 20 of 20",

@@ -24,7 +24,7 @@ from edgesched_training.reinforce import cost, reinforce_loss
 from edgesched_training.teacher import teacher_loss
 
 _PRACTISE_EVERY = 3
-"""Practice aims a step beyond the policy's own answer. Without the teacher between, it runs away."""
+"""Practice aims a step beyond the policy's own answer. Without the teacher, it runs away."""
 
 
 class Trainer(NamedTuple):

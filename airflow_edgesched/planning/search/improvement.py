@@ -29,16 +29,23 @@ class Improvement:
             self._descent.prices.raise_for(harm)
         self._moves.raise_prices_for(harm)
 
-        few = allowed.open_dags.sum() <= tuned.few_dags
-        edges = allowed.wants_edges and not early
-        by_moves = few or (edges and number == len(tuned.rounds) - 1)
         with self._search.meter.share_of_time(share * (1 - tuned.for_fewest_changes)):
-            if not (early or allowed.is_lone) and 1 < harm.max() < np.inf:
+            far = not (early or allowed.is_lone) and tuned.far_behind < harm.max() < np.inf
+            if self._is_for_moves(number, harm, far):
+                edges = allowed.wants_edges and not early
+                return self._moves.improve(order, harm, simulations, edges)
+            if far and number % 2 == 0:
                 order = giving_way(self._search, order, harm)
-                by_moves &= number % 2 == 1
-            if allowed.is_lone or (by_moves and not early):
-                return self._moves.improve(order, min(simulations, self._left), edges)
             return self._descent.improve(order, min(simulations, self._left), step)
+
+    def _is_for_moves(self, number: int, harm: Floats, far: bool) -> bool:
+        allowed, tuned = self._search.allowed, self._search.tuned
+        if allowed.is_lone or number < tuned.early_rounds:
+            return allowed.is_lone
+        if harm.max() > 1:  # Small delays are the descent's to mend. At large ones they take turns.
+            return far and number % 2 == 1 and len(allowed.open_dags) <= tuned.most_dags_for_moves
+        last = number == len(tuned.rounds) - 1
+        return bool(allowed.open_dags.sum() <= tuned.few_dags) or (allowed.wants_edges and last)
 
     @property
     def _left(self) -> int:

@@ -1,6 +1,7 @@
 """The hand-written orders."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -60,6 +61,19 @@ def critical_path_rules(
         yield from (path + liking * share for liking in tuned.likings)
         yield from (path + liking * share * length for liking in (1, 4))
     yield from (path + liking * length for liking in (-0.5, 0.5))
+
+
+def only_yielding(model: Model, allowed: Allowed, order: Order) -> Iterator[Setting]:
+    """The author's order, with ever less of the work that `order` puts last behind it.
+
+    The tasks that keep their weights meet the rivals that they always met, or fewer.
+    """
+    profile, unplanned = model.profile, allowed.unplanned
+    urgency, free = order.effective(profile), allowed.free
+    behind = replace(order, threshold=float(urgency.max()) + 1).setting(profile, allowed).weights
+    for level in np.quantile(urgency[free], model.parameters.yielding):
+        weights = np.where(free & (urgency <= level), behind, unplanned.weights)
+        yield Setting(allowed.enforce(weights), unplanned.edges)
 
 
 def light_dags_first(model: Model, allowed: Allowed) -> Iterator[Setting]:

@@ -27,16 +27,15 @@ class SingleMoves:
     def __init__(self, search: Search, hints: EdgeHints | None = None) -> None:
         self._search, self._hints = search, hints
         self._late_price = np.full(len(search.model.measures), search.tuned.late_price)
-        self._limit = np.full(len(search.model.measures), search.tuned.aim / 2)
 
     def raise_prices_for(self, harm: Floats) -> None:
         if (late := (harm > 1) & (harm < np.inf)).any():
             self._late_price = self._late_price * np.exp(self._search.tuned.dearer * late)
-            self._limit = np.maximum(self._limit - late * (1 - self._search.tuned.aim), 0.0)
 
-    def improve(self, order: Order, simulations: int, with_edges: bool) -> Order:
+    def improve(self, start: Order, harm: Floats, simulations: int, with_edges: bool) -> Order:
+        """`harm` is what acceptance found in the `start`."""
         search, meter = self._search, self._search.meter
-        ends, found = meter.spent + simulations, [order]
+        ends, order, found = meter.spent + simulations, start, [start]
         if with_edges and self._hints and not len(order.edges):
             found.append(self._hints.with_edges(order))
         count = search.move_scenarios
@@ -45,21 +44,34 @@ class SingleMoves:
         while min(ends - meter.spent, meter.left) > 16 * count and (
             objective := search.objective(count)
         ):
-            order = search.best_of(found, objective, self._late_price)
+            prices = self._late_price, self._limits(objective, start, harm)
+            order = search.best_of(found, objective, *prices)
             climbers = [
-                _Climber(search, objective, order, with_edges, self._late_price, self._limit)
-                for _ in range(WORKERS)
+                _Climber(search, objective, order, with_edges, *prices) for _ in range(WORKERS)
             ]
             climbers[0].hints = self._hints(order).tolist()[::-1] if self._hints else []
-            share = min(each, ends - meter.spent - 4 * count, meter.left) // WORKERS
+            share = min(each, ends - meter.spent - 6 * count, meter.left) // WORKERS
             meter.spent += sum(in_threads(lambda climber: climber.climb(share), climbers))  # noqa: B023
             first, second = (climber.order for climber in climbers)
             found = [first, second, _both(order, first, second)]
-        return (
-            search.best_of(found, search.objective(count), self._late_price)
-            if len(found) > 1
-            else order
-        )
+        if len(found) > 1 and (objective := search.objective(count)):
+            limits = self._limits(objective, start, harm)
+            return search.best_of(found, objective, self._late_price, limits)
+        return order
+
+    def _limits(self, objective: Objective, start: Order, harm: Floats) -> Floats:
+        """The delays to stay within on this sample.
+
+        A few scenarios misjudge who is late. So each limit moves by as much as they misjudge the
+        `start`, of which acceptance knows far more.
+        """
+        search, tuned, scenarios = self._search, self._search.tuned, objective.scenarios
+        if search.allowed.is_lone or harm.max() == np.inf or not search.meter.take(len(scenarios)):
+            return tuned.aim / 2 * (harm <= 1)
+        delays = objective.delays(scenarios.measure(search.setting(start)))
+        known = np.isfinite(harm) & np.isfinite(delays)
+        error = np.where(known, delays, 0) - np.where(known, harm, 0)
+        return tuned.aim + error.clip(-tuned.steepest, tuned.steepest)
 
 
 def _both(origin: Order, first: Order, second: Order) -> Order:
@@ -120,6 +132,9 @@ class _Climber:
         self._cost = objective.cost(setting, sums, *self._prices)
         self._slopes = objective.slopes(sums, *self._prices)
         self._values = np.where(objective.usable, np.nan_to_num(sums, posinf=0) @ self._slopes, 0)
+        late = np.minimum(objective.delays(sums) - self._prices[1], self._search.tuned.steepest)
+        self._moves.late[:] = 0
+        np.maximum.at(self._moves.late, self._search.model.measures.dag, late)
 
     def _try(self, order: Order | None) -> bool:
         """False if there was nothing to simulate."""

@@ -60,21 +60,31 @@ class Search:
         return self._tracer(objective.scenarios, self.setting(order), prices)
 
     def cost(
-        self, objective: Objective, setting: Setting, late_price: float | Floats = 0.0
+        self,
+        objective: Objective,
+        setting: Setting,
+        late_price: float | Floats = 0.0,
+        limits: Floats | None = None,
     ) -> float:
         """Infinite if the budget is spent."""
         if not self.meter.take(len(objective.scenarios)):
             return np.inf
         sums = objective.scenarios.measure(setting)
-        return objective.cost(setting, sums, late_price, self.tuned.aim)
+        return objective.cost(
+            setting, sums, late_price, self.tuned.aim if limits is None else limits
+        )
 
     def best_of(
-        self, orders: Sequence[Order], objective: Objective | None, late_price: float | Floats
+        self,
+        orders: Sequence[Order],
+        objective: Objective | None,
+        late_price: float | Floats,
+        limits: Floats | None = None,
     ) -> Order:
         """Of equals, the first."""
         if objective is None or len(orders) == 1:
             return orders[0]
-        costs = [self.cost(objective, self.setting(order), late_price) for order in orders]
+        costs = [self.cost(objective, self.setting(order), late_price, limits) for order in orders]
         return orders[int(np.argmin(costs))]
 
     @property

@@ -12,9 +12,10 @@ from airflow.models.pool import Pool
 from airflow.models.taskinstance import TaskInstance
 from airflow.utils.session import create_session
 
-from airflow_edgesched.scheduling.compiled import Ints
+from airflow_edgesched.scheduling.compiled import Floats, Ints
 from airflow_edgesched.scheduling.deployment import PARALLELISM
 from airflow_edgesched.scheduling.orders import run_rule
+from airflow_edgesched.scheduling.simulator import Schedule
 from airflow_edgesched.scheduling.task import Task
 from airflow_edgesched.scheduling.workload import Workload
 from airflow_edgesched.store.dag_structure import DagStructure
@@ -105,6 +106,16 @@ def add_pools(blueprint: Blueprint) -> None:
         Pool.create_or_update_pool(name, int(sizes[name]), "", include_deferred=False)
 
 
+def _queued_at(schedule: Schedule) -> Floats:
+    """Behind a broker. It holds where only a run's own cap keeps a task in the scheduler."""
+    day, queued = schedule.workload, schedule.ready.copy()
+    for number, run in enumerate(day.runs):
+        own = np.flatnonzero((day.run_of == number) & (day.largest_share > 0))
+        own, cap = own[np.argsort(schedule.starts[own])], run.max_active_tasks or len(own)
+        queued[own[cap:]] = np.maximum(queued[own[cap:]], np.sort(schedule.finishes[own])[:-cap])
+    return queued
+
+
 def record_days(
     blueprint: Blueprint,
     random: np.random.Generator,
@@ -119,6 +130,7 @@ def record_days(
     members = np.split(np.arange(len(day)), np.flatnonzero(np.diff(day.run_of)) + 1)
     for number in range(days):
         schedule = blueprint.live(random, weights)
+        sent = _queued_at(schedule) if blueprint.workers else schedule.starts
         for run, own in zip(day.runs, members):
             due = schedule.ready[own].min()
             rows = []
@@ -128,7 +140,7 @@ def record_days(
                     t[task] - due for t in (schedule.ready, schedule.starts, schedule.finishes)
                 )
                 end = max(end - LATENCY, start)
-                queued: tuple[float | None, float | None] = (ready, start)
+                queued: tuple[float | None, float | None] = (ready, sent[task] - due)
                 if not step.takes_a_slot:
                     queued = (None, None) if step.kind == "empty" else (max(end - 1, start),) * 2
                 rows.append(
