@@ -24,6 +24,8 @@ _ENOUGH_WAITS = 3
 _AGREEING = 0.6
 """The share of the tasks, or of the days, that must agree with a limit."""
 _LATEST_DAYS = 5
+_BRIEF = 0.1
+"""Of the median task."""
 
 
 @dataclass(frozen=True)
@@ -88,9 +90,11 @@ def infer_workers(days: Sequence[Tries], everything: Tries) -> Workers | None:
 
 
 def _most_running(tries: Tries) -> int:
-    """Without the odd moment at which two hosts' clocks differ."""
+    """Without the odd moment at which two hosts' clocks differ, or many sensors poke at once."""
     if not len(tries.end):
         return 0
+    seconds = tries.end - tries.start
+    tries = tries.where(seconds >= _BRIEF * np.median(seconds))
     return int(np.percentile(tries.running(tries.start), 99, method="higher"))
 
 
@@ -99,7 +103,7 @@ def _limit(tries: Tries, start_up: StartUp) -> tuple[int, float] | None:
     most, ahead, ends = _most_running(tries), tries.ahead, np.sort(tries.end)
     place = np.argsort(np.argsort(tries.start, kind="stable"))
     # Short tasks spend so long in starting that all slots are seldom seen running at once.
-    for slots in range(max(most, 1), most + most // 4 + 2):
+    for slots in range(max(most // 2, 1), most + most // 4 + 2):
         behind = (ahead >= slots) & (place >= slots)
         gaps = tries.start[behind] - ends[place[behind] - slots]
         waited = (tries.start - tries.queued)[behind] > start_up.longest

@@ -37,6 +37,13 @@ def test_they_are_found_when_nearly_every_task_waits():
     assert found.hand_over == pytest.approx(1, abs=0.2)
 
 
+def test_a_burst_of_pokes_does_not_hide_them():
+    work = day(0, 32)
+    moments = np.full(300, 5000.0)
+    pokes = work._replace(scheduled=moments, queued=moments, start=moments, end=moments + 1)
+    assert inferred(Tries.joined([work, pokes.where(np.arange(60))])).slots == 32
+
+
 def test_none_are_found_where_the_scheduler_holds_tasks_back():
     assert inferred(*(day(n, 64, in_flight=32) for n in range(3))) is None
 
