@@ -15,10 +15,11 @@ from airflow_edgesched.policy.network import load_policy
 from airflow_edgesched.policy.observation import observe
 from airflow_edgesched.policy.priorities import load_priority_policy
 from airflow_edgesched.policy.proposals import Beam
+from airflow_edgesched.refresh.state import State
 from airflow_edgesched.report.page import dag_page
 from airflow_edgesched.scheduling.orders import run_rule
 from airflow_edgesched.scheduling.replay import run_times
-from airflow_edgesched.store.record import variable_key
+from airflow_edgesched.store.record import Record, variable_key
 from tests.deployment import STARVED
 from tests.planning.searches import search_in
 from tests.workloads import starved
@@ -102,3 +103,24 @@ def test_a_version_3_checkpoint_still_gives_the_same_corrections():
     assert np.concatenate(found).tolist() == pytest.approx(
         [0.0152, -0.22333, 0.28401, -0.09049, 0.05242, -0.08123, 0.01257], abs=1e-4
     )
+
+
+def test_a_version_1_plan_file_still_applies(deployment, cli):
+    deployment.write("edgesched(long_task_last('d'))")
+    assert cli("apply", FIXTURES / "plan-1.json")[0] == 0
+    deployment.parse()
+    assert (deployment.weights("d")["long"], deployment.status("d").predicted) == (3, (800, 600))
+
+
+def test_version_3_pieces_and_a_version_1_state_still_read():
+    variables = json.loads((FIXTURES / "variables-3.json").read_text())
+    plan, state = Record.read("large", variables.get).plan, State.read(variables)
+    assert sorted(plan.weights.values()) == [-7919 * n for n in reversed(range(500))]
+    assert (state.resizes[0].was, state.withdrawals["e"].victim) == (5, "f")
+
+
+def test_a_version_3_workload_still_reads():
+    deployment = read_file(FIXTURES / "workload-3.json")
+    (day,), operator = deployment.days, deployment.operators[1]
+    assert (deployment.former_sizes, day.scaling) == ({"default_pool": 9}, {"default": (1, 60)})
+    assert (day.runs[0].timeout, operator.timeout, operator.waits_outside) == (3600, 600, True)

@@ -31,4 +31,4 @@ def test_the_page_can_be_followed(tmp_path):
     said = " ".join(done.stdout.split())
     for part in ("Order saves The mean run time goes", "billing: planned", "The plans took"):
         assert part in said
-    assert "billing: it runs as written" in said
+    assert "so it runs as written" in said
