@@ -69,7 +69,7 @@ def infer_capacity(
     history: History,
 ) -> Capacity:
     by_day = [Tries.of(runs) for runs in days]
-    everything = Tries.joined(by_day)
+    everything, parallelism = Tries.joined(by_day), _parallelism(by_day, history)
     by_day = [
         Tries.joined([own, Tries.of_instances(ti for _, ti in more)]) if more else own
         for own, more in zip(by_day, lasting)
@@ -80,8 +80,6 @@ def infer_capacity(
         queues = dict.fromkeys(queues, ALL_QUEUES)  # No host says which queues share workers.
         workers, start_ups = _workers(by_day, everything, queues)
     latency = _latency([run for runs in days for run in runs], dags)
-    parallelism = _parallelism(everything, history)
-
     past = [_past_pools(day, history, latency) for day in by_day]
     peaks = [_most_in_flight(day) for day in by_day]
     for at, (day, sizes) in enumerate(zip(by_day, past)):
@@ -112,15 +110,15 @@ def _workers(
     return workers, start_ups
 
 
-def _parallelism(tries: Tries, history: History) -> int:
+def _parallelism(days: Sequence[Tries], history: History) -> int:
     """Each scheduler has one of its own, and ours may not be the schedulers' setting."""
     if not history.parallelism:
         return NO_LIMIT
     starts, stated = history.scheduler_starts, history.parallelism
     stated *= max(len(starts), 1)
     # A new setting needs a restart, so what was seen before that says nothing of today's.
-    since = max([tries.queued.max(initial=0) - 3 * DAY, *starts])
-    seen = _most_in_flight(tries.where(tries.queued >= since))
+    since = max([0.0, *(day.queued.max(initial=0) - 3 * DAY for day in days), *starts])
+    seen = max([0, *(_most_in_flight(day.where(day.queued >= since)) for day in days)])
     lowered = not starts and seen > 1.1 * _MOST_UNSEEN_SCHEDULERS * stated
     return seen if seen > 1.1 * stated and not lowered else stated
 

@@ -16,7 +16,7 @@ from edgesched_experiments.deployments.mozilla import mozilla
 from edgesched_experiments.deployments.score import Score, planned_weights, score
 from edgesched_experiments.table import Table
 
-_BUDGETS = (100, 400, 1200, 4000)
+_BUDGETS = (100, 400, 4000)
 _CONTROL, _RULE = "no policy", ("due-time rule", 0)
 _HEADERS = (
     "planner",
