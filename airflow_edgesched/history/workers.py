@@ -103,7 +103,7 @@ def _limit(tries: Tries, start_up: StartUp) -> tuple[int, float] | None:
     most, ahead, ends = _most_running(tries), tries.ahead, np.sort(tries.end)
     place = np.argsort(np.argsort(tries.start, kind="stable"))
     # Short tasks spend so long in starting that all slots are seldom seen running at once.
-    for slots in range(max(most // 2, 1), most + most // 4 + 2):
+    for slots in range(max(most, 1), most + most // 4 + 2):
         behind = (ahead >= slots) & (place >= slots)
         gaps = tries.start[behind] - ends[place[behind] - slots]
         waited = (tries.start - tries.queued)[behind] > start_up.longest

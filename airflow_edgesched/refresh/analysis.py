@@ -113,6 +113,9 @@ def _add_obstacles(
     summary = Summary(analysis.report)
     if left := sum("deadlock" in reason for reason in analysis.left_alone.values()):
         analysis.waiters = obstacles.waiters(deployment, short_search(options), backtest, left)
+    # Where the model fits no DAG, its count of workers may be wrong too.
+    if backtest.fits and len(backtest.misfits(backtest.fits)) == len(backtest.fits):
+        return
     analysis.caps = [
         cap
         for cap in obstacles.caps(deployment, summary.waits, options, backtest)
