@@ -128,7 +128,7 @@ def _measure(
     operator: Ints,
     level: Ints,
     durations: Floats,
-    shuffles: Ints,
+    shuffles: NDArray[np.int32],
     edges: Ints,
     lags: Floats,
     sums: Floats,

@@ -69,7 +69,8 @@ def _worth(profile: Profile, gain: Floats, starts: Floats, moved: Floats) -> tup
     passed = np.interp([starts, moved], starts[by_start], np.cumsum(gain[by_start]))
     delay = np.ones(dags)
     np.maximum.at(delay, profile.dag_of, (moved - starts) * np.maximum(profile.needs[1], 1))
-    return np.bincount(profile.dag_of, profile.work * (passed[1] - passed[0]), dags), delay
+    helps = np.bincount(profile.dag_of, profile.work * (passed[1] - passed[0]), dags)
+    return helps.astype(float), delay
 
 
 def _mean_starts(search: Search, objective: Objective, order: Order) -> Floats | None:

@@ -67,7 +67,7 @@ class SingleMoves:
         """
         search, tuned, scenarios = self._search, self._search.tuned, objective.scenarios
         if search.allowed.is_lone or harm.max() == np.inf or not search.meter.take(len(scenarios)):
-            return tuned.aim / 2 * (harm <= 1)
+            return np.where(harm <= 1, tuned.aim / 2, 0.0)
         delays = objective.delays(scenarios.measure(search.setting(start)))
         known = np.isfinite(harm) & np.isfinite(delays)
         error = np.where(known, delays, 0) - np.where(known, harm, 0)

@@ -145,7 +145,8 @@ def _climb(
     climber = Search(model, allowed, random, simulations, seconds)
     moves = SingleMoves(climber, EdgeHints.of(climber) if use_policy else None)
     first = Order.of(urgency, ladders(allowed)[0])
-    found = climber.setting(moves.improve(first, simulations, with_edges=True))
+    no_harm = np.zeros(len(model.measures))
+    found = climber.setting(moves.improve(first, no_harm, simulations, with_edges=True))
     order = by_priority(workload, found.weights[operator])
     return simulate(workload, order, model.edges_on(0, found.edges))
 

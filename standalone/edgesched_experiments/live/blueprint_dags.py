@@ -42,7 +42,10 @@ def write_dag_files(
 def build(file: str) -> dict[str, DAG]:
     spec, dags = json.loads(Path(file).with_suffix(".json").read_text()), {}
     schedule, first = spec["cron"] or (None, None)
-    timing = {"schedule": schedule, "start_date": first and datetime.fromtimestamp(first, UTC)}
+    timing: dict[str, Any] = {
+        "schedule": schedule,
+        "start_date": first and datetime.fromtimestamp(first, UTC),
+    }
     for pipeline in spec["pipelines"]:
         if get_parsing_context().dag_id not in (None, pipeline["id"]):
             continue

@@ -60,7 +60,7 @@ def _advised_pool(airflow: LocalAirflow) -> str:
     caps = (cap for dag in documents(airflow, "analyze").values() for cap in dag["with_a_cap"])
     if cap := next((cap for cap in caps if cap["limit"] == "default_pool"), None):
         return f"{cap['limit']}={cap['slots']}"
-    raise EdgeschedError("`analyze` advised no cap, though the workers are the limit")
+    raise EdgeschedError(f"`analyze` advised no cap: {airflow.run('airflow_edgesched', 'analyze')}")
 
 
 def _rounds(bench: Bench, airflow: LocalAirflow, dag_ids: list[str], first: float) -> np.ndarray:

@@ -112,7 +112,10 @@ def compared(
 ) -> list[list[object]]:
     """`before` and `after` are rounds by DAGs."""
     later = int((after.mean(axis=0) > 1.05 * before.mean(axis=0)).sum())
-    changes = [None, None], [percent(1 - after.mean() / before.mean()), later]
+    changes: tuple[list[object], ...] = (
+        [None, None],
+        [percent(1 - after.mean() / before.mean()), later],
+    )
     rows = []
     for order, times, guess, change in zip(
         ("as written", "planned"), (before, after), predicted, changes
