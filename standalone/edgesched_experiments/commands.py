@@ -41,8 +41,8 @@ BENCHMARK = Command(
             "suites",
             nargs="*",
             metavar="SUITE",
-            help="nights, stability, deadlock, priorities, policy, search, planner, ablation, "
-            "speed (the default is these); deployment, celery, waiting, replay, scale, safety "
+            help="nights, stability, deadlock, priorities, policy, search, planner "
+            "(the default is these); deployment, celery, scale, safety "
             "(these start Airflow and PostgreSQL); pages (this needs Playwright and Chromium)",
         ),
         switch("--quick", "a small sample with short budgets, to see that it runs"),

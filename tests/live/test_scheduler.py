@@ -6,9 +6,9 @@ import pytest
 from airflow_edgesched.sandbox.demo import example_dags
 from airflow_edgesched.store import tags
 from airflow_edgesched.store.record import Record, StoredPlan, keyed
-from edgesched_experiments.live.waiting import run_traps
 from tests.deployment import stored_dag
 from tests.live.conftest import SLEEP
+from tests.live.traps import run_traps
 
 pytestmark = pytest.mark.live
 

@@ -18,10 +18,8 @@ _SIMULATED = (
     "policy",
     "search",
     "planner",
-    "ablation",
-    "speed",
 )
-_LIVE = ("deployment", "celery", "waiting", "replay", "scale", "safety", "pages")
+_LIVE = ("deployment", "celery", "scale", "safety", "pages")
 
 
 def run(arguments: Namespace, terminal: Terminal) -> None:

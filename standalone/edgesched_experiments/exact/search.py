@@ -63,7 +63,7 @@ class _Chain:
 def search(workload: Workload, budget: Budget, seed: int = 0, use_policy: bool = False) -> Schedule:
     """Never worse than a classic rule, and always an order plus edges that dispatch reproduces.
 
-    The policy's seed is off by default: in the ablation, the search does a little better without.
+    The policy's seed is off by default: the search does a little better without it.
     """
     _compile(use_policy)
     return _search(workload, Meter(budget), np.random.default_rng(seed), use_policy)

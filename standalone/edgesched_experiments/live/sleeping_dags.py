@@ -1,17 +1,10 @@
-"""Builds a DAG of sleeping tasks from a workload file's tasks. Generated DAG files import this."""
+"""Builds a DAG of sleeping tasks from a workload file's tasks."""
 
 import time
 from typing import Any
 
 from airflow.providers.standard.operators.python import PythonOperator
-from airflow.sdk import DAG, get_parsing_context
-
-from airflow_edgesched import edgesched
-
-
-def sleeping_dag(dag_id: str, tasks: list[dict[str, Any]], **options: Any) -> None:
-    if get_parsing_context().dag_id in (None, dag_id):
-        edgesched(plain_sleeping_dag(dag_id, tasks), **options)
+from airflow.sdk import DAG
 
 
 def plain_sleeping_dag(dag_id: str, tasks: list[dict[str, Any]]) -> DAG:
@@ -34,10 +27,3 @@ def plain_sleeping_dag(dag_id: str, tasks: list[dict[str, Any]]) -> DAG:
 
 def _sleep(seconds: float) -> None:
     time.sleep(seconds)
-
-
-def dag_file(dags: dict[str, list[dict[str, Any]]], **options: Any) -> str:
-    lines = [
-        f"sleeping_dag({dag_id!r}, {tasks!r}, **{options!r})" for dag_id, tasks in dags.items()
-    ]
-    return "\n".join(["# Airflow DAGs", f"from {__name__} import sleeping_dag", *lines, ""])

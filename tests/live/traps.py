@@ -1,13 +1,8 @@
 """DAGs whose tasks wait while they hold a slot, on a real Airflow before and after refresh."""
 
-from collections.abc import Iterator
-
 from airflow_edgesched.sandbox.local_airflow import LocalAirflow
-from edgesched_experiments.benchmarks.bench import Bench
 from edgesched_experiments.deployments.blueprint import Blueprint, Pipeline, Step
 from edgesched_experiments.live.blueprint_dags import write_dag_files
-from edgesched_experiments.live.postgres import airflow_on_postgres
-from edgesched_experiments.table import Table
 
 KINDS = ("loop", "poking sensor", "trigger")
 
@@ -46,11 +41,3 @@ def run_traps(airflow: LocalAirflow, kinds: tuple[str, ...] = KINDS) -> list[lis
     after = airflow.run_together(dag_ids)
     actions = dict(line.split(": ", 1) for line in said if line.startswith(tuple(dag_ids)))
     return [[kind, before[d].state, actions[d], after[d].state] for kind, d in zip(kinds, dag_ids)]
-
-
-def run(bench: Bench) -> Iterator[Table]:
-    with airflow_on_postgres({"core.parallelism": "12"}) as airflow:
-        airflow.start()
-        rows = run_traps(airflow)
-    headers = ("the waiting task", "as written", "refresh", "afterwards")
-    yield Table(bench.title("Tasks that wait while they hold a slot", "measured"), headers, rows)
