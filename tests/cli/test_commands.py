@@ -18,7 +18,7 @@ def files(tmp_path):
 
 
 def test_plan_prints_one_object_a_file_in_order(cli, files):
-    code, out, _ = cli("plan", *files, "--mode", "edges", "--budget", "0.1", "--json")
+    code, out, _ = cli("plan", *files, "--mode", "edges", "--evaluations", 2000, "--json")
     first, second = map(json.loads, out.splitlines())
     assert code == 0
     assert first["weights"]["long"] == max(first["weights"].values())
