@@ -119,7 +119,7 @@ edgesched(theirs, group="night", estimates={"severance": 600})
         allowed = get(airflow, "/edgesched/dags/open", "narrow")
         overview = get(airflow, "/edgesched/", "narrow")
         assert "As written" in allowed.text
-        assert "over 1 DAGs" in overview.text
+        assert "over 1 DAG<" in overview.text
         for secret in ("layoffs", "severance"):
             assert secret not in allowed.text + overview.text
         for path in ("layoffs", "layoffs?dag_id=open", "unknown"):
