@@ -152,9 +152,10 @@ dag.get_task("find_dags").retries = 0
 
 
 def test_tasks_that_wait_while_they_hold_a_slot_still_finish_after_a_refresh(airflow):
-    for _, before, action, after in run_traps(airflow, ("loop", "trigger")):
+    for kind, before, action, after in run_traps(airflow, ("loop", "trigger")):
         assert (before, after) == ("success", "success")
-        assert "could deadlock" in action
+        # The two triggers follow one another, so they never hold both slots.
+        assert ("could deadlock" in action) == (kind == "loop")
 
 
 @pytest.mark.smoke
