@@ -106,6 +106,8 @@ class Parameters:
     early_rounds: int = 2
     """Edges come after these, since weights alone are better where they do as well. Among few
     DAGs, single moves then take over from the descent."""
+    for_a_second_start: int = 3500
+    """Simulations. With fewer left, it is better to go on with the first."""
     for_fewest_changes: float = 0.12
     """Of a lone DAG's budget, for giving weights back to their author."""
 

@@ -24,7 +24,7 @@ from airflow_edgesched.planning.scenarios.model import Model
 from airflow_edgesched.planning.search.fewest_changes import fewest_changes
 from airflow_edgesched.planning.search.improvement import Improvement
 from airflow_edgesched.planning.search.order import Order
-from airflow_edgesched.planning.search.proposal import propose, with_room_for_new_dags
+from airflow_edgesched.planning.search.proposal import best_rule, propose, with_room_for_new_dags
 from airflow_edgesched.planning.search.rules import light_dags_first, only_yielding
 from airflow_edgesched.planning.search.state import Search
 
@@ -84,14 +84,23 @@ def _search(
     def judge(name: str, order: Order) -> None:
         found.append(_Judged(acceptance.judge(name, search.setting(order)), order))
 
-    name, order, hints = propose(search, options, live)
-    judge(name, order)
-    improvement, tuned = Improvement(search, hints), search.tuned
-    for number in range(len(tuned.rounds) * options.use_search):
-        options.say(f"Improving the order, round {number + 1} of {len(tuned.rounds)}")
-        # At first an order that is late may lead to the best. After that, only the best goes on.
-        verdict, order = found[-1] if number < tuned.early_rounds else _best_of(found)
-        judge("search", improvement.round(number, order, verdict.harm))
+    def improve(name: str, order: Order, may_give_up: bool) -> bool:
+        judge(name, order)
+        improvement = Improvement(search, hints)
+        for number in range(len(tuned.rounds) * options.use_search):
+            options.say(f"Improving the order, round {number + 1} of {len(tuned.rounds)}")
+            # At first an order that is late may lead to the best. Later only the best goes on.
+            verdict, order = found[-1] if number < tuned.early_rounds else _best_of(found)
+            stuck = number == tuned.early_rounds and verdict.harm.max() > tuned.far_behind
+            if may_give_up and stuck and search.meter.left >= tuned.for_a_second_start:
+                return False
+            judge("search", improvement.round(number, order, verdict.harm))
+        return True
+
+    (name, order, hints), tuned = propose(search, options, live), search.tuned
+    # The descent cannot undo every mistake of the policy's, so it may begin again from the rule.
+    if not improve(name, order, may_give_up=name == "policy" and not search.allowed.is_lone):
+        improve("rule", best_rule(search), may_give_up=False)
     return _finished(search, acceptance, found, is_first=live is None)
 
 
