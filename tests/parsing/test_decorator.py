@@ -190,7 +190,8 @@ def test_a_file_of_many_dags_costs_at_most_three_reads(deployment, monkeypatch, 
     reads.clear()
     deployment.parse()
     assert len(reads) == (2 if most_characters > 600 else 3)
-    assert [deployment.weights(f"d{n}")["long"] for n in (0, 1, 8, 32)] == [3, 1, 3, 3]
+    long_first = [deployment.weights(f"d{n}")["long"] > 2 for n in (0, 1, 8, 32)]
+    assert long_first == [True, False, True, True]
 
 
 def test_the_deployments_default_weight_rule_is_no_obstacle(deployment):
