@@ -89,7 +89,7 @@ class Parameters:
     """A limit that comes this near to full as written may be full under another order."""
 
     # The budget, in simulations.
-    work: float = 1.6e7
+    work: float = 8e6
     """Simulated tasks in a default search. That takes some seconds, as a daily refresh may."""
     overhead: float = 200.0
     """What a simulation costs besides its tasks, in tasks."""
@@ -98,16 +98,11 @@ class Parameters:
     simulations_for_each_task: int = 400
     least_tasks: int = 50
     """More than that buys a small part nothing. Every part counts as having this many tasks."""
-    rounds: tuple[tuple[float, float], ...] = (
-        (0.22, 0.7), (0.16, 0.25), (0.12, 0.1), (0.14, 0.1),
-        (0.12, 0.1), (0.12, 0.07), (0.12, 0.05),
-    )  # fmt: skip
+    rounds: tuple[tuple[float, float], ...] = ((0.3, 0.7), (0.25, 0.25), (0.25, 0.12), (0.2, 0.08))
     """For each round of the loop: its share of the budget, and the length of its first step."""
     early_rounds: int = 2
     """Edges come after these, since weights alone are better where they do as well. Among few
     DAGs, single moves then take over from the descent."""
-    for_a_second_start: int = 3500
-    """Simulations. With fewer left, it is better to go on with the first."""
     for_fewest_changes: float = 0.12
     """Of a lone DAG's budget, for giving weights back to their author."""
 
@@ -126,6 +121,10 @@ class Parameters:
     # Descent.
     step_scenarios: int = 4
     """Many noisy steps did better than few exact ones."""
+    unhurried: int = 4000
+    """Simulations. With fewer, prices learn faster in proportion, since they have fewer steps."""
+    longer_steps: float = 0.25
+    """And steps are longer, by this power of that proportion."""
     for_new_scenarios: float = 0.1
     """Of the budget. Each new scenario costs a simulation as written, so most are used again."""
     dag_step: float = 0.02
@@ -166,17 +165,30 @@ class Parameters:
     held_up: float = 0.2
     """Of that wait: the one from which a task is worth raising. A run at its cap has many such."""
 
-    # Giving way.
+    # Repair.
+    repairs: int = 2
+    """After each round. The second mends what the few scenarios of the first did not show."""
     far_behind: float = 1.5
-    """Tolerances. Giving way is coarse, so it is only for a DAG that is this late."""
-    of_its_time: tuple[float, ...] = (0.9, 1.0)
-    """A DAG that gives way aims at the first share of its time as written that frees enough."""
-    room_for_a_tail: float = 1.3
-    """It keeps this many times its own path, since it will queue once more."""
-    more_than_needed: float = 1.5
-    """The descent can take back what was given too much, but cannot find what is lacking."""
-    least_help: float = 0.001
-    """Seconds that the late DAGs must gain for each second that another gives up."""
+    """Tolerances. Early on, smaller delays are left to the descent, which mends them for less."""
+    repair_scenarios: tuple[int, int] = (6, 16)
+    simulations_for_a_repair: int = 200
+    """A repair has one scenario for that many of the budget, within these. Fewer make no vote."""
+    repair_tries: int = 5
+    near_enough: float = 0.1
+    """Tolerances beyond the aim, for all DAGs together. Another try would only follow noise."""
+    aim_of_yielding: float = 0.4
+    """Below `aim`, because many DAGs give way at once, and the unluckiest must stay on time."""
+    most_unseen: float = 1.0
+    """Tolerances of a delay that a repair's own scenarios do not show. Beyond this it is a rare
+    long wait, which no more slack would mend."""
+    harder: float = 1.25
+    hardest: float = 2.5
+    """Each repair that leaves a DAG late makes the next push harder by this, up to that. To push
+    hard from the start gives away gain that was not needed."""
+    window: float = 3.0
+    """Of the wait of `passed_over`: how long before its latest start a task looks for a place."""
+    seldom: float = 0.25
+    """A task that waits in no more than this share of the scenarios is cheap to raise."""
 
     # Single moves.
     late_price: float = 20.0
@@ -188,10 +200,6 @@ class Parameters:
     """A move is tried on that share of the budget, within these. Few scenarios overfit."""
     lead_of_a_move: float = 0.5
     """In standard errors. With thousands of moves, luck alone would pass."""
-    for_late_dags: float = 0.7
-    """While a DAG is late, this share of the moves is aimed at it."""
-    most_dags_for_moves: int = 60
-    """With more, the budget buys too few moves to mend a late DAG."""
     family: int = 16
     """The most tasks that one move takes along."""
     edge_price: float = 0.002

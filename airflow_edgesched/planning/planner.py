@@ -2,13 +2,13 @@
 
     propose     the due-time rule, corrected by the policy
     improve     descent; single moves for a few DAGs, or for edges
-    accept      on scenarios never searched; if a DAG is late, others give way and its price rises
+    accept      on scenarios never searched; if a DAG is late, repair the order and raise its price
 
 One key ranks every setting that is found (`objective.py`), and the budget is a count of
 simulations, so the same history and seed give the same plan on any machine.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,20 +18,19 @@ from airflow_edgesched.planning.acceptance import Acceptance, Verdict
 from airflow_edgesched.planning.allowed.weights import Allowed
 from airflow_edgesched.planning.amendment import amended
 from airflow_edgesched.planning.independent_parts import default_simulations
-from airflow_edgesched.planning.objective import Key
 from airflow_edgesched.planning.plan import Plan, PlanOptions, Setting, shorter_by
 from airflow_edgesched.planning.scenarios.model import Model
 from airflow_edgesched.planning.search.fewest_changes import fewest_changes
 from airflow_edgesched.planning.search.improvement import Improvement
 from airflow_edgesched.planning.search.order import Order
-from airflow_edgesched.planning.search.proposal import best_rule, propose, with_room_for_new_dags
+from airflow_edgesched.planning.search.proposal import Start, propose, with_room_for_new_dags
 from airflow_edgesched.planning.search.rules import light_dags_first, only_yielding
 from airflow_edgesched.planning.search.state import Search
 
 _SCENARIOS_WITHOUT_A_CHOICE = 32
 
 
-class _Judged(NamedTuple):
+class Judged(NamedTuple):
     verdict: Verdict
     order: Order
 
@@ -62,67 +61,58 @@ def make_plan(
         simulations = default_simulations(model.deployment, options.parameters)
     search = Search(model, allowed, searching, simulations, options.budget.seconds)
     live = allowed.nearest(in_use)
-    tried = _search(search, acceptance, options, None if live.equals(allowed.unplanned) else live)
+    is_first = live.equals(allowed.unplanned)
+    found = improved(
+        search, acceptance, propose(search, options, None if is_first else live), options
+    )
+    tried = _finished(search, acceptance, found, is_first)
     if search.meter.was_hurried:
         options.say("The search reached its limit on time, so another run may find another plan")
 
     if options.estimate:
         tried = [v._replace(key=v.key._replace(timeouts=0, later=0)) for v in tried]
     chosen = _best(search, acceptance, tried, options.min_gain)
-    if not live.equals(allowed.unplanned):
+    if not is_first:
         chosen = _beside_plan_in_use(search, acceptance, chosen, live, options.min_gain)
     reason = acceptance.refusal(tried, options.min_gain) if chosen is acceptance.author else ""
     return replace(_plan(acceptance, allowed, chosen, reason), simulations=search.meter.spent)
 
 
-def _search(
-    search: Search, acceptance: Acceptance, options: PlanOptions, live: Setting | None
-) -> list[Verdict]:
-    """The loop. It returns every setting that it judged."""
-    found: list[_Judged] = []
+def improved(
+    search: Search, acceptance: Acceptance, start: Start, options: PlanOptions
+) -> list[Judged]:
+    """The loop. It returns every order that it judged."""
+    tuned, improvement = search.tuned, Improvement(search, start.hints)
+    found: list[Judged] = []
 
-    def judge(name: str, order: Order) -> None:
-        found.append(_Judged(acceptance.judge(name, search.setting(order)), order))
+    def judge(name: str, order: Order) -> Judged:
+        found.append(Judged(acceptance.judge(name, search.setting(order)), order))
+        return found[-1]
 
-    def improve(name: str, order: Order, may_give_up: bool) -> bool:
-        judge(name, order)
-        improvement = Improvement(search, hints)
-        for number in range(len(tuned.rounds) * options.use_search):
-            options.say(f"Improving the order, round {number + 1} of {len(tuned.rounds)}")
-            # At first an order that is late may lead to the best. Later only the best goes on.
-            verdict, order = found[-1] if number < tuned.early_rounds else _best_of(found)
-            stuck = number == tuned.early_rounds and verdict.harm.max() > tuned.far_behind
-            if may_give_up and stuck and search.meter.left >= tuned.for_a_second_start:
-                return False
-            judge("search", improvement.round(number, order, verdict.harm))
-        return True
-
-    (name, order, hints), tuned = propose(search, options, live), search.tuned
-    # The descent cannot undo every mistake of the policy's, so it may begin again from the rule.
-    if not improve(name, order, may_give_up=name == "policy" and not search.allowed.is_lone):
-        improve("rule", best_rule(search), may_give_up=False)
-    return _finished(search, acceptance, found, is_first=live is None)
+    verdict, order = judge(start.name, start.order)
+    for number in range(len(tuned.rounds) * options.use_search):
+        options.say(f"Improving the order, round {number + 1} of {len(tuned.rounds)}")
+        # At first a late order may lead to the best. Later the best goes on, if it harms nobody.
+        if number >= tuned.early_rounds and (best := _best_of(found)).verdict.harmless:
+            verdict, order = best
+        verdict, order = judge("search", improvement.round(number, order, verdict.harm))
+        for _ in range(tuned.repairs):
+            if (mended := improvement.repair(number, order, verdict.harm)) is None:
+                break
+            verdict, order = judge("search", mended)
+    return found
 
 
-def _best_of(found: Sequence[_Judged]) -> _Judged:
-    """By the key. But while all are late, by how late they are, and not by how many DAGs."""
-
-    def nearest_first(own: _Judged) -> Key:
-        key, excess = own.verdict.key, float(np.maximum(own.verdict.harm - 1, 0).sum())
-        return key._replace(later=1, cost=excess) if key.later else key
-
-    return min(found, key=nearest_first)
+def _best_of(found: Iterable[Judged]) -> Judged:
+    return min(found, key=lambda own: own.verdict.key)
 
 
 def _finished(
-    search: Search, acceptance: Acceptance, found: Sequence[_Judged], is_first: bool
+    search: Search, acceptance: Acceptance, found: Sequence[Judged], is_first: bool
 ) -> list[Verdict]:
-    tried, (best, order) = (
-        [own.verdict for own in found],
-        min(found, key=lambda own: own.verdict.key),
-    )
+    tried, (best, order) = [own.verdict for own in found], _best_of(found)
     if search.allowed.is_lone:
-        best, order = _best_of([own for own in found if not len(own.order.edges)])
+        best, order = _best_of(own for own in found if not len(own.order.edges))
         simpler = acceptance.judge(best.name, fewest_changes(search, order))
         # It may give up a little of the gain, and twice that is within the noise of judging.
         worth = 2 * search.tuned.lost_gain * max(acceptance.author.key.cost - best.key.cost, 0.0)
@@ -133,7 +123,7 @@ def _finished(
         tried = [own._replace(setting=placed) if own is best else own for own in tried]
     if not best.harmless:
         cautious = [
-            *only_yielding(search.model, search.allowed, _best_of(found).order),
+            *only_yielding(search.model, search.allowed, order),
             *light_dags_first(search.model, search.allowed),
         ]
         tried += [acceptance.judge("rule", setting) for setting in cautious]

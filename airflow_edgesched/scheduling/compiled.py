@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
+from functools import cache
 from typing import Any, TypeVar
 
 import numba
@@ -68,5 +69,10 @@ def announcing_compilation(say: Callable[[str], None] | None) -> AbstractContext
 
 def in_threads(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
     """Map over the cores. Plain threads, because numba's own pool does not survive a fork."""
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
-        return list(pool.map(function, items))
+    return list(_threads(os.getpid()).map(function, items))
+
+
+@cache
+def _threads(_process: int) -> ThreadPoolExecutor:
+    """Kept, since a descent calls thousands of times. A forked child needs threads of its own."""
+    return ThreadPoolExecutor(min(os.cpu_count() or 1, 8))

@@ -1,18 +1,15 @@
-from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from airflow_edgesched.planning.acceptance import Acceptance
 from airflow_edgesched.planning.search.descent import Descent
-from airflow_edgesched.planning.search.giving_way import giving_way
 from airflow_edgesched.planning.search.order import Order
 from airflow_edgesched.planning.search.prices import Prices
 from airflow_edgesched.planning.search.proposal import best_rule
 from edgesched_experiments.deployments.blueprint import Blueprint, Pipeline, Step
 from edgesched_experiments.deployments.generator import generate_deployment
 from tests.planning.searches import flat, search_on
-from tests.planning.test_acceptance import Judge
 
 
 def served(search, *urgency):
@@ -69,15 +66,3 @@ def test_the_descent_beats_the_best_rule_and_its_prices_hold_delays_down(monkeyp
     assert mean(after.sums) < 0.97 * mean(before.sums)
     monkeypatch.setattr(Prices, "__call__", lambda self, objective: objective.prices)
     assert after.harm.max() < 0.7 * descended().harm.max()
-
-
-def test_a_dag_with_time_to_spare_gives_way_to_a_late_one():
-    """as written  LLLLLLLLLLLLLLLLLLLLFFFFFFFFFFFFFFFddddd
-    the order      dddddLLLLLLLLLLLLLLLLLLLLFFFFFFFFFFFFFFF
-    """
-    judge = Judge(flat("L", 20), flat("F", 15), flat("d", 5))
-    search = judge.search
-    start = replace(served(search, 1, 0, 2), lead=np.arange(40.0))
-    before = judge.acceptance.judge("", search.setting(start))
-    after = judge.acceptance.judge("", search.setting(giving_way(search, start, before.harm)))
-    assert before.harm[0] > 3 > 1 > after.harm[0]

@@ -52,7 +52,6 @@ class TrainingConfig(Config):
     noisy_share: Share = 0
 
     deployments: PositiveInt = 600
-    practice_share: Share = 0
 
     @model_validator(mode="after")
     def _fits_its_trainer(self) -> Self:

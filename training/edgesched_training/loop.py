@@ -42,7 +42,7 @@ def train(config: TrainingConfig, catalog: Catalog, out: Path, say: Callable[[st
     for iteration in range(progress["iteration"] + 1, config.iterations + 1):
         # A generator for each iteration, so that a resumed run draws what an unbroken one would.
         random = np.random.default_rng([config.seed, iteration])
-        if result := compute_loss(random, iteration):
+        if result := compute_loss(random):
             optimiser.param_groups[0]["lr"] = _learning_rate(config, iteration)
             optimiser.zero_grad()
             loss, entropy = result

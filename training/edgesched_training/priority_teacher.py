@@ -1,14 +1,13 @@
-"""Trains the priority policy: first from a teacher, then from the simulator itself.
+"""Trains the priority policy toward the planner's own answers, with a price on lateness.
 
-The teacher is the planner's descent, which takes hundreds of small steps from the due-time rule.
-The policy learns to reach the same order in four. After that it practises. The simulator prices
-what the policy itself proposed, with lateness dear, and a short descent from there gives the
-direction in which the objective falls. Each step begins where the last one ended, as in use.
+The teacher is the planner without a policy: hundreds of small steps from the due-time rule, and
+repairs until every DAG is on time. The policy learns to reach that order in four steps. Each step
+begins where the last one ended, as in use, and is simulated. Where it has made a DAG late, what it
+left of that DAG behind the teacher's place costs many times as much.
 """
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -18,9 +17,11 @@ from torch import Tensor
 from torch.nn.functional import smooth_l1_loss
 
 from airflow_edgesched.files.atomic import write_atomically
-from airflow_edgesched.planning.search.descent import Descent
-from airflow_edgesched.planning.search.order import Order
+from airflow_edgesched.planning.acceptance import Acceptance
+from airflow_edgesched.planning.plan import PlanOptions
+from airflow_edgesched.planning.planner import improved
 from airflow_edgesched.planning.search.policy_step import Proposal, corrected_by_policy, look
+from airflow_edgesched.planning.search.proposal import Start
 from airflow_edgesched.planning.search.state import Search
 from airflow_edgesched.policy.checkpoint import Checkpoint
 from airflow_edgesched.policy.deployment_features import unit_of
@@ -28,100 +29,103 @@ from airflow_edgesched.policy.priorities import Correction, PriorityPolicy
 from airflow_edgesched.scheduling.compiled import Floats
 from edgesched_training.config import TrainingConfig
 from edgesched_training.priority_model import PriorityModel
-from edgesched_training.priority_problems import TRAINING, VALIDATION, Problem, problem
+from edgesched_training.priority_problems import TRAINING, VALIDATION, problem
 
-_TEACHING = ((700, 0.7), (500, 0.25), (400, 0.1))
-_PRACTICE = ((96, 0.35),)
-"""The simulations and the first step of each round of the descent."""
-_PRACTICE_LOG_PRICE = 1.5
-_VALIDATION_SCENARIOS, _VALIDATION_LATE_PRICE = 48, 3.0
-
-
-class Answer(NamedTuple):
-    urgency: Floats
-    lead: Floats
-    log_prices: Floats
+_TEACHING, _TEACHER_SCENARIOS = 1000, 32
+"""Simulations. Many rough lessons on different deployments teach more than a few exact ones."""
+_LATE_PRICE = 3.0
+"""For each tolerance by which a DAG is late."""
+_NEAR = 0.1
+"""In the policy's unit of time. The loss is square up to here, and linear beyond, because the
+teacher wanders where order does not matter."""
+_VALIDATION_SCENARIOS = 48
 
 
 def priority_loss(
-    model: PriorityModel, random: Generator, config: TrainingConfig, answers: Path, practising: bool
+    model: PriorityModel, random: Generator, config: TrainingConfig, answers: Path
 ) -> Tensor | None:
     """One iteration: an episode that advances as inference does."""
-    number = int(random.integers(config.deployments * (2 if practising else 1)))
-    own = problem(TRAINING, number)
+    number = int(random.integers(config.deployments))
+    own, answer = problem(TRAINING, number), _taught(number, answers)
     search, profile = own.search(random), own.model.profile
-    proposal, objective = (
-        Proposal.of(own.rule, profile),
-        search.objective(search.tuned.policy_scenarios),
-    )
-    steps = []
-    for step in range(search.tuned.policy_steps):
-        if objective is None or (seen := look(search, objective, proposal, step)) is None:
+    proposal, losses = Proposal.of(own.rule, profile), []
+    objective = search.objective(search.tuned.step_scenarios)
+    seen = objective and look(search, objective, proposal, 0)
+    for step in range(1, search.tuned.policy_steps + 1):
+        if not (objective and seen):
             return None
-        steps.append((proposal, outputs := model(seen)))
+        outputs = model(seen.observation)
         proposal = proposal.corrected(Correction(*(o.detach().numpy() for o in outputs)), profile)
-    if practising:
-        answer = _descended(search, proposal.order, _PRACTICE, _PRACTICE_LOG_PRICE)
-    else:
-        answer = _taught(own, number, answers)
-    return torch.stack([_distance(own, *step, answer) for step in steps]).sum()
+        if seen := look(search, objective, proposal, step):
+            losses.append(_distance(search, proposal, outputs, answer, seen.delay))
+    return torch.stack(losses).sum() if losses else None
 
 
 def priority_cuts(checkpoint: Checkpoint, config: TrainingConfig) -> dict[str, float]:
     """The share by which the policy lowers the rule's cost, in which lateness has a price."""
     policy, ratios = PriorityPolicy(checkpoint), []
+    X = []
     for number in range(config.validation_sequences):
         own = problem(VALIDATION, number)
         search = own.search(np.random.default_rng(number))
         if objective := search.objective(_VALIDATION_SCENARIOS):
             orders = own.rule, corrected_by_policy(search, own.rule, policy).order
             before, after = (
-                search.cost(objective, search.setting(order), _VALIDATION_LATE_PRICE)
-                for order in orders
+                search.cost(objective, search.setting(order), _LATE_PRICE) for order in orders
             )
             ratios.append(np.log(after / before))
+            S = [objective.scenarios.measure(search.setting(o)) for o in orders]
+            X.append(
+                [
+                    np.log(objective.mean_run_time(S[1]) / objective.mean_run_time(S[0])),
+                    *((objective.delays(s) > 1).sum() for s in S),
+                    *(np.log1p(np.maximum(objective.delays(s) - 0.8, 0).sum()) for s in S),
+                ]
+            )
+    print(np.mean(X, 0).round(3), np.median(ratios).round(3))
     return {"generated deployments": round(float(1 - np.exp(np.mean(ratios))), 5)}
 
 
-def _taught(own: Problem, number: int, folder: Path) -> Answer:
-    """It is stored, so that a resumed run need not work it out again."""
+def _taught(number: int, folder: Path) -> Floats:
+    """By operator: its urgency, less that of the DAGs which have no plan.
+
+    It is stored, so that a resumed run need not work it out again.
+    """
     path = folder / f"{number}.safetensors"
     if not path.exists():
-        search = own.search(np.random.default_rng(number))
-        write_atomically(path, save(_descended(search, own.rule, _TEACHING, 0.0)._asdict()))
-    return Answer(**load_file(path))
-
-
-def _descended(
-    search: Search, order: Order, rounds: Sequence[tuple[int, float]], log_price: float
-) -> Answer:
-    descent, start = Descent(search, log_price), order
-    for simulations, step in rounds:
-        order = descent.improve(order, simulations, step)
-    log_prices = np.zeros(len(search.model.profile.start))
-    np.maximum.at(log_prices, search.model.measures.dag, descent.prices.learned)
-    # The policy cannot move the threshold, so all else moves the other way.
-    return Answer(order.urgency + start.threshold - order.threshold, order.lead, log_prices)
+        own, random = problem(TRAINING, number), np.random.default_rng(number)
+        acceptance = Acceptance(own.model, own.allowed.unplanned, random, _TEACHER_SCENARIOS)
+        start = Start("rule", own.rule, None)
+        found = improved(own.search(random, _TEACHING), acceptance, start, PlanOptions())
+        order = min(found[1:], key=lambda judged: judged.verdict.key).order
+        ahead = order.effective(own.model.profile) - order.threshold
+        write_atomically(path, save({"ahead": ahead}))
+    return load_file(path)["ahead"]
 
 
 def _distance(
-    own: Problem, proposal: Proposal, correction: Sequence[Tensor], answer: Answer
+    search: Search, reached: Proposal, outputs: Sequence[Tensor], answer: Floats, delay: Floats
 ) -> Tensor:
-    """From the corrected proposal to the answer."""
-    profile, order, (dags, log_prices, operators) = own.model.profile, proposal.order, correction
-    firsts, unit = [members[0] for members in profile.operators_of], unit_of(profile)
+    """From the proposal that these outputs made, to the answer. `delay` is by DAG."""
+    profile, order, tuned = search.model.profile, reached.order, search.tuned
+    dags, log_prices, operators = (output - output.detach() for output in outputs)
     # Where a DAG with much work goes matters to many, and so does a long task.
-    work = profile.work * own.allowed.free
-    by_dag = np.bincount(profile.dag_of, work).astype(float) ** 0.3
-    return (
-        _error(dags, (answer.urgency - order.urgency)[firsts] / unit, by_dag, 0.1)
-        + _error(operators, (answer.lead - order.lead) / unit, np.sqrt(work), 0.05)
-        + 0.1 * _error(log_prices, answer.log_prices - proposal.log_prices, by_dag, 2.0)
+    work = np.sqrt(profile.work * search.allowed.free)
+    by_dag = np.bincount(profile.dag_of, work**2).astype(float) ** 0.3
+    weights = work * (by_dag / (np.bincount(profile.dag_of, work) + 1e-12))[profile.dag_of]
+    weights /= weights.sum()
+    off = (order.effective(profile) - order.threshold - answer) / unit_of(profile)
+    if not search.has_rivals:
+        off -= off @ weights
+    late, source = np.clip(delay - tuned.aim, 0, 2), profile.inherited_from(order.urgency)[1]
+    dearer = 1 + _LATE_PRICE * np.maximum(late[source], late[profile.dag_of]) * (off < 0)
+    prices = reached.log_prices - tuned.reaction * np.clip(delay, 0, 2)
+    return _error(dags[source] + operators, off, weights * dearer, _NEAR) + 0.1 * _error(
+        log_prices, prices, by_dag / by_dag.sum(), 2.0
     )
 
 
-def _error(found: Tensor, wanted: Floats, weights: Floats, near: float) -> Tensor:
-    """Square up to `near`, and linear beyond: where order does not matter, the teacher wanders."""
-    off = found - torch.from_numpy(wanted).float()
-    errors = smooth_l1_loss(off, torch.zeros_like(off), reduction="none", beta=near)
-    return errors @ torch.from_numpy(weights / weights.sum()).float()
+def _error(change: Tensor, off: Floats, weights: Floats, near: float) -> Tensor:
+    """`change` is zero, and carries the gradient."""
+    errors = smooth_l1_loss(change, torch.from_numpy(-off).float(), reduction="none", beta=near)
+    return errors @ torch.from_numpy(weights).float()

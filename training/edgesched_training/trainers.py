@@ -23,15 +23,12 @@ from edgesched_training.priority_teacher import priority_cuts, priority_loss
 from edgesched_training.reinforce import cost, reinforce_loss
 from edgesched_training.teacher import teacher_loss
 
-_PRACTISE_EVERY = 3
-"""Practice aims a step beyond the policy's own answer. Without the teacher, it runs away."""
-
 
 class Trainer(NamedTuple):
     model: torch.nn.Module
     data: str
-    loss: Callable[[Generator, int], tuple[Tensor, Tensor] | None]
-    """Of an iteration, by its number. It also gives the policy's entropy."""
+    loss: Callable[[Generator], tuple[Tensor, Tensor] | None]
+    """Of an iteration. It also gives the policy's entropy."""
     cuts: Callable[[Checkpoint], dict[str, float]]
     """The share saved on each validation set."""
 
@@ -40,10 +37,8 @@ def trainer_for(config: TrainingConfig, catalog: Catalog, out: Path) -> Trainer:
     if config.trainer == "priorities":
         network, answers = PriorityModel(config.architecture), out / "answers"
 
-        def learn(random: Generator, iteration: int) -> tuple[Tensor, Tensor] | None:
-            late = iteration > (1 - config.practice_share) * config.iterations
-            practising = late and iteration % _PRACTISE_EVERY == 0
-            found = priority_loss(network, random, config, answers, practising)
+        def learn(random: Generator) -> tuple[Tensor, Tensor] | None:
+            found = priority_loss(network, random, config, answers)
             return None if found is None else (found, torch.zeros(()))
 
         return Trainer(
@@ -57,7 +52,7 @@ def trainer_for(config: TrainingConfig, catalog: Catalog, out: Path) -> Trainer:
     return Trainer(
         model,
         catalog.label,
-        lambda random, iteration: loss(model, random, config, catalog),
+        lambda random: loss(model, random, config, catalog),
         lambda saved: {name: _cut(Policy(saved), w, config) for name, w in validation.items()},
     )
 

@@ -15,10 +15,10 @@ from airflow_edgesched.scheduling.compiled import Floats
 class Descent:
     """Its prices and its pace carry over from one round to the next."""
 
-    def __init__(self, search: Search, log_price: float = 0.0, spaced: bool = True) -> None:
-        """Unless it is `spaced`, urgency stays a time of day. That is safer, and gains less."""
-        self._search, self._spaced, model, tuned = search, spaced, search.model, search.tuned
-        self.prices = Prices(len(model.measures), tuned, log_price)
+    def __init__(self, search: Search) -> None:
+        self._search, model, tuned = search, search.model, search.tuned
+        self._haste = max(tuned.unhurried / max(search.meter.total, 1), 1)
+        self.prices = Prices(len(model.measures), tuned, self._haste)
         sizes = len(model.profile.start) + 1, len(model.profile.tail)
         self._dags, self._tasks = (
             _Steps(*own, tuned) for own in zip(sizes, tuned.negligible, tuned.longest_step)
@@ -27,6 +27,7 @@ class Descent:
     def improve(self, order: Order, simulations: int, size: float) -> Order:
         """`size` scales the first step."""
         search, tuned, profile = self._search, self._search.tuned, self._search.model.profile
+        size = min(size * self._haste**tuned.longer_steps, max(step for _, step in tuned.rounds))
         began, mean, count = search.meter.spent, order, 0
         while search.meter.spent + tuned.step_scenarios <= began + simulations:
             objective = search.sample()
@@ -37,7 +38,7 @@ class Descent:
             self.prices.update(objective, found.sums)
             length = size * tuned.last_step ** ((search.meter.spent - began) / simulations)
             order = self._step(order, found, length * profile.as_written.mean())
-            if self._spaced and count % tuned.steps_between_spacings == 0:
+            if count % tuned.steps_between_spacings == 0:
                 order = order.evenly_spaced(profile, search.allowed, tuned.spacing)
             count += 1
             # Single steps are noisy, so the result is a mean of the later ones.

@@ -9,7 +9,7 @@ import numpy as np
 from airflow_edgesched.planning.search.order import Order
 from airflow_edgesched.planning.search.state import Search
 from airflow_edgesched.scheduling.compiled import Floats, Ints
-from airflow_edgesched.scheduling.graph import unrelated_to, with_ancestors
+from airflow_edgesched.scheduling.graph import unrelated_to
 from airflow_edgesched.scheduling.simulator import Schedule
 
 _PAIRS = 12
@@ -32,15 +32,7 @@ class Moves:
             *[self.change_an_edge] * with_edges,
         ]
 
-        self.late = np.zeros(len(self._profile.start))
-        """By DAG: how far it is beyond its limit."""
-
     def any_move(self, order: Order) -> Order | None:
-        aimed = not self._allowed.is_lone and self.late.any()
-        if aimed and self._random.random() < self._tuned.for_late_dags:
-            return self.hurry(
-                order, *self._random.choices(range(len(self.late)), self.late.tolist())
-            )
         return self._random.choice(self._moves)(order)
 
     def look_at(self, schedule: Schedule, operator: Ints) -> None:
@@ -52,22 +44,6 @@ class Moves:
             others = np.flatnonzero((starts < starts[waiter]) & (ends > ready[waiter]))
             if len(others):
                 self._waits.append((int(operator[waiter]), int(operator[self._one_of(others)])))
-
-    def hurry(self, order: Order, dag: int) -> Order | None:
-        """Raises a late DAG and what it waits for: all of it, its long paths, or its last tasks."""
-        profile, urgency = self._profile, order.effective(self._profile)
-        own = with_ancestors(profile.graph, profile.dag_of == dag) & self._allowed.free
-        if not own.any():
-            return None
-        task = self._one_of(np.flatnonzero(own))
-        step = self._past(urgency, task, self._reach())
-        if self._coin():
-            change = np.maximum(urgency[task] + self._coin() * step - urgency, 0)
-        else:
-            change = step * (
-                profile.tail / (profile.tail[own].max() + 1e-9) if self._coin() else own
-            )
-        return replace(order, lead=order.lead + own * change)
 
     def pass_another(self, order: Order) -> Order | None:
         return self.put_ahead(order, *self._random.choice(self._waits)) if self._waits else None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,7 +36,13 @@ class Proposal:
         return Proposal(order, np.clip(self.log_prices + correction.log_prices, 0, 5))
 
 
-def look(search: Search, objective: Objective, proposal: Proposal, step: int) -> Observation | None:
+class Seen(NamedTuple):
+    observation: Observation
+    delay: Floats
+    """By DAG, in tolerances."""
+
+
+def look(search: Search, objective: Objective, proposal: Proposal, step: int) -> Seen | None:
     """What the policy sees of a proposal. Nothing, if it deadlocks or the budget is spent."""
     profile, dag, order = search.model.profile, search.model.measures.dag, proposal.order
     prices = objective.prices + np.exp(proposal.log_prices)[dag] * objective.is_run
@@ -57,7 +64,8 @@ def look(search: Search, objective: Objective, proposal: Proposal, step: int) ->
         delay=delay,
         log_price=proposal.log_prices,
     )
-    return observe(profile, search.allowed.free, simulated, step / search.tuned.policy_steps)
+    done = step / search.tuned.policy_steps
+    return Seen(observe(profile, search.allowed.free, simulated, done), delay)
 
 
 def corrected_by_policy(search: Search, start: Order, policy: PriorityPolicy | None) -> Proposal:
@@ -67,5 +75,5 @@ def corrected_by_policy(search: Search, start: Order, policy: PriorityPolicy | N
     for step in range(search.tuned.policy_steps):
         if objective is None or (seen := look(search, objective, proposal, step)) is None:
             break
-        proposal = proposal.corrected(policy(seen), profile)
+        proposal = proposal.corrected(policy(seen.observation), profile)
     return proposal

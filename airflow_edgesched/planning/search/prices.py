@@ -16,15 +16,15 @@ from airflow_edgesched.scheduling.compiled import Bools, Floats
 class Prices:
     """By measure."""
 
-    def __init__(self, measures: int, tuned: Parameters, log_price: float = 0.0) -> None:
-        self.learned = np.full(measures, log_price)
+    def __init__(self, measures: int, tuned: Parameters, haste: float) -> None:
+        self._learned, self._learning = np.zeros(measures), haste * tuned.learning
         self._late, self._dearer, self._delay, self._variance, self._samples = np.zeros(
             (5, measures)
         )
         self._tuned = tuned
 
     def __call__(self, objective: Objective) -> Floats:
-        logarithm = self.learned.max() + self._tuned.reaction * self._late + self._dearer
+        logarithm = self._learned.max() + self._tuned.reaction * self._late + self._dearer
         return objective.prices + np.exp(logarithm) * objective.seconds * _has_a_limit(objective)
 
     def update(self, objective: Objective, sums: Floats) -> None:
@@ -40,8 +40,8 @@ class Prices:
         harm = delays + objective.doubt * np.sqrt(self._variance)
         late = np.clip(harm - tuned.aim, *tuned.lateness_range)
         self._late += tuned.memory * seen * (late - self._late)
-        self.learned += tuned.learning * seen * np.clip(late, -1, 1)
-        self.learned.clip(0, tuned.most_log_price, self.learned)
+        self._learned += self._learning * seen * np.clip(late, -1, 1)
+        self._learned.clip(0, tuned.most_log_price, self._learned)
 
     def raise_for(self, harm: Floats) -> None:
         """Acceptance has far more scenarios than a step, so its word on who is late counts."""

@@ -12,7 +12,6 @@ from airflow_edgesched.planning.scenarios.model import Model
 from airflow_edgesched.planning.search.order import Order
 from airflow_edgesched.scheduling.compiled import Floats
 from airflow_edgesched.scheduling.graph import with_ancestors
-from airflow_edgesched.scheduling.profile import Profile
 
 
 def due_time_rules(model: Model) -> list[Order]:
@@ -32,20 +31,6 @@ def due_time_rules(model: Model) -> list[Order]:
     if timed.any():
         times += [np.where(timed, share * latest, profile.as_written) for share in (1.0, 0.5)]
     return [Order.of(profile.urgency(np.minimum(own, latest))) for own in times]
-
-
-def capped_tails(profile: Profile) -> Floats:
-    """By operator: the time from its start to its run's end, at the run's `max_active_tasks`.
-
-    A run at its cap cannot leave its short chains to the end, as their paths alone would suggest.
-    """
-    tails, seconds = profile.tail.copy(), profile.duration * (profile.share > 0)
-    caps = {run.dag: run.max_active_tasks for day in profile.deployment.days for run in day.runs}
-    for dag, own in zip(profile.deployment.dags, profile.operators_of):
-        if (cap := caps.get(dag.id)) and cap < len(own):
-            last_first = own[np.argsort(profile.tail[own], kind="stable")]
-            tails[last_first] = np.maximum(tails[last_first], np.cumsum(seconds[last_first]) / cap)
-    return tails
 
 
 def critical_path_rules(

@@ -13,12 +13,11 @@ The cost is the gain of the less urgent tasks that start while it runs, shared o
 task should move up if it gains more for each second of work than they do, which is Smith's rule.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from airflow_edgesched.planning.parameters import Parameters
 from airflow_edgesched.planning.plan import Setting
 from airflow_edgesched.planning.scenarios.drawn import (
     TASKS_FOR_THREADS,
@@ -30,14 +29,11 @@ from airflow_edgesched.planning.scenarios.drawn import (
 )
 from airflow_edgesched.planning.scenarios.measures import Kind, Readings, risk
 from airflow_edgesched.planning.scenarios.model import Model
+from airflow_edgesched.planning.search.contention import Contention, ready_at
 from airflow_edgesched.scheduling.compiled import Floats, Ints, in_threads, inlined, kernel
 from airflow_edgesched.scheduling.dispatch import ENDS, STARTS
-from airflow_edgesched.scheduling.graph import Graph, build_graph, rows
 from airflow_edgesched.scheduling.problem import Caps
-from airflow_edgesched.scheduling.profile import precedence
 from airflow_edgesched.scheduling.ready_set import NONE
-from airflow_edgesched.scheduling.usage import limits_of
-from airflow_edgesched.scheduling.workload import Workload
 
 _RISK, _MISSED, _TIMEOUT = int(Kind.RISK), int(Kind.MISSED), int(Kind.TIMEOUT)
 
@@ -58,38 +54,15 @@ class Sensitivity(NamedTuple):
     """Seconds, for all its tasks together."""
 
 
-class _Day(NamedTuple):
-    graph: Graph
-    """With the links between DAGs."""
-    release: Floats
-    caps: Caps
-    first_use: Ints
-    """Lists, for each task, the limits that it draws on and that can run full."""
-    limit: Ints
-    slots: Floats
-    size: Floats
-    """By limit."""
-    turn: Floats
-    """By limit: the wait after which a task counts as half passed over."""
-    own_turn: float
-    """The same for a run's cap of one."""
-    brief: float
-    """Of `turn`: the wait after which it counts as half worth raising."""
-    near: float
-    """Tasks that end within about this of each other share the blame."""
-
-
 class Tracer:
-    def __init__(self, model: Model) -> None:
-        self._model = model
-        self._days: dict[int, _Day] = {}
+    def __init__(self, model: Model, contention: Callable[[int], Contention]) -> None:
+        self._model, self._contention = model, contention
 
     def __call__(self, scenarios: Scenarios, setting: Setting, prices: Floats) -> Sensitivity:
         """`prices` are by measure, for one unit of one reading."""
         model, deployment = self._model, self._model.deployment
         sums, level = np.empty(scenarios.counts.shape), levels(setting.weights)
-        for day in {batch.day for batch in scenarios.batches} - self._days.keys():
-            self._days[day] = _prepared(deployment.days[day], model.parameters)
+        days = {batch.day: self._contention(batch.day) for batch in scenarios.batches}
 
         def trace(batches: Sequence[Batch]) -> Floats:
             totals = np.zeros((6, len(level)))
@@ -97,7 +70,7 @@ class Tracer:
                 timelines, logs = scenarios.measure_batch(batch, level, setting.edges, sums)
                 for row in np.flatnonzero(sums[batch.rows, 0] < np.inf):
                     _trace_back(
-                        self._days[batch.day], model.measures.days[batch.day], prices,
+                        days[batch.day], model.measures.days[batch.day], prices,
                         deployment.operator_of[batch.day], level, timelines[row], logs[row], totals,
                     )  # fmt: skip
             return totals
@@ -106,32 +79,6 @@ class Tracer:
         large = len(scenarios) * model.tasks_a_day > TASKS_FOR_THREADS
         first, second = in_threads(trace, halves) if large else map(trace, halves)
         return Sensitivity(sums, *(first + second) / len(scenarios))
-
-
-def _prepared(day: Workload, tuned: Parameters) -> _Day:
-    limits = [limit for limit in limits_of(day) if limit.slots.sum() > limit.size]
-    tasks = np.concatenate([np.empty(0, np.int64), *(limit.tasks for limit in limits)])
-    slots = np.concatenate([np.empty(0), *(limit.slots for limit in limits)])
-    number = np.repeat(np.arange(len(limits)), [len(limit.tasks) for limit in limits])
-    first_use, use = rows(len(day), np.column_stack([tasks, np.arange(len(tasks))]))
-    size = np.array([limit.size for limit in limits], float)
-    seconds = (day.durations * ~day.background)[tasks]
-    work = np.bincount(number, seconds * slots, len(limits))
-    turn = work / np.bincount(number, minlength=len(limits)) / size + 1e-9
-    mean_task = seconds.sum() / max(len(tasks), 1) + 1e-9
-    graph = build_graph(len(day), precedence(day))
-    return _Day(
-        graph, day.release, day.problem.caps, first_use, number[use], slots[use], size,
-        tuned.passed_over * turn, tuned.passed_over * mean_task, tuned.held_up,
-        tuned.nearly_last * mean_task,
-    )  # fmt: skip
-
-
-@inlined
-def _last_end(tasks: Ints, first: int, last: int, ends: Floats, earliest: float) -> float:
-    for at in range(first, last):
-        earliest = max(earliest, ends[tasks[at]])
-    return earliest
 
 
 @inlined
@@ -199,7 +146,7 @@ def _cap_givers(caps: Caps, log: Ints) -> Ints:
 
 @kernel
 def _trace_back(
-    day: _Day,
+    day: Contention,
     readings: Readings,
     prices: Floats,
     operator: Ints,
@@ -249,7 +196,7 @@ def _trace_back(
             queue = limit if full[limit] and queue == NONE else queue
 
         first, last = first_parent[task], first_parent[task + 1]
-        ready = _last_end(parents, first, last, ends, day.release[task])
+        ready = ready_at(day, task, ends)
         waits_for_a_task, onward = ready > starts[task], value[task]
         if waits_for_a_task != is_end:
             continue

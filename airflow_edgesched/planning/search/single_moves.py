@@ -132,9 +132,6 @@ class _Climber:
         self._cost = objective.cost(setting, sums, *self._prices)
         self._slopes = objective.slopes(sums, *self._prices)
         self._values = np.where(objective.usable, np.nan_to_num(sums, posinf=0) @ self._slopes, 0)
-        late = np.minimum(objective.delays(sums) - self._prices[1], self._search.tuned.steepest)
-        self._moves.late[:] = 0
-        np.maximum.at(self._moves.late, self._search.model.measures.dag, late)
 
     def _try(self, order: Order | None) -> bool:
         """False if there was nothing to simulate."""

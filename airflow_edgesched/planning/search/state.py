@@ -1,6 +1,7 @@
 """What all parts of one search share. Every simulation that they make is counted here."""
 
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from airflow_edgesched.planning.objective import Objective
 from airflow_edgesched.planning.plan import Setting
 from airflow_edgesched.planning.scenarios.drawn import draw
 from airflow_edgesched.planning.scenarios.model import Model
+from airflow_edgesched.planning.search.contention import contention_on
 from airflow_edgesched.planning.search.order import Order
 from airflow_edgesched.planning.search.sensitivity import Sensitivity, Tracer
 from airflow_edgesched.scheduling.compiled import Floats
@@ -30,7 +32,8 @@ class Search:
         self.tuned, self.meter = model.parameters, Meter(simulations, seconds)
         self.has_rivals = bool(model.profile.share[~allowed.free].any())
         """Some task that takes a slot keeps its weight."""
-        self._tracer = Tracer(model)
+        self.contention = cache(lambda day: contention_on(model.deployment.days[day], self.tuned))
+        self._tracer = Tracer(model, self.contention)
         self._samples: list[Objective] = []
 
     def setting(self, order: Order) -> Setting:
@@ -95,3 +98,8 @@ class Search:
         total, (least, most) = self.meter.total, self.tuned.move_scenarios
         least = max(1, min(max(least, len(self.model.deployment.days)), total // 100))
         return max(least, min(total // self.tuned.simulations_for_each_scenario, most))
+
+    @property
+    def repair_scenarios(self) -> int:
+        least, most = self.tuned.repair_scenarios
+        return max(least, min(self.meter.total // self.tuned.simulations_for_a_repair, most))

@@ -8,6 +8,7 @@ from numpy.random import Generator
 
 from edgesched_experiments.deployments.blueprint import Blueprint, Pipeline, Step
 from edgesched_experiments.deployments.generator import generate_deployment
+from edgesched_experiments.shapes import layers
 
 
 def varied_deployment(
@@ -18,7 +19,8 @@ def varied_deployment(
     tasks, crowding = int(dags * random.uniform(8, 22)), random.uniform(0.8, 2)
     blueprint = generate_deployment(random, dags, tasks, crowding)
     for hardship, chance in (
-        (with_a_dag_at_its_cap, 0.5),
+        (with_a_dominant_dag, 0.35),
+        (with_a_dag_at_its_cap, 0.3),
         (with_wide_tasks, 0.15),
         (with_heavy_tails, 0.4),
     ):
@@ -58,6 +60,24 @@ def with_a_dag_at_its_cap(random: Generator, blueprint: Blueprint) -> Blueprint:
     cap = max(2, round(blueprint.parallelism * random.uniform(0.25, 0.55)))
     pipelines[largest] = replace(pipelines[largest], max_active_tasks=cap)
     return replace(blueprint, pipelines=pipelines)
+
+
+def with_a_dominant_dag(random: Generator, blueprint: Blueprint) -> Blueprint:
+    """One deep DAG has a large part of all work. Airflow's own weights already favour it, so it
+    stays on time only if enough of the others' work goes behind it."""
+    daily = [p for p in blueprint.pipelines if len(p.starts) == 1]
+    seconds = [step.seconds for p in daily for step in p.steps if step.kind == "work"]
+    share = random.uniform(0.15, 0.4)
+    size = round(len(seconds) * share / (1 - share))
+    steps = [
+        Step(f"t{at}", float(random.choice(seconds)), [f"t{up}" for up in parents])
+        for at, parents in enumerate(layers(random, size))
+    ]
+    slots = round(blueprint.parallelism / (1 - share))
+    start = float(np.quantile([p.starts[0] for p in daily], random.uniform(0, 0.4)))
+    cap = max(2, round(slots * random.uniform(0.4, 0.9)))
+    pipelines = [*blueprint.pipelines, Pipeline("dominant", [start], steps, cap, tier=1)]
+    return replace(blueprint, pipelines=pipelines, parallelism=slots)
 
 
 def _each_task(blueprint: Blueprint, change: Callable[[Step], Step]) -> Blueprint:

@@ -5,6 +5,5 @@ architecture: {proposes: priorities, hops: 0}
 iterations: 1000
 learning_rate: 0.005
 deployments: 300
-practice_share: 0.2
 validate_every: 250
 validation_sequences: 24

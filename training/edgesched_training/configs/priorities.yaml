@@ -5,6 +5,5 @@ architecture: {proposes: priorities, width: 48, hops: 2}
 iterations: 3000
 learning_rate: 0.0015
 deployments: 300
-practice_share: 0.2
 validate_every: 200
 validation_sequences: 24

@@ -1,0 +1,142 @@
+"""Brings late DAGs back on time, at the cost of those that have time to spare.
+
+Each DAG gets a slack: the time by which it may end later, or must end sooner. `lowest_first.py`
+turns the slacks into an order for each of a few scenarios, and the orders vote. The rule is not
+exact, so the result is simulated, and a DAG that is still late gets less slack in the next try.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from airflow_edgesched.planning.objective import Objective
+from airflow_edgesched.planning.scenarios.drawn import levels
+from airflow_edgesched.planning.search.lowest_first import lowest_first, queues_of
+from airflow_edgesched.planning.search.order import Order, seconds_ahead
+from airflow_edgesched.planning.search.state import Search
+from airflow_edgesched.planning.search.windows import latest_starts, times_of
+from airflow_edgesched.scheduling.compiled import Bools, Floats, Ints, in_threads
+
+_FAR = 1e6
+"""Tolerances. It stands for the infinite slack of a measure that has no limit."""
+
+
+def repaired(
+    search: Search, order: Order, harm: Floats, force: float, simulations: int
+) -> Order | None:
+    """`harm` is what acceptance found in the order. Nothing, if not one try can be made.
+
+    After each try, a late DAG loses `force` times its excess from its slack.
+    """
+    tuned, meter, count = search.tuned, search.meter, search.repair_scenarios
+    tries = min(tuned.repair_tries, simulations // count - 2)
+    objective = search.objective(count) if tries > 0 else None
+    if objective is None or not meter.take(len(objective.scenarios)):
+        return None
+    vote = _Vote(search, objective, order)
+    if objective.deadlocks(vote.sums) or not vote.days:
+        return None
+
+    harm, before = np.maximum(harm, -_FAR), np.maximum(objective.delays(vote.sums), -_FAR)
+    unseen = np.minimum(harm - before, tuned.most_unseen)
+    aim = np.clip(harm, tuned.aim_of_yielding, tuned.aim)
+    slack, best, least = aim - harm, None, np.inf
+    while tries and least > tuned.near_enough and meter.take(len(objective.scenarios)):
+        found, tries = vote(slack * objective.tolerance * objective.seconds), tries - 1
+        sums = objective.scenarios.measure(search.setting(found))
+        if objective.deadlocks(sums):
+            break
+        expected = np.maximum(objective.delays(sums), -_FAR) + unseen
+        if (excess := np.maximum(expected - tuned.aim, 0).sum()) < least:
+            best, least = found, excess
+        slack = slack - force * np.maximum(expected - aim, 0)
+    return best
+
+
+class _Day:
+    """One scenario under the order that is to be repaired."""
+
+    def __init__(
+        self, search: Search, day: int, timeline: Floats, log: Ints, urgency: Floats
+    ) -> None:
+        model, self._timeline, self._tuned = search.model, timeline, search.tuned
+        self._contention, self._readings = search.contention(day), model.measures.days[day]
+        self._operator = operator = model.deployment.operator_of[day]
+        self._queues = queues_of(self._contention, timeline, log)
+        self._times = times = times_of(self._contention, timeline, log)
+        self._rising = np.lexsort((-self._queues.starts, urgency[operator]))
+        self._free = search.allowed.free[operator]
+        self._tasks = np.maximum(np.bincount(operator, minlength=len(urgency)), 1)
+        self._room = (_room(search) / self._tasks)[operator]
+        self.waited = self._by_operator(self._queues.starts - times.ready > times.turn)
+
+    def moves(self, slack: Floats) -> tuple[Floats, Bools]:
+        """By operator: how far up the order it goes, and whether it has to start sooner."""
+        day, queues, times, rising = self._contention, self._queues, self._times, self._rising
+        latest = latest_starts(day, self._readings, slack, self._timeline, queues.log, times.length)
+        hurries = self._by_operator(queues.starts > latest) > 0
+        latest = np.maximum(latest, times.soonest + times.turn)
+        opens = np.clip(latest - self._tuned.window * times.turn, times.soonest, times.ready)
+        new = lowest_first(day, queues, times, opens, latest, rising, self._free)
+        moved = np.empty(len(new))
+        moved[new] = np.cumsum(self._room[new])
+        moved[rising] -= np.cumsum(self._room[rising])
+        return self._by_operator(moved), hurries
+
+    def _by_operator(self, values: Floats | Bools) -> Floats:
+        return np.bincount(self._operator, values, len(self._tasks)) / self._tasks
+
+
+class _Vote:
+    """Makes one order of the scenarios' orders. A place in it is the work that is less urgent."""
+
+    def __init__(self, search: Search, objective: Objective, order: Order) -> None:
+        self._search, self._order, allowed = search, order, search.allowed
+        scenarios, setting, profile = (
+            objective.scenarios,
+            search.setting(order),
+            search.model.profile,
+        )
+        fixed = order.threshold + seconds_ahead(setting.weights, allowed)
+        self._urgency = urgency = np.where(allowed.free, order.effective(profile), fixed)
+        self.sums, level, self.days = np.empty(scenarios.counts.shape), levels(setting.weights), []
+        for batch in scenarios.batches:
+            timelines, logs = scenarios.measure_batch(batch, level, setting.edges, self.sums)
+            for row in np.flatnonzero(self.sums[batch.rows, 0] < np.inf):
+                self.days.append(_Day(search, batch.day, timelines[row], logs[row], urgency))
+        self._rising, room = np.argsort(urgency, kind="stable"), _room(search)
+        self._place = np.empty(len(urgency))
+        self._place[self._rising] = np.cumsum(room[self._rising]) - room[self._rising] / 2
+
+    def __call__(self, slack: Floats) -> Order:
+        free, tuned = self._search.allowed.free, self._search.tuned
+        moves, hurries = map(np.array, zip(*in_threads(lambda day: day.moves(slack), self.days)))
+        # Half of the way behind a DAG helps nobody, so the median counts. But a task that holds
+        # its DAG up on only some days should still rise.
+        usual = np.median(moves, axis=0)
+        rise = np.sqrt(np.mean(np.maximum(moves, 0) ** 2, axis=0))
+        place = self._place + np.where(usual < 0, usual, np.maximum(usual, rise))
+        # A task that seldom waits may wait for hours when it does, and to raise it costs little.
+        queues = np.mean([day.waited for day in self.days], axis=0) > tuned.seldom
+        ahead = np.maximum(place, place[queues].max(initial=-np.inf) + 1)
+        place = np.where(hurries.any(axis=0) & free & ~queues, ahead, place)
+        change = (self._urgency_at(place) - self._urgency) * free
+        return replace(self._order, lead=self._order.lead + change)
+
+    def _urgency_at(self, place: Floats) -> Floats:
+        """The tasks that keep their weights keep their urgency, and the others fall in between."""
+        search, rising, threshold = self._search, self._rising, self._order.threshold
+        fixed = rising[(~search.allowed.free & (search.model.profile.share > 0))[rising]]
+        places, urgencies = np.sort(place[fixed]), self._urgency[fixed]
+        if not len(fixed):
+            urgencies = np.array([threshold])
+            places = np.interp(urgencies, self._urgency[rising], self._place[rising])
+        beyond = place - np.clip(place, places[0], places[-1])
+        within = np.interp(place, places, urgencies)
+        below = np.where(beyond < 0, np.minimum(within, threshold), within)
+        return below + search.tuned.spacing * beyond
+
+
+def _room(search: Search) -> Floats:
+    """By operator: what it takes up in an order. No two may share a weight."""
+    return search.model.profile.work + 1 / search.tuned.spacing

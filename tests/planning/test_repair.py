@@ -1,0 +1,89 @@
+"""Each letter below is one task in one slot."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from airflow_edgesched.planning.budget import Budget
+from airflow_edgesched.planning.plan import PlanOptions
+from airflow_edgesched.planning.scenarios.drawn import levels
+from airflow_edgesched.planning.search.repair import repaired
+from airflow_edgesched.planning.search.windows import latest_starts, times_of
+from edgesched_experiments.deployments.blueprint import Blueprint
+from edgesched_experiments.deployments.generator import generate_deployment
+from edgesched_experiments.deployments.hardships import with_a_dominant_dag
+from edgesched_experiments.deployments.score import planned_weights, score
+from tests.planning.searches import flat, search_on
+from tests.planning.test_acceptance import Judge
+from tests.planning.test_descent import served
+
+
+def before_and_after(judge, *urgency, simulations=1000):
+    search = judge.search
+    start = served(search, *urgency)
+    start = replace(start, lead=np.arange(len(start.lead), dtype=float))
+    before = judge.acceptance.judge("", search.setting(start))
+    order = repaired(search, start, before.harm, 1.0, simulations)
+    return before, order and judge.acceptance.judge("", search.setting(order))
+
+
+def test_a_dag_with_time_to_spare_gives_way_to_a_late_one():
+    """as written  LLLLLLLLLLLLLLLLLLLLFFFFFFFFFFFFFFFddddd
+    the order      dddddLLLLLLLLLLLLLLLLLLLLFFFFFFFFFFFFFFF
+    """
+    before, after = before_and_after(Judge(flat("L", 20), flat("F", 15), flat("d", 5)), 1, 0, 2)
+    assert before.harm[0] > 3
+    assert after.harmless
+
+
+def test_no_more_gives_way_than_the_late_dag_needs():
+    """as written  LLLLLLLLLLLLLLLLLLLLLLLLLLLLLLdddddd.    The dot is `s`, a tenth of a task.
+    the order      .ddddddLLLLLLLLLLLLLLLLLLLLLLLLLLLLLL
+    repaired       .dLLLLLLLLLLLLLLLLLLLLLLLLLLLLLLddddd
+    """
+    judge = Judge(flat("L", 30), flat("d", 6), flat("s", 1, seconds=10))
+    before, after = before_and_after(judge, 0, 1, 2)
+    assert not before.harmless
+    assert after.harmless
+    assert judge.acceptance.objective.means(after.sums)[2] < 20
+
+
+def test_a_dag_with_no_time_to_spare_is_not_the_one_that_gives_way():
+    """as written  bbbbbbLLLLLLLLLLLLLLLLLLLLdddddd
+    the order      ddddddbbbbbbLLLLLLLLLLLLLLLLLLLL    `b` is nearest to `L`, but is late too
+    """
+    before, after = before_and_after(Judge(flat("b", 6), flat("L", 20), flat("d", 6)), 1, 0, 2)
+    assert before.key.later == 2
+    assert after.harmless
+
+
+@pytest.mark.parametrize("simulations", [0, 40, 60, 200])
+def test_a_repair_keeps_to_its_simulations(simulations):
+    judge = Judge(flat("L", 20), flat("d", 5))
+    _, after = before_and_after(judge, 0, 1, simulations=simulations)
+    assert judge.search.meter.spent <= simulations
+    assert (after is None) == (simulations < 3 * judge.search.repair_scenarios)
+
+
+def test_a_run_at_its_cap_must_begin_long_before_its_paths_say():
+    search = search_on(Blueprint("b", [flat("capped", 12, max_active_tasks=2), flat("s", 1)], 4))
+    scenarios, setting = search.objective(1).scenarios, search.allowed.unplanned
+    (batch,), sums = scenarios.batches, np.empty(scenarios.counts.shape)
+    (timeline,), (log,) = scenarios.measure_batch(batch, levels(setting.weights), setting.edges, sums)
+    day, readings = search.contention(batch.day), search.model.measures.days[batch.day]
+    length, slack = times_of(day, timeline, log).length, np.full(sums.shape[1], 1000.0)
+    latest = latest_starts(day, readings, slack, timeline, log, length)
+    assert latest[12] == pytest.approx(1000)
+    assert 1000 <= latest[:12].min() < 1100
+
+
+def test_a_dominant_dag_is_kept_on_time_without_losing_the_gain():
+    random = np.random.default_rng([12, 1])
+    calm = generate_deployment(random, 80, 1200, random.uniform(1.2, 2), 0)
+    blueprint = with_a_dominant_dag(random, calm)
+    options = PlanOptions(0.2, Budget(evaluations=600), use_policy=False)
+    history = blueprint.history(np.random.default_rng(2))
+    found = score(blueprint, planned_weights(history, options), days=20)
+    assert found.later == 0
+    assert found.share < 0.4
