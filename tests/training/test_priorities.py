@@ -18,7 +18,7 @@ def test_numpy_gives_what_the_torch_model_does(name):
     random = np.random.default_rng(0)
     search = search_in(generate_deployment(random, 20).with_deadlines().history(random, 2))
     proposal = Proposal.of(best_rule(search), search.model.profile)
-    seen = look(search, search.objective(2), proposal, 0)
+    seen = look(search, search.objective(2), proposal, 0).observation
     checkpoint = Checkpoint.load(SHIPPED / f"{name}.safetensors")
     network = PriorityModel(checkpoint.architecture)
     network.load_state_dict({key: torch.tensor(value) for key, value in checkpoint.tensors.items()})
@@ -34,7 +34,6 @@ def test_an_interrupted_run_ends_where_an_unbroken_one_does(cli, tmp_path, monke
     config.write_text(
         "name: tiny\ntrainer: priorities\narchitecture: {proposes: priorities, width: 4, hops: 1}\n"
         "iterations: 4\ndeployments: 1\nvalidate_every: 2\nvalidation_sequences: 1\n"
-        "practice_share: 0.5\n"
     )
     assert cli("train", config, "--out", tmp_path / "whole", "--synthetic")[0] == 0
     save = loop.save_state

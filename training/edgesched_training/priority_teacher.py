@@ -64,7 +64,6 @@ def priority_loss(
 def priority_cuts(checkpoint: Checkpoint, config: TrainingConfig) -> dict[str, float]:
     """The share by which the policy lowers the rule's cost, in which lateness has a price."""
     policy, ratios = PriorityPolicy(checkpoint), []
-    X = []
     for number in range(config.validation_sequences):
         own = problem(VALIDATION, number)
         search = own.search(np.random.default_rng(number))
@@ -74,15 +73,6 @@ def priority_cuts(checkpoint: Checkpoint, config: TrainingConfig) -> dict[str, f
                 search.cost(objective, search.setting(order), _LATE_PRICE) for order in orders
             )
             ratios.append(np.log(after / before))
-            S = [objective.scenarios.measure(search.setting(o)) for o in orders]
-            X.append(
-                [
-                    np.log(objective.mean_run_time(S[1]) / objective.mean_run_time(S[0])),
-                    *((objective.delays(s) > 1).sum() for s in S),
-                    *(np.log1p(np.maximum(objective.delays(s) - 0.8, 0).sum()) for s in S),
-                ]
-            )
-    print(np.mean(X, 0).round(3), np.median(ratios).round(3))
     return {"generated deployments": round(float(1 - np.exp(np.mean(ratios))), 5)}
 
 
