@@ -25,7 +25,7 @@ class Simulated(NamedTuple):
     wait: Floats
     passed_over: Floats
     gain: Floats
-    """From starting a second sooner. `planning/sensitivity.py` explains it and the cost."""
+    """From starting a second sooner. `search/sensitivity.py` explains it and the cost."""
     cost: Floats
     run_time: Floats
     """By DAG."""

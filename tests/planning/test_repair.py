@@ -70,7 +70,9 @@ def test_a_run_at_its_cap_must_begin_long_before_its_paths_say():
     search = search_on(Blueprint("b", [flat("capped", 12, max_active_tasks=2), flat("s", 1)], 4))
     scenarios, setting = search.objective(1).scenarios, search.allowed.unplanned
     (batch,), sums = scenarios.batches, np.empty(scenarios.counts.shape)
-    (timeline,), (log,) = scenarios.measure_batch(batch, levels(setting.weights), setting.edges, sums)
+    (timeline,), (log,) = scenarios.measure_batch(
+        batch, levels(setting.weights), setting.edges, sums
+    )
     day, readings = search.contention(batch.day), search.model.measures.days[batch.day]
     length, slack = times_of(day, timeline, log).length, np.full(sums.shape[1], 1000.0)
     latest = latest_starts(day, readings, slack, timeline, log, length)
