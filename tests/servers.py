@@ -11,7 +11,7 @@ def serving(answer):
 
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
-            self.rfile.read(int(self.headers.get("Content-Length", 0)))
+            self.body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
             status, body, *length = answer(self)
             self.send_response(status)
             self.send_header("Content-Length", str(length[0] if length else len(body)))

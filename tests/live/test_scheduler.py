@@ -50,6 +50,26 @@ def test_rest_sees_the_live_plan(airflow, before_and_after):
     assert "ordered: kept" in rest(airflow, "refresh", "ordered")
 
 
+def test_analyze_over_rest_leaves_the_audit_log_alone(airflow, before_and_after):
+    def entries():
+        rows = airflow.client.pages("/eventLogs", "event_logs", {"owner": "admin"})
+        return [row["event"] for row in rows]
+
+    before = entries()
+    assert "ordered" in rest(airflow, "analyze")
+    assert entries() == before != []
+
+
+def test_a_run_that_never_started_does_not_move_the_window(airflow, before_and_after):
+    """A cancelled backfill leaves such runs, and PostgreSQL sorts them first."""
+    airflow.add_dag_file("unstarted", SLEEP + "with DAG('unstarted'): op('a')")
+    airflow.wait_for_dag("unstarted")
+    airflow.client.request("PATCH", "/dags/unstarted", json={"is_paused": True})
+    airflow.client.request("POST", "/dags/unstarted/dagRuns", json={"logical_date": None})
+    latest = max(ti.queued or 0 for ti in before_and_after[0].instances)
+    assert airflow.source.latest_start() > latest
+
+
 def test_rest_and_the_database_give_the_same_workload(airflow):
     airflow.start(["triggerer"])
     airflow.add_pool("mixed", 3)

@@ -1,4 +1,5 @@
 import json
+from types import SimpleNamespace
 
 import pytest
 
@@ -114,6 +115,25 @@ def test_a_new_priority_or_waiting_task_sets_the_plan_aside(planned, warnings, c
 def test_bad_options_do_not_break_the_dag(planned, warnings, options):
     planned.write(f"edgesched(long_task_last('d'), {options})")
     assert (planned.weights("d"), len(warnings)) == (AS_WRITTEN, 1)
+
+
+def test_a_read_that_fails_is_told_from_a_missing_plan(planned, warnings, monkeypatch):
+    """The Task SDK gives None for both, so the DAG processor's own answer decides."""
+    from airflow.sdk import Variable
+    from airflow.sdk.exceptions import ErrorType
+    from airflow.sdk.execution_time import task_runner
+    from airflow.sdk.execution_time.comms import ErrorResponse
+
+    from airflow_edgesched.parsing import read_plans
+
+    monkeypatch.setattr(Variable, "get", lambda key, default: default)
+    monkeypatch.setattr(read_plans, "_is_airflow_command", lambda: False)
+    for error, expected in [(ErrorType.VARIABLE_NOT_FOUND, 0), (ErrorType.API_SERVER_ERROR, 1)]:
+        comms = SimpleNamespace(send=lambda message, error=error: ErrorResponse(error=error))
+        monkeypatch.setattr(task_runner, "SUPERVISOR_COMMS", comms, raising=False)
+        planned.parse()
+        assert (planned.weights("d"), len(warnings)) == (AS_WRITTEN, expected)
+    assert "could not be read" in warnings[0]
 
 
 def test_the_kill_switch(planned, monkeypatch):

@@ -1,6 +1,7 @@
 import pytest
 
 from airflow_edgesched.parsing import apply
+from airflow_edgesched.parsing.active_runs import unfinished_states
 from airflow_edgesched.parsing.edge_safety import are_safe
 from airflow_edgesched.refresh.rollback import rollback
 from airflow_edgesched.store import tags
@@ -54,11 +55,21 @@ def test_only_the_edge_that_has_become_unsafe_goes(ready):
     assert keyed(ready.weights("d")) == ready.stored("d").plan.fallback_weights
 
 
-def test_a_versioned_bundle_needs_no_pause_between_runs(ready):
+@pytest.mark.parametrize("versioned", [True, False])
+def test_only_a_versioned_bundle_needs_no_pause_between_runs(ready, versioned):
+    ready.write(EDGES % f", disable_bundle_versioning={not versioned}")
     ready.run("d", STARVED, state="running")
     ready.sql("update dag set bundle_version = 'abc'")
     ready.refresh()
-    assert gates(ready)
+    assert bool(gates(ready)) == versioned
+
+
+def test_a_run_that_awaits_input_counts_as_active(ready):
+    def pause(rows):
+        rows["tail", -1]["state"] = "awaiting_input"
+
+    ready.run("d", STARVED, edit=pause, state="running")
+    assert ready.source.count_instances("d", states=unfinished_states()) == 1
 
 
 def test_a_fault_while_adding_gates_removes_them_all(ready, monkeypatch):

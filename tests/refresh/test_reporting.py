@@ -9,6 +9,7 @@ import sys
 import pytest
 
 from tests.deployment import LONG_LAST, STARVED
+from tests.servers import serving
 
 
 def summary(cli):
@@ -85,3 +86,15 @@ def test_the_gauges_reach_statsd(planned):
     found = {name.removeprefix("airflow.edgesched."): value for name, value in gauges.items()}
     assert (found["plans_live"], found["plans_withdrawn"], found["plans_failed"]) == (1, 0, 0)
     assert (found["fit"], 0.1 < found["gain"] < 0.4, found["refresh_age"] < 600) == (1, True, True)
+
+
+def test_the_gauges_reach_opentelemetry(planned):
+    received = []
+    with serving(lambda request: received.append(request.body) or (200, b"")) as url:
+        env = os.environ | {
+            "AIRFLOW__METRICS__OTEL_ON": "True",
+            "OTEL_EXPORTER_OTLP_ENDPOINT": url,
+            "OTEL_EXPORTER_OTLP_PROTOCOL": "http/protobuf",
+        }
+        subprocess.run([sys.executable, "-m", "airflow_edgesched", "refresh"], env=env, check=True)
+    assert b"airflow.edgesched.plans_live" in b"".join(received)

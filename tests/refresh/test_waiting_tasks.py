@@ -58,8 +58,7 @@ def test_sensors_leave_a_dag_of_another_hour_free(deployment):
     }
 
 
-@pytest.mark.parametrize(("timeout", "yields"), [("None", True), ("timedelta(seconds=500)", False)])
-def test_a_timeout_outranks_a_lax_deadline(deployment, timeout, yields):
+def bulk_yields(deployment, timeout=None, reader=""):
     """`bulk` has all day by its deadline, so it may let the three short DAGs pass."""
     from edgesched_experiments.live.made_up_history import write_run
 
@@ -71,9 +70,13 @@ def test_a_timeout_outranks_a_lax_deadline(deployment, timeout, yields):
         for n in range(3):
             with DAG(f"short{{n}}") as short: op("job", pool="one")
             edgesched(short)
+        {reader}
     """)
     for _ in range(4):
         deployment.run("bulk", {"load": 300})
+        if reader:
+            (row,) = deployment.rows("reader", {"wait": 302}).values()
+            write_run("reader", [row | {"queued_dttm": 301}], deployment.clock)  # Its last poke.
         for n in range(3):
             (row,) = deployment.rows(f"short{n}", {"job": 100}).values()
             start = 300 + 100 * n
@@ -81,4 +84,21 @@ def test_a_timeout_outranks_a_lax_deadline(deployment, timeout, yields):
             write_run(f"short{n}", [row], deployment.clock)
     deployment.refresh()
     others = np.array([deployment.weights(f"short{n}")["job"] for n in range(3)])
-    assert (others > deployment.weights("bulk")["load"]).any() == yields
+    return (others > deployment.weights("bulk")["load"]).any()
+
+
+@pytest.mark.parametrize(("timeout", "yields"), [(None, True), ("timedelta(seconds=500)", False)])
+def test_a_timeout_outranks_a_lax_deadline(deployment, timeout, yields):
+    assert bulk_yields(deployment, timeout) == yields
+
+
+@pytest.mark.parametrize(("timeout", "yields"), [(80_000, True), (500, False)])
+def test_so_does_the_timeout_of_another_dags_sensor(deployment, timeout, yields):
+    reader = f"""
+        from airflow.providers.standard.sensors.external_task import ExternalTaskSensor
+        with DAG("reader") as reader:
+            ExternalTaskSensor(task_id="wait", external_dag_id="bulk", external_task_id="load",
+                               mode="reschedule", timeout={timeout})
+        edgesched(reader, deadline="20h")
+    """
+    assert bulk_yields(deployment, reader=reader) == yields
