@@ -17,8 +17,8 @@ from airflow_edgesched.scheduling.workload import Workload
 _DAYS = 7
 _ENOUGH_DAGS = 0.7
 _MOST_SLACK = 300.0
-_CLEARLY = 4.0
-"""Standard errors. Among a hundred DAGs of seven runs, fewer would call some misfits by chance."""
+_CLEARLY, _FEW_DAGS = 4.0, 7
+"""Standard errors. With that many DAGs, one backtest in twenty finds such an error by chance."""
 
 
 def recorded_weights(deployment: Deployment, day: int) -> Ints:
@@ -57,7 +57,11 @@ class Backtest:
         on_the_whole = (
             np.abs(everything[:, 1] - everything[:, 0]).sum() <= CLOSE * everything[:, 0].sum()
         )
-        self.fits = {dag: _fit(own, slack, bool(on_the_whole)) for dag, own in pairs.items()}
+        # More DAGs give chance more tries, and the tail of Student's t falls by that power.
+        clearly = _CLEARLY * max(len(pairs) / _FEW_DAGS, 1) ** (1 / (_DAYS - 1))
+        self.fits = {
+            dag: _fit(own, slack, bool(on_the_whole), clearly) for dag, own in pairs.items()
+        }
         """A DAG with no recorded run to compare has no entry."""
 
         self._short = {dag for dag, own in pairs.items() if median(b - a for a, b in own) < 0}
@@ -96,12 +100,12 @@ class Backtest:
         return Explained(run_id=run.id.partition("@")[2], seconds=run.recorded or 0.0, steps=steps)
 
 
-def _fit(pairs: list[tuple[float, float]], slack: float, on_the_whole: bool) -> Fit:
+def _fit(pairs: list[tuple[float, float]], slack: float, on_the_whole: bool, clearly: float) -> Fit:
     """A run can be far off by losing one race for a slot. A missing limit errs always one way."""
     recorded, replayed = np.minimum(pairs, 1e9).T
     off = np.abs(replayed - recorded)
     error, ratios = float(np.median(off / recorded)), np.log((replayed + 1e-3) / recorded)
-    one_way = len(pairs) > 2 and abs(ratios.mean()) * len(pairs) ** 0.5 > _CLEARLY * ratios.std(
+    one_way = len(pairs) > 2 and abs(ratios.mean()) * len(pairs) ** 0.5 > clearly * ratios.std(
         ddof=1
     )
     return Fit(

@@ -98,7 +98,7 @@ def test_a_version_3_checkpoint_still_gives_the_same_corrections():
     search = search_in(read_file(FIXTURES / "workload-2.json"), 0.0)
     model = search.model
     start = Order.of(model.profile.urgency(model.profile.alone))
-    seen = look(search, search.objective(1), Proposal.of(start, model.profile), 0)
+    seen = look(search, search.objective(1), Proposal.of(start, model.profile), 0).observation
     found = load_priority_policy(FIXTURES / "linear-3.safetensors")(seen)
     assert np.concatenate(found).tolist() == pytest.approx(
         [0.0152, -0.22333, 0.28401, -0.09049, 0.05242, -0.08123, 0.01257], abs=1e-4
