@@ -105,12 +105,15 @@ def _distance(
     weights = work * (by_dag / (np.bincount(profile.dag_of, work) + 1e-12))[profile.dag_of]
     weights /= weights.sum()
     off = (order.effective(profile) - order.threshold - answer) / unit_of(profile)
-    if not search.has_rivals:
-        off -= off @ weights
     late, source = np.clip(delay - tuned.aim, 0, 2), profile.inherited_from(order.urgency)[1]
+    change = dags[source] + operators
+    if not search.has_rivals:
+        # To move every task alike then changes nothing, so it must not seem to lower the loss.
+        off -= off @ weights
+        change = change - change @ torch.from_numpy(weights).float()
     dearer = 1 + _LATE_PRICE * np.maximum(late[source], late[profile.dag_of]) * (off < 0)
     prices = reached.log_prices - tuned.reaction * np.clip(delay, 0, 2)
-    return _error(dags[source] + operators, off, weights * dearer, _NEAR) + 0.1 * _error(
+    return _error(change, off, weights * dearer, _NEAR) + 0.1 * _error(
         log_prices, prices, by_dag / by_dag.sum(), 2.0
     )
 

@@ -2,7 +2,8 @@
 
 Each DAG gets a slack: the time by which it may end later, or must end sooner. `lowest_first.py`
 turns the slacks into an order for each of a few scenarios, and the orders vote. The rule is not
-exact, so the result is simulated, and a DAG that is still late gets less slack in the next try.
+exact, so the result is simulated. A DAG that is still late gets less slack in the next try, and
+also moves up as a whole. That helps where the rule is blind, as to a task that needs several slots.
 """
 
 from dataclasses import replace
@@ -41,15 +42,22 @@ def repaired(
     unseen = np.minimum(harm - before, tuned.most_unseen)
     aim = np.clip(harm, tuned.aim_of_yielding, tuned.aim)
     slack, best, least = aim - harm, None, np.inf
+    seconds = objective.tolerance * objective.seconds
+    model, lift = search.model, np.zeros(len(search.model.profile.start))
     while tries and least > tuned.near_enough and meter.take(len(objective.scenarios)):
-        found, tries = vote(slack * objective.tolerance * objective.seconds), tries - 1
+        found, tries = vote(slack * seconds), tries - 1
+        found = replace(found, urgency=found.urgency + lift[model.profile.dag_of])
         sums = objective.scenarios.measure(search.setting(found))
         if objective.deadlocks(sums):
             break
         expected = np.maximum(objective.delays(sums), -_FAR) + unseen
-        if (excess := np.maximum(expected - tuned.aim, 0).sum()) < least:
-            best, least = found, excess
+        excess = np.maximum(expected - tuned.aim, 0)
+        if excess.sum() < least:
+            best, least = found, excess.sum()
         slack = slack - force * np.maximum(expected - aim, 0)
+        behind = np.zeros(len(lift))
+        np.maximum.at(behind, model.measures.dag, excess * seconds * (harm > 1))
+        lift += force * tuned.spacing * behind
     return best
 
 
