@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from airflow_edgesched import values
 from airflow_edgesched.errors import EdgeschedError, InputError
+from airflow_edgesched.garbage import seldom_collected
 
 
 class Argument(NamedTuple):
@@ -89,7 +90,7 @@ class Command:
         module, function = self.handler.split(":")
         try:
             # Airflow logs to standard output, which is for results only.
-            with redirect_stdout(terminal.errors.file):
+            with redirect_stdout(terminal.errors.file), seldom_collected():
                 return getattr(import_module(module), function)(arguments, terminal) or 0
         except EdgeschedError as error:
             terminal.note(f"edgesched: {error}")

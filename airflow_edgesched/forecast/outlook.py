@@ -23,13 +23,7 @@ class Outlook:
         count = max(int(np.clip(_TASKS // model.tasks_a_day, 30, 60)), len(deployment.days))
         self.scenarios = draw(model, np.random.default_rng(1), count)
         self.written = Setting(deployment.weights)
-        everything = [
-            (
-                number,
-                self.scenarios.schedule(number, self.written, deployment.former_days[batch.day]),
-            )
-            for number, (batch, _) in enumerate(self.scenarios.index)
-        ]
+        everything = list(enumerate(in_threads(self._as_written, range(len(self.scenarios)))))
         # Days in turn, so that the first few scenarios stand for all.
         everything.sort(key=lambda pair: self.scenarios.index[pair[0]][1])
         self.numbers = [number for number, schedule in everything if schedule.makespan < np.inf]
@@ -42,6 +36,10 @@ class Outlook:
         dags = [deployment.dag_index[run.dag] for s in self.before for run in s.workload.runs]
         self.dag_of_run = np.array(dags, np.int64)
         self.few = max(WHAT_IF_SCENARIOS, len(deployment.days))
+
+    def _as_written(self, number: int) -> Schedule:
+        day = self.model.deployment.former_days[self.scenarios.index[number][0].day]
+        return self.scenarios.schedule(number, self.written, day)
 
     def schedules(
         self, setting: Setting, factors: Mapping[str, float] | None = None, count: int | None = None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import inf
 
 from airflow_edgesched.history.sources.base import ACTIVE, Instance, Run
 from airflow_edgesched.store import tags
@@ -112,7 +113,8 @@ def ran(ti: Instance) -> bool:
 
 
 def first_sign(ti: Instance) -> float | None:
-    return min(filter(None, (ti.scheduled, ti.queued, ti.start)), default=None)
+    first = min(ti.scheduled or inf, ti.queued or inf, ti.start or inf)
+    return first if first < inf else None
 
 
 def _recorded(dag: DagStructure, run: Run, instances: list[Instance]) -> RecordedRun | None:
@@ -120,7 +122,7 @@ def _recorded(dag: DagStructure, run: Run, instances: list[Instance]) -> Recorde
     if not signs or not (run.state in ACTIVE or any(map(ran, instances))):
         return None
     # Clearing a finished run resets its start, so all that began since then is the rerun.
-    rerun = run.start if run.start and min(signs) < run.start - 5 else float("inf")
+    rerun = run.start if run.start and min(signs) < run.start - 5 else inf
     tasks: dict[str, dict[int, Tries]] = {}
     for ti in sorted(instances, key=lambda ti: (ti.map_index, ti.number)):
         if tags.is_ours(ti.task_id) or (first_sign(ti) or 0) >= rerun:
@@ -132,7 +134,7 @@ def _recorded(dag: DagStructure, run: Run, instances: list[Instance]) -> Recorde
     ends = [tries[-1].end or 0.0 for own in kept.values() for tries in own]
     begun = min(run.start or min(signs), min(signs))
     had_edges = any(tags.is_ours(ti.task_id) for ti in instances)
-    cleared = rerun < float("inf")
+    cleared = rerun < inf
     recorded = RecordedRun(dag.dag_id, run, kept, had_edges, begun, max([begun, *ends]), cleared)
     _restore_first_pokes(dag, recorded)
     return recorded

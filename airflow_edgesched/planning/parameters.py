@@ -170,6 +170,8 @@ class Parameters:
     """After each round. The second mends what the few scenarios of the first did not show."""
     far_behind: float = 1.5
     """Tolerances. Early on, smaller delays are left to the descent, which mends them for less."""
+    crowd: int = 10_000
+    """Tasks a day. Beyond this the early rounds have no repair, whose time grows as the square."""
     repair_scenarios: tuple[int, int] = (6, 16)
     simulations_for_a_repair: int = 200
     """A repair has one scenario for that many of the budget, within these. Fewer make no vote."""

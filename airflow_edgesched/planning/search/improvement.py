@@ -43,7 +43,8 @@ class Improvement:
     def repair(self, number: int, order: Order, harm: Floats) -> Order | None:
         """Nothing, if no DAG is late enough or the budget is spent."""
         search, tuned = self._search, self._search.tuned
-        late = tuned.far_behind if number < tuned.early_rounds else 1
+        far_behind = tuned.far_behind if search.model.tasks_a_day <= tuned.crowd else np.inf
+        late = far_behind if number < tuned.early_rounds else 1
         if search.allowed.is_lone or not late < harm.max() < np.inf:
             return None
         found = repaired(search, order, harm, self._force, self._left)
