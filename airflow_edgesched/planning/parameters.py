@@ -66,8 +66,6 @@ class Parameters:
     shift: float = 1.5
     shift_runs: int = 3
     """When this many latest runs all differ by the factor `shift`, the new level counts."""
-    smoothing: float = 0.5
-    """Listed past runs are resampled with this share of their spread, so few do not look exact."""
     tasks_for_a_pace: int = 5
     """A run counts as slow throughout with this many tasks, and as many standard errors."""
 

@@ -18,6 +18,7 @@ from airflow_edgesched.planning.acceptance import Acceptance, Verdict
 from airflow_edgesched.planning.allowed.weights import Allowed
 from airflow_edgesched.planning.amendment import amended
 from airflow_edgesched.planning.independent_parts import default_simulations
+from airflow_edgesched.planning.nothing_to_gain import SCENARIOS_WITHOUT_A_CHOICE, nothing_to_gain
 from airflow_edgesched.planning.plan import Plan, PlanOptions, Setting, shorter_by
 from airflow_edgesched.planning.scenarios.model import Model
 from airflow_edgesched.planning.search.fewest_changes import fewest_changes
@@ -26,8 +27,6 @@ from airflow_edgesched.planning.search.order import Order
 from airflow_edgesched.planning.search.proposal import Start, propose, with_room_for_new_dags
 from airflow_edgesched.planning.search.rules import light_dags_first, only_yielding
 from airflow_edgesched.planning.search.state import Search
-
-_SCENARIOS_WITHOUT_A_CHOICE = 32
 
 
 class Judged(NamedTuple):
@@ -48,8 +47,8 @@ def make_plan(
     in_use = in_use or Setting(model.deployment.weights)
     allowed = Allowed(model, in_use, leave)
     judging, searching = map(np.random.default_rng, np.random.SeedSequence(options.seed).spawn(2))
-    if reason := _nothing_to_gain(model, allowed, options.min_gain):
-        acceptance = Acceptance(model, allowed.unplanned, judging, _SCENARIOS_WITHOUT_A_CHOICE)
+    if reason := nothing_to_gain(model, allowed, options.min_gain):
+        acceptance = Acceptance(model, allowed.unplanned, judging, SCENARIOS_WITHOUT_A_CHOICE)
         return _plan(acceptance, allowed, acceptance.author, reason)
     acceptance = Acceptance(model, allowed.unplanned, judging)
     if acceptance.objective.usable.mean() < 0.5:
@@ -154,21 +153,6 @@ def _beside_plan_in_use(
         return in_use if helps and not acceptance.beats(new, in_use, gain) else new
     found = amended(search.model, search.allowed, acceptance, in_use, new)
     return found if acceptance.beats(found, acceptance.author, 0.0) else new
-
-
-def _nothing_to_gain(model: Model, allowed: Allowed, gain: float) -> str | None:
-    deployment, profile = model.deployment, model.profile
-    if not allowed.free.any():
-        if allowed.left_alone:
-            return "the DAGs that it shares slots with must stay as written"
-        return "no task that a plan may reorder takes a slot"
-    capped = any(len(day.problem.caps.cap_of) for day in deployment.days)
-    waits = (profile.as_written * (1 - gain) > profile.alone).any()
-    if capped or waits or deployment.former_sizes or (profile.deadline < np.inf).any():
-        return None
-    if allowed.left_alone:
-        return "its tasks do not wait for any slot that the model knows of"
-    return f"the present order is within {gain:.0%} of the shortest possible run"
 
 
 def _plan(acceptance: Acceptance, allowed: Allowed, chosen: Verdict, reason: str) -> Plan:

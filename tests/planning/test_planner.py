@@ -138,3 +138,19 @@ def centres(seconds):
 def test_a_rare_long_run_is_kept_and_a_lasting_shift_wins():
     assert round(centres([10, 11, 900, 10, 9, 10, 11])[2]) == 900
     assert centres([10] * 9 + [50, 52, 51]).min() > 49
+
+
+def test_a_lucky_tie_does_not_hide_a_gain():
+    """In the listed order `long` starts at once, but Airflow breaks the tie at random."""
+    tasks = [Task("long", 100, {"p": 1}), *(Task(f"t{n}", 20, {"p": 1}) for n in range(4))]
+    plan = plan_for(Workload.of("ties", {"p": 2}, tasks))
+    assert plan.setting.weights.argmax() == 0
+    assert plan.makespan == 100 < plan.baseline_makespan
+
+
+def test_a_few_listed_runs_are_not_taken_for_all_that_can_happen():
+    pasts = [[100, 101, 99, 100], *([60, 90, 110, 170] for _ in range(5))]
+    tasks = [Task(f"t{n}", durations=past) for n, past in enumerate(pasts)]
+    durations = Durations(Deployment.of(Workload.of("few", {}, tasks)), 0.0, Parameters())
+    steady, varied = np.log(durations.draw(np.random.default_rng(0), 0, 2000)[:, :2]).std(axis=0)
+    assert 0.1 < steady < varied < 0.6

@@ -1,5 +1,7 @@
 """Draws the durations that a recorded day might have when a day like it comes again."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from airflow_edgesched.planning.parameters import Parameters
@@ -14,32 +16,18 @@ class Durations:
     """A run far from a task's usual time, such as a weekly full load, is kept as it was."""
 
     def __init__(self, deployment: Deployment, noise: float, tuned: Parameters) -> None:
-        days, kept, borrowed = deployment.days, tuned.kept_departure, tuned.borrowed_runs
+        days = deployment.days
         seconds = np.concatenate([day.durations for day in days])
         worked = seconds > 0
         step = np.unique(_steps(deployment)[worked], return_inverse=True)[1]
         logs = _after_shifts(step, np.log(seconds[worked]), tuned)
-        count = np.bincount(step)[step]
         run = _runs(deployment)[worked]
         pace = _paces(run, logs - _medians(step, logs)[step], tuned.tasks_for_a_pace)
-        logs = logs - pace
-        off = logs - _medians(step, logs)[step]
-        spread = _MAD_TO_SIGMA * _medians(step, np.abs(off))[step]
-        # Few runs say little about spread, so each task borrows some from all the others.
-        pooled = float(np.median(spread[count > 2])) if (count > 2).any() else noise
-        sigma = np.sqrt(((count - 1) * spread**2 + borrowed * pooled**2) / (count - 1 + borrowed))
-        sigma *= np.sqrt((count + 1) / count)
-        odd = np.abs(off) > np.maximum(
-            tuned.rare_sigmas * np.maximum(sigma, pooled), np.log(tuned.shift)
-        )
-        usual = (np.bincount(step, logs * ~odd) / np.maximum(np.bincount(step, ~odd), 1))[step]
+        fitted, once = _fitted(step, logs - pace, noise, tuned), np.bincount(step)[step] == 1
         centres, sigmas, heavy = np.zeros((3, len(seconds)))
-        centres[worked] = np.exp(pace + np.where(odd, logs, usual + kept * (logs - usual)))
-        sigmas[worked] = np.where(count > 1, sigma * np.sqrt(1 - kept**2), noise)
-        heavy[worked] = np.where(odd & (off > 0), np.exp(logs) - np.exp(usual), 0.0)
-        single = np.zeros(len(seconds), bool)
-        single[worked] = count == 1
-        centres[single] = seconds[single]
+        centres[worked] = np.where(once, seconds[worked], np.exp(pace + fitted.centre))
+        sigmas[worked] = np.where(once, noise, fitted.sigma)
+        heavy[worked] = fitted.extra
 
         cuts = np.cumsum([len(day) for day in days])[:-1]
         self.centres, self.sigmas = np.split(centres, cuts), np.split(sigmas, cuts)
@@ -50,9 +38,7 @@ class Durations:
             self.sigmas[at][day.background] = self.extra[at][day.background] = 0.0
             self.centres[at][day.background] = day.durations[day.background]
             if any(task.durations for task in day.tasks):
-                self._listed[at] = _ListedRuns(
-                    day, self.centres[at], self.sigmas[at], tuned.smoothing
-                )
+                self._listed[at] = _ListedRuns(day, self.centres[at], self.sigmas[at], tuned)
         self.vary = bool(self._listed) or len(days) > 1 or bool(sigmas.any())
 
     def draw(self, random: np.random.Generator, day: int, count: int) -> Floats:
@@ -63,14 +49,14 @@ class Durations:
 
 
 class _ListedRuns:
-    """Tasks that list `durations` repeat one of them. This sets their entries in `sigma`."""
+    """Each of a task's `durations` stands for a recorded day. This sets its entry in `sigma`."""
 
-    def __init__(self, day: Workload, centres: Floats, sigma: Floats, smoothing: float) -> None:
+    def __init__(self, day: Workload, centres: Floats, sigma: Floats, tuned: Parameters) -> None:
         runs = max(len(task.durations) for task in day.tasks)
         self._past = np.zeros((len(day), runs))
         self._counts = np.ones(len(day), np.int64)
         self._skipped: Bools = np.zeros(self._past.shape, bool)
-        self._past[:, 0] = centres
+        self._past[:, 0], listed = centres, np.zeros(self._past.shape, bool)
         for row, task in enumerate(day.tasks):
             if not task.durations:
                 continue
@@ -79,14 +65,44 @@ class _ListedRuns:
                 # Zeros in a full row are skips, and the tasks of a branch are skipped together.
                 self._skipped[row], past = past == 0, past[past > 0]
             self._past[row, : len(past)], self._counts[row] = past, len(past)
-            logs = np.log(past[past > 0]) if past.any() else np.zeros(1)
-            sigma[row] = smoothing * np.median(np.abs(logs - np.median(logs))) * _MAD_TO_SIGMA
+            listed[row, : len(past)], sigma[row] = past > 0, 0.0
+        rows = np.nonzero(listed)[0]
+        fitted = _fitted(rows, np.log(self._past[listed]), 0.0, tuned)
+        self._past[listed], sigma[rows] = np.exp(fitted.centre), fitted.sigma
 
     def draw(self, random: np.random.Generator, count: int) -> Floats:
         size, runs = self._past.shape
         durations = self._past[np.arange(size), random.integers(self._counts, size=(count, size))]
         durations[self._skipped.T[random.integers(runs, size=count)]] = 0
         return durations
+
+
+class _Fitted(NamedTuple):
+    """For each recorded run of a task: how one like it is drawn, in logarithms."""
+
+    centre: Floats
+    sigma: Floats
+    extra: Floats
+    """The seconds by which a rare long run passed the usual time."""
+
+
+def _fitted(step: Ints, logs: Floats, noise: float, tuned: Parameters) -> _Fitted:
+    """To repeat the few recorded times as they are would let a search fit their chance."""
+    kept, borrowed, count = tuned.kept_departure, tuned.borrowed_runs, np.bincount(step)[step]
+    off = logs - _medians(step, logs)[step]
+    spread = _MAD_TO_SIGMA * _medians(step, np.abs(off))[step]
+    # Few runs say little about spread, so each task borrows some from all the others.
+    pooled = float(np.median(spread[count > 2])) if (count > 2).any() else noise
+    sigma = np.sqrt(((count - 1) * spread**2 + borrowed * pooled**2) / (count - 1 + borrowed))
+    sigma *= np.sqrt((count + 1) / count)
+    rare = np.maximum(tuned.rare_sigmas * np.maximum(sigma, pooled), np.log(tuned.shift))
+    odd = np.abs(off) > rare
+    usual = (np.bincount(step, logs * ~odd) / np.maximum(np.bincount(step, ~odd), 1))[step]
+    return _Fitted(
+        np.where(odd, logs, usual + kept * (logs - usual)),
+        sigma * np.sqrt(1 - kept**2),
+        np.where(odd & (off > 0), np.exp(logs) - np.exp(usual), 0.0),
+    )
 
 
 def _steps(deployment: Deployment) -> Ints:

@@ -12,6 +12,9 @@ from airflow_edgesched.scheduling.workload import Workload
 from edgesched_experiments.benchmarks.bench import NOISE, Bench, plan_of, share_of_default
 from edgesched_experiments.table import Table
 
+_SEEDS = 5
+"""One replay is exact, so two orders that are as good can differ by a tenth on it."""
+
 
 def run(bench: Bench) -> Iterator[Table]:
     options = PlanOptions(noise=NOISE, budget=bench.simulations())
@@ -37,8 +40,9 @@ def run(bench: Bench) -> Iterator[Table]:
     families: dict[str, list[Workload]] = {}
     for workload in bench.workloads("repeats"):
         families.setdefault(workload.name.rpartition("-")[0], []).append(workload)
+    seeded = [replace(options, seed=seed) for seed in range(1 if bench.quick else _SEEDS)]
     rows = [
-        _row(name, [_held_out(runs, run, options) for run in runs])
+        _row(name, [_held_out(runs, run, own) for run in runs for own in seeded])
         for name, runs in families.items()
     ]
     if rows:
