@@ -88,7 +88,8 @@ def test_the_exported_deployment_is_planned_and_drawn(night, cli, tmp_path):
 def test_a_deadline_has_its_chance_and_a_remedy(deployment, monkeypatch, cli):
     alone = NIGHT.times_alone()
     late = int(np.argmax(NIGHT.by_dag(NIGHT.run_times(NIGHT.weights)) / alone))
-    deadlines = {late: 2.5 * alone[late], 0: 0.3 * alone[0]}
+    # Even at the front of the queue, it must wait for one of three slots to come free.
+    deadlines = {late: 5 * alone[late], 0: 0.3 * alone[0]}
     blueprint = replace(
         NIGHT,
         pipelines=[replace(p, deadline=deadlines.get(n)) for n, p in enumerate(NIGHT.pipelines)],
