@@ -62,7 +62,10 @@ class PriorityPolicy:
         return nodes
 
     def _linear(self, name: str, inputs: Features) -> Features:
-        return inputs @ self._tensors[f"{name}.weight"].T + self._tensors[f"{name}.bias"]
+        # Machines add up a product in different orders. In single precision that would show in
+        # the weights, and one history would give different plans.
+        weights = self._tensors[f"{name}.weight"].astype(float)
+        return (inputs @ weights.T + self._tensors[f"{name}.bias"]).astype(np.float32)
 
 
 @cache

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -58,3 +60,16 @@ def test_each_policy_refuses_the_others_checkpoint():
         load_policy("priorities")
     with pytest.raises(InputError, match="not priorities"):
         load_priority_policy("policy")
+
+
+def test_a_correction_does_not_depend_on_the_order_of_a_sum():
+    """That order differs between machines. Here the features are reversed in its place."""
+    random = np.random.default_rng(0)
+    search = search_in(generate_deployment(random, 20).history(random, 2))
+    proposal = Proposal.of(best_rule(search), search.model.profile)
+    seen = look(search, search.objective(2), proposal, 0).observation
+    usual = Checkpoint.load(SHIPPED / "linear.safetensors")
+    flipped = {"dag_score.weight": usual.tensors["dag_score.weight"][:, ::-1].copy()}
+    other = PriorityPolicy(replace(usual, tensors=usual.tensors | flipped))
+    found = other(seen._replace(dags=seen.dags[:, ::-1].copy()))
+    assert found.dags.tolist() == PriorityPolicy(usual)(seen).dags.tolist()
