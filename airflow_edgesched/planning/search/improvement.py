@@ -54,7 +54,9 @@ class Improvement:
     def _wants_moves(self, number: int, harm: Floats) -> bool:
         allowed, tuned = self._search.allowed, self._search.tuned
         few, last = allowed.open_dags.sum() <= tuned.few_dags, number == len(tuned.rounds) - 1
-        return bool(few or (allowed.wants_edges and last and harm.max() <= 1))
+        # With exact durations, the small gain of one move cannot be luck.
+        exact = not self._search.model.durations.vary
+        return bool(few or exact or (allowed.wants_edges and last and harm.max() <= 1))
 
     @property
     def _left(self) -> int:
