@@ -188,7 +188,7 @@ class Parameters:
     window: float = 3.0
     """Of the wait of `passed_over`: how long before its latest start a task looks for a place."""
     seldom: float = 0.25
-    """A task that waits in no more than this share of the scenarios is cheap to raise."""
+    """What happens in no more than this share of the scenarios: a task's wait, or a heavy run."""
 
     # Single moves.
     late_price: float = 20.0

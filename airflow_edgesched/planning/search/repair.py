@@ -43,7 +43,9 @@ def repaired(
     aim = np.clip(harm, tuned.aim_of_yielding, tuned.aim)
     slack, best, least = aim - harm, None, np.inf
     seconds = objective.tolerance * objective.seconds
-    model, lift = search.model, np.zeros(len(search.model.profile.start))
+    # Of a rare run, such as a weekly heavy one, these few scenarios say little or nothing.
+    model, rare = search.model, objective.samples <= tuned.seldom * len(objective.scenarios)
+    lift = _lift(search, force * seconds * np.where(rare & (harm > 1), harm - tuned.aim, 0.0))
     while tries and least > tuned.near_enough and meter.take(len(objective.scenarios)):
         found, tries = vote(slack * seconds), tries - 1
         found = replace(found, urgency=found.urgency + lift[model.profile.dag_of])
@@ -55,10 +57,15 @@ def repaired(
         if excess.sum() < least:
             best, least = found, excess.sum()
         slack = slack - force * np.maximum(expected - aim, 0)
-        behind = np.zeros(len(lift))
-        np.maximum.at(behind, model.measures.dag, excess * seconds * (harm > 1))
-        lift += force * tuned.spacing * behind
+        lift += _lift(search, force * seconds * excess * (harm > 1))
     return best
+
+
+def _lift(search: Search, late: Floats) -> Floats:
+    """By DAG: the urgency that would make up for these seconds, which are by measure."""
+    most = np.zeros(len(search.model.profile.start))
+    np.maximum.at(most, search.model.measures.dag, late)
+    return search.tuned.spacing * most
 
 
 class _Day:
