@@ -14,7 +14,7 @@ from edgesched_experiments.deployments.blueprint import Blueprint
 from edgesched_experiments.deployments.generator import generate_deployment
 from edgesched_experiments.deployments.hardships import with_a_dominant_dag
 from edgesched_experiments.deployments.score import planned_weights, score
-from tests.planning.searches import flat, search_on
+from tests.planning.searches import flat, search_in, search_on
 from tests.planning.test_acceptance import Judge
 from tests.planning.test_descent import served
 
@@ -56,6 +56,15 @@ def test_a_dag_with_no_time_to_spare_is_not_the_one_that_gives_way():
     before, after = before_and_after(Judge(flat("b", 6), flat("L", 20), flat("d", 6)), 1, 0, 2)
     assert before.key.later == 2
     assert after.harmless
+
+
+def test_a_late_run_is_lifted_though_it_is_too_rare_for_a_repair_to_see():
+    both = Blueprint("b", [flat("rare", 2), flat("L", 20)], 1).history(np.random.default_rng(0), 80)
+    search = search_in(replace(both, days=(both.days[0], *both.only(["L"]).days[1:])))
+    start, is_rare = served(search, 0, 1), search.model.measures.dag == 0
+    order = repaired(search, start, np.where(is_rare, 3.0, -1.0), 1.0, 1000)
+    rise = (order.urgency - start.urgency)[search.allowed.free]
+    assert rise[0] > 0 == rise[-1]
 
 
 @pytest.mark.parametrize("simulations", [0, 40, 60, 200])
