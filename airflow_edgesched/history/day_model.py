@@ -1,6 +1,7 @@
 """One recorded day as a workload. The DAGs are today's; what happened in each run is that day's."""
 
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
@@ -17,6 +18,7 @@ from airflow_edgesched.history.phases import Needs, Phase, guessed_phases, phase
 from airflow_edgesched.history.run_kinds import RunKind
 from airflow_edgesched.history.runs import RecordedRun, first_sign
 from airflow_edgesched.scheduling.deployment import EARLIER_RUN, START
+from airflow_edgesched.scheduling.problem import MAX_TIS_PER_QUERY
 from airflow_edgesched.scheduling.task import Run, Task
 from airflow_edgesched.scheduling.workload import Workload
 from airflow_edgesched.store.dag_structure import DagStructure
@@ -85,7 +87,8 @@ class _Day:
             for run in runs
         }
         tries = (ti for run in runs for own in run.tasks.values() for each in own for ti in each)
-        self._queueings = sorted({ti.queued for ti in tries if ti.queued})
+        self._batches = Counter(ti.queued for ti in tries if ti.queued)
+        self._queueings = sorted(self._batches)
         self._causes = networkx.DiGraph()
 
     def workload(self, lasting: Sequence[Task]) -> Workload:
@@ -193,11 +196,18 @@ class _Day:
 
     def _first_look(self, run: RecordedRun) -> float:
         """Runs that begin within one scheduler loop compete as equals, whichever began first."""
-        firsts = (tries[0] for instances in run.tasks.values() for tries in instances)
+        firsts = [tries[0] for instances in run.tasks.values() for tries in instances]
         scheduled = max(min(filter(None, map(first_sign, firsts)), default=run.begun), run.begun)
-        at = bisect_left(self._queueings, scheduled)
-        if at < len(self._queueings) and self._queueings[at] - run.begun <= _LONGEST_LOOP:
-            return self._queueings[at]
+        first = bisect_left(self._queueings, scheduled)
+        last = bisect_right(self._queueings, run.begun + _LONGEST_LOOP)
+        for at in range(first, last):
+            # A loop queues only so many tasks. A run that got none in meets the next loop's runs.
+            moment = self._queueings[at]
+            if at == last - 1 or self._batches[moment] != MAX_TIS_PER_QUERY:
+                return moment
+            waiting = [ti for ti in firsts if ti.scheduled and ti.scheduled <= moment]
+            if not waiting or any(ti.queued == moment for ti in waiting):
+                return moment
         return run.begun
 
     def _may_follow(self, run: RecordedRun, cause: RecordedRun) -> bool:

@@ -11,7 +11,7 @@ from airflow_edgesched.scheduling.lanes import Demands, Lanes
 from airflow_edgesched.scheduling.task import Run, Scaling, Task
 
 MAX_TIS_PER_QUERY = 16
-"""With this many rows in hand and none that fits, Airflow's scheduler asks again for others."""
+"""The most that one loop queues. If none of that many fits, the scheduler asks for others."""
 
 
 class Links(NamedTuple):

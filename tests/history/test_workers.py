@@ -65,3 +65,22 @@ def test_queues_share_workers_if_one_host_served_both():
     tries = Tries.joined([day(0, 4, queue=queue, host=host) for queue, host in hosts.items()])
     found = shared_queues(tries)
     assert found["default"] == found["reports"] != found["gpu"]
+
+
+@pytest.mark.parametrize(("batch", "behind"), [(16, 1.0), (15, 0.0)])
+def test_a_run_left_out_of_a_full_loop_competes_in_the_next(deployment, batch, behind):
+    def queued_at(moment):
+        def edit(rows):
+            for row in rows.values():
+                row.update(scheduled_dttm=0.1, queued_dttm=moment, start_date=2, end_date=60)
+
+        return edit
+
+    deployment.write(f"""
+        with DAG("wide"): [op(f"t{{n}}") for n in range({batch})]
+        with DAG("job"): op("t0")
+    """)
+    deployment.run("wide", {f"t{n}": 60 for n in range(batch)}, edit=queued_at(0.5))
+    deployment.run("job", {"t0": 60}, edit=queued_at(1.5), beside=0)
+    wide, job = (deployment.tasks(dag_id)["t0"].release for dag_id in ("wide", "job"))
+    assert job - wide == pytest.approx(behind)
