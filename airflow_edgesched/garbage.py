@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 _THRESHOLDS = (100_000, 20, 1000)
 """A large history is millions of small objects that all stay. With Python's own thresholds, the
-collector takes a third of the time in which they are read and modelled."""
+collector goes over them many times and frees none."""
 
 
 @contextmanager
