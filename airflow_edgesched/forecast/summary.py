@@ -146,8 +146,11 @@ class Summary:
         if not waiting[-1]:
             return None
         steps = waiting.searchsorted(np.array([0.05, 0.95]) * waiting[-1]) + np.array([0, 1])
-        first, last = (int(grid.start + step * grid.step) // 60 % 1440 for step in steps)
-        return f"from {first // 60:02d}:{first % 60:02d} to {last // 60:02d}:{last % 60:02d} UTC"
+        first, last = (
+            "{:02d}:{:02d}".format(*divmod(int(grid.start + step * grid.step) // 60 % 1440, 60))
+            for step in steps
+        )
+        return f"at {first} UTC" if first == last else f"from {first} to {last} UTC"
 
     @property
     def fit(self) -> str:
