@@ -19,6 +19,7 @@ _ADDED_IN_3 = {
     "timeout",
     "longest_wait",
     "scaling",
+    "cooldown",
     "background",
 }
 _KEYS = (
@@ -32,7 +33,7 @@ _KEYS = (
     "operators",
     "days",
 )
-_DAY_KEYS = ("name", "pools", "workers", "scaling", "runs", "tasks")
+_DAY_KEYS = ("name", "pools", "workers", "scaling", "cooldown", "runs", "tasks")
 _Entry = TypeVar("_Entry", Dag, Operator, Run)
 
 
@@ -77,6 +78,7 @@ def deployment_document(deployment: Deployment) -> dict[str, Any]:
                     if day.scaling
                     else {}
                 ),
+                **({"cooldown": dict(day.cooldown)} if day.cooldown else {}),
                 "runs": [_stated(run) for run in day.runs],
                 "tasks": entries.tasks_of(day),
             }
@@ -127,20 +129,26 @@ def _day(day: dict[str, Any], default_name: str) -> Workload:
     name = default_name if is_blank(day.get("name")) else values.name(day["name"], "`name`")
     pools = entries.sizes(day.get("pools"), "`pools`", "pool")
     tasks = entries.read_tasks(day, entries.DAY_TASK_KEYS)
-    return Workload.of(
-        name, pools, tasks, _entries(day, "runs", Run), workers, _scaling(day, workers)
-    )
+    scaling = {q: _scaling(given) for q, given in _by_queue(day, "scaling", workers).items()}
+    cooldown = {
+        queue: values.seconds(given, "`cooldown`")
+        for queue, given in _by_queue(day, "cooldown", workers).items()
+    }
+    return Workload.of(name, pools, tasks, _entries(day, "runs", Run), workers, scaling, cooldown)
 
 
-def _scaling(day: dict[str, Any], workers: Mapping[str, int]) -> dict[str, Scaling]:
-    found = {}
-    for queue, given in entries.mapping(day.get("scaling") or {}, "`scaling`").items():
+def _by_queue(day: dict[str, Any], key: str, workers: Mapping[str, int]) -> dict[str, Any]:
+    found = entries.mapping(day.get(key) or {}, f"`{key}`")
+    for queue in found:
         if queue not in workers:
-            raise InputError(f"`scaling` names {values.shown(queue)}, which is not in `workers`")
-        values.check_keys(given := entries.mapping(given, "`scaling`"), Scaling._fields)
-        least = values.whole(given.get("least"), "`least`")
-        found[queue] = Scaling(least, values.seconds(given.get("delay"), "`delay`"))
+            raise InputError(f"`{key}` names {values.shown(queue)}, which is not in `workers`")
     return found
+
+
+def _scaling(given: Any) -> Scaling:
+    values.check_keys(given := entries.mapping(given, "`scaling`"), Scaling._fields)
+    least = values.whole(given.get("least"), "`least`")
+    return Scaling(least, values.seconds(given.get("delay"), "`delay`"))
 
 
 def _entries(holder: dict[str, Any], key: str, kind: type[_Entry]) -> tuple[_Entry, ...]:

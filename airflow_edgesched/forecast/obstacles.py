@@ -117,4 +117,4 @@ def _without_slots(day: Workload, operators: set[str]) -> Workload:
         return day
     tasks = (replace(t, demand={}, queue=None) if t.operator in operators else t for t in day.tasks)
     pools = {name: size for name, size in sizes_of(day).items() if name in day.pools}
-    return Workload.of(day.name, pools, tasks, day.runs, day.workers, day.scaling)
+    return day.with_tasks(pools, tasks, day.runs)

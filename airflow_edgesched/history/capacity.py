@@ -49,9 +49,20 @@ class Capacity:
         """What a try holds its slots for besides its work, if it took `before` to start."""
         start_up = self.start_ups.get(queue, StartUp(0.0, 0.0))
         if queue in self.workers:
-            return max(start_up.usual + self.latency, self.workers[queue].hand_over)
+            return start_up.usual + self.latency
         # A longer time was a wait, and not work. If nothing explains it, the backtest will fail.
         return (before if before <= start_up.longest else start_up.usual) + self.latency
+
+    def cooldowns(self) -> dict[str, float]:
+        """The part of each hand-over that is not in `overhead`. It delays only the next task."""
+        rest = {
+            name: own.hand_over - self.overhead(name, 0.0) for name, own in self.workers.items()
+        }
+        return {name: round(seconds, 3) for name, seconds in rest.items() if seconds > 0}
+
+    def served(self, queue: str, queued: float) -> float:
+        """When a worker took a task whose start is lost: no sooner than those queued before it."""
+        return self.workers[queue].front.at(queued) if queue in self.workers else queued
 
     def unexplained(self, run: RecordedRun) -> float:
         waits = ((self.queue(ti.queue), (ti.start or 0) - (ti.queued or 0)) for ti in run.tries)

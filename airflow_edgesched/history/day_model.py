@@ -108,10 +108,10 @@ class _Day:
         for run in self._runs:
             limits |= self._caps_per_run(run)
         name = datetime.fromtimestamp(self._start, UTC).isoformat()
-        workers = self._known.capacity.workers
+        workers, cooldown = self._known.capacity.workers, self._known.capacity.cooldowns()
         slots = {queue: own.slots for queue, own in workers.items()}
         scaling = {queue: own.scaling for queue, own in workers.items() if own.scaling}
-        return Workload.of(name, limits, tasks, runs, slots, scaling)
+        return Workload.of(name, limits, tasks, runs, slots, scaling, cooldown)
 
     def _run(self, run: RecordedRun, marker: Task | None) -> Run:
         dag, links = self._known.dags[run.dag_id], self._known.links

@@ -87,7 +87,8 @@ def _try(
 
     paused = ti.deferred or start
     wakes = min(ti.scheduled or queued, queued) if resumed else end
-    last = work("", end - queued if resumed else min(behaviour.own_work, end - start))
+    again = end - capacity.served(queue, queued)
+    last = work("", again if resumed else min(behaviour.own_work, end - start))
     if behaviour.rescheduled and not ti.deferred:
         if not resumed:
             wakes = start

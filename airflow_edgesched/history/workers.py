@@ -17,6 +17,7 @@ import networkx
 import numpy as np
 
 from airflow_edgesched.history.tries import Tries
+from airflow_edgesched.scheduling.compiled import Floats
 from airflow_edgesched.scheduling.replay import ALL_QUEUES
 from airflow_edgesched.scheduling.task import Scaling
 
@@ -26,6 +27,9 @@ _AGREEING = 0.6
 _LATEST_DAYS = 5
 _BRIEF = 0.1
 """Of the median task."""
+_LINGERING = 5.0
+"""Seconds. Airflow's supervisor often notices a task's exit only at its next heartbeat, and keeps
+the worker slot until then."""
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,19 @@ class StartUp:
 
 
 @dataclass(frozen=True)
+class Front:
+    """How far the queue had been served."""
+
+    queued: Floats
+    latest_start: Floats
+    """Of that try and all before it."""
+
+    def at(self, queued: float) -> float:
+        ahead = int(self.queued.searchsorted(queued))
+        return max(queued, float(self.latest_start[ahead - 1])) if ahead else queued
+
+
+@dataclass(frozen=True)
 class Workers:
     """Those that serve one queue, or several."""
 
@@ -47,6 +64,7 @@ class Workers:
     hand_over: float
     """Seconds from one task's end to the start of the next in its slot."""
     scaling: Scaling | None
+    front: Front
 
 
 def start_up_of(tries: Tries) -> StartUp:
@@ -86,7 +104,8 @@ def infer_workers(days: Sequence[Tries], everything: Tries) -> Workers | None:
     # If more have run at once since, workers were added and nobody waits now.
     slots = max([slots, *map(_most_running, days[latest + 1 :])])
     by_day = [limit and limit[0] for limit in found]
-    return Workers(slots, by_day, hand_over, _scaling(days[-_LATEST_DAYS:], slots, start_up))
+    front = Front(everything.queued, np.maximum.accumulate(everything.start))
+    return Workers(slots, by_day, hand_over, _scaling(days[-_LATEST_DAYS:], slots, start_up), front)
 
 
 def _most_running(tries: Tries) -> int:
@@ -107,7 +126,7 @@ def _limit(tries: Tries, start_up: StartUp) -> tuple[int, float] | None:
         behind = (ahead >= slots) & (place >= slots)
         gaps = tries.start[behind] - ends[place[behind] - slots]
         waited = (tries.start - tries.queued)[behind] > start_up.longest
-        handed_over = (gaps >= 0) & (gaps <= 2 * start_up.longest)
+        handed_over = (gaps >= 0) & (gaps <= 2 * start_up.longest + _LINGERING)
         if waited.sum() >= _ENOUGH_WAITS and handed_over[waited].mean() >= _AGREEING:
             return slots, float(gaps[waited & handed_over].mean())
     return None

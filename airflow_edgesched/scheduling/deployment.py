@@ -170,7 +170,7 @@ class Deployment:
                 used = np.unique(day.demands.pool[chosen[operator[day.demands.task]]])
                 pools = {day.pools[pool]: float(day.capacity[pool]) for pool in used}
                 runs = [run for run in day.runs if run.dag in wanted]
-                days.append(Workload.of(day.name, pools, tasks, runs, day.workers, day.scaling))
+                days.append(day.with_tasks(pools, tasks, runs))
         dags = tuple(dag for dag in self.dags if dag.id in wanted)
         operators = tuple(self.operators[at] for at in np.flatnonzero(chosen).tolist())
         return replace(self, dags=dags, operators=operators, days=tuple(days))

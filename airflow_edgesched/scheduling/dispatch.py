@@ -7,7 +7,8 @@ and never reserves, so small tasks pass a large one that waits:
     A and C take 1, B takes 2    slot 2   C . . B B
 
 A task that has its slots may still wait twice while it holds them: for a worker, in the order of
-arrival, and then for the tasks that it waits for. If nothing can end, that is a deadlock.
+arrival, and then for the tasks that it waits for. If nothing can end, that is a deadlock. A worker
+may need a cooldown after each task. What is left of that counts as part of the next task's time.
 """
 
 import numpy as np
@@ -57,7 +58,7 @@ def dispatch(
     first_waiter, waiters, awaited, poll, first_triggered, triggered, queue_of, workers = (
         problem.links[:8]
     )
-    least_workers, scaling_delay = problem.links[8:]
+    least_workers, scaling_delay, cooldown = problem.links[8:]
     cap_of, cap_size, kind_of, first_kind, first_member, members, pool_of = problem.caps
     timed, release = problem.timed, problem.release
     starts, ends = timeline[STARTS], timeline[ENDS]
@@ -105,7 +106,10 @@ def dispatch(
     first_queued, last_queued = np.full(len(idle), NONE), np.full(len(idle), NONE)
     absent, coming = np.zeros(len(idle), np.int64), np.zeros(len(idle), np.bool_)
     last_busy = np.full(len(idle), -np.inf)
-    next_queued = np.empty(len(awaited), np.int64)
+    next_queued, held_back = np.empty(len(awaited), np.int64), np.zeros(len(awaited))
+    # The idle workers that have had a task, as a list of those tasks in the order of their ends.
+    used_idle = np.zeros(len(idle), np.int64)
+    first_done, last_done = np.full(len(idle), NONE), np.full(len(idle), NONE)
     parked = np.full(first_kind[-1] if capped else 0, NONE)
     left = np.empty(words << 6 if capped else 0, np.int64)
     right, offered = np.empty_like(left), np.empty(size, np.int64)
@@ -215,10 +219,14 @@ def dispatch(
         for queue in range(len(idle)):
             if idle[queue] == workers[queue] and now - last_busy[queue] > _SCALES_DOWN_AFTER:
                 idle[queue] = min(least_workers[queue], workers[queue])
-                absent[queue] = workers[queue] - idle[queue]
+                absent[queue], used_idle[queue] = workers[queue] - idle[queue], 0
             while idle[queue] and first_queued[queue] != NONE:
-                beginning[begins] = first_queued[queue]
-                first_queued[queue] = next_queued[first_queued[queue]]
+                task = first_queued[queue]
+                beginning[begins], first_queued[queue] = task, next_queued[task]
+                if used_idle[queue] == idle[queue]:
+                    held_back[task] = max(ends[first_done[queue]] + cooldown[queue] - now, 0.0)
+                    first_done[queue] = next_queued[first_done[queue]]
+                    used_idle[queue] -= 1
                 idle[queue] -= 1
                 begins += 1
             if absent[queue] and first_queued[queue] != NONE and not coming[queue]:
@@ -228,7 +236,7 @@ def dispatch(
 
         for at in range(begins):
             task = beginning[at]
-            starts[task] = now
+            starts[task], seconds = now, durations[task]
             if len(log):
                 log[logged] = task
                 logged += 1
@@ -240,7 +248,8 @@ def dispatch(
                         pending += 1
                 if awaiting[task]:
                     continue
-            push(times, events, pending, now + durations[task], task)
+                seconds += held_back[task]
+            push(times, events, pending, now + seconds, task)
             pending += 1
         begins = 0
 
@@ -292,9 +301,15 @@ def dispatch(
                         offered[offers] = task_at[top]
                         offers += 1
             if linked:
-                if queue_of[task] != NONE:
-                    idle[queue_of[task]] += 1
-                    last_busy[queue_of[task]] = now
+                queue = queue_of[task]
+                if queue != NONE:
+                    if used_idle[queue]:
+                        next_queued[last_done[queue]] = task
+                    else:
+                        first_done[queue] = task
+                    last_done[queue], last_busy[queue] = task, now
+                    used_idle[queue] += 1
+                    idle[queue] += 1
                 for waiter in waiters[first_waiter[task] : first_waiter[task + 1]]:
                     awaiting[waiter] -= 1
                     if awaiting[waiter] == 0 and starts[waiter] < np.inf:

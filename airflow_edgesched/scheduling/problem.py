@@ -29,6 +29,7 @@ class Links(NamedTuple):
     workers: Ints
     least_workers: Ints
     scaling_delay: Floats
+    cooldown: Floats
 
 
 class Caps(NamedTuple):
@@ -70,10 +71,11 @@ def build_links(
     triggers: Ints,
     workers: Mapping[str, int],
     scaling: Mapping[str, Scaling],
+    cooldown: Mapping[str, float],
 ) -> Links:
-    size, none = len(tasks), np.empty(0, np.int64)
+    size, none, no_times = len(tasks), np.empty(0, np.int64), np.empty(0)
     if not (len(waits) or len(triggers) or workers):
-        return Links(none, none, none, np.empty(0), none, none, none, none, none, np.empty(0))
+        return Links(none, none, none, no_times, none, none, none, none, none, no_times, no_times)
     queues: dict[str | None, int] = {name: number for number, name in enumerate(workers)}
     scalers = [scaling.get(queue, Scaling(size, 0.0)) for queue, size in workers.items()]
     return Links(
@@ -85,6 +87,7 @@ def build_links(
         np.array(list(workers.values()), np.int64),
         np.array([scaler.least for scaler in scalers], np.int64),
         np.array([scaler.delay for scaler in scalers], float),
+        np.array([cooldown.get(queue, 0.0) for queue in workers], float),
     )
 
 

@@ -67,7 +67,7 @@ def rearranged(
         pools |= zip(workload.pools, workload.capacity.tolist())
     used = {pool for task in (*tasks, *background) for pool in task.demand}
     pools = {name: size for name, size in pools.items() if name in used}
-    return Workload.of(old.name, pools, [*tasks, *background], runs, old.workers, old.scaling)
+    return old.with_tasks(pools, [*tasks, *background], runs)
 
 
 def _with_those_set_off(placement: Placement) -> Iterator[Placement]:

@@ -39,6 +39,8 @@ class Workload:
     workers: Mapping[str, int] = field(default_factory=dict)
     """Worker slots by queue. A queue that is not listed always has a free worker."""
     scaling: Mapping[str, Scaling] = field(default_factory=dict)
+    cooldown: Mapping[str, float] = field(default_factory=dict)
+    """By queue: the seconds after a task's end for which its worker slot takes no other."""
 
     @classmethod
     def of(
@@ -49,6 +51,7 @@ class Workload:
         runs: Iterable[Run] = (),
         workers: Mapping[str, int] | None = None,
         scaling: Mapping[str, Scaling] | None = None,
+        cooldown: Mapping[str, float] | None = None,
     ) -> Workload:
         tasks, runs = tuple(tasks), tuple(runs)
         if all(task.background for task in tasks):
@@ -81,6 +84,7 @@ class Workload:
             runs=runs,
             workers=dict(workers or {}),
             scaling=dict(scaling or {}),
+            cooldown=dict(cooldown or {}),
         )
         if len(workload.graph.topological) < len(tasks):
             raise InputError(f"tasks form a cycle: {_name_cycle(workload)}")
@@ -106,7 +110,9 @@ class Workload:
     @cached_property
     def problem(self) -> Problem:
         lanes = build_lanes(len(self), self.demands, self.capacity)
-        links = build_links(self.tasks, self.waits, self.triggers, self.workers, self.scaling)
+        links = build_links(
+            self.tasks, self.waits, self.triggers, self.workers, self.scaling, self.cooldown
+        )
         caps = build_caps(self.tasks, self.runs, self.run_of, self.demands, lanes)
         timed = timed_tasks(self.graph, self.release)
         return Problem(self.graph, lanes, self.release, timed, self.background, links, caps)
@@ -130,6 +136,12 @@ class Workload:
         task, pool, slots = self.demands
         np.maximum.at(shares, task, slots / self.capacity[pool])
         return shares
+
+    def with_tasks(
+        self, pools: Mapping[str, float], tasks: Iterable[Task], runs: Iterable[Run]
+    ) -> Workload:
+        """Other work for the same workers."""
+        return Workload.of(self.name, pools, tasks, runs, self.workers, self.scaling, self.cooldown)
 
     def with_edges(self, edges: Ints | Sequence[tuple[int, int]]) -> Workload:
         """The same work under more precedence. The caller keeps it acyclic."""

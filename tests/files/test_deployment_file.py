@@ -26,6 +26,11 @@ def test_a_deployment_comes_back_as_it_was_written(document, tmp_path):
     assert deployment_document(read(tmp_path, json.dumps(document))) == document
 
 
+def test_a_cooldown_comes_back_and_needs_the_third_version(document, tmp_path):
+    document["days"][0].update(workers={"default": 2}, cooldown={"default": 3.5})
+    assert deployment_document(read(tmp_path, json.dumps(document))) == document | {"version": 3}
+
+
 @pytest.mark.parametrize(
     ("damage", "cause"),
     [
@@ -41,6 +46,11 @@ def test_a_deployment_comes_back_as_it_was_written(document, tmp_path):
         (lambda d: d["days"][0]["tasks"][0].update(waits_for="nope"), "unknown task"),
         (lambda d: d["days"][0]["runs"][0].update(start_task="nope"), "unknown `start_task`"),
         (lambda d: d["days"][0].update(workers={"default": 0}), "at least one worker"),
+        (
+            lambda d: d["days"][0].update(cooldown={"nope": 1}),
+            "`cooldown` names .* not in `workers`",
+        ),
+        (lambda d: d["days"][0].update(workers={"q": 1}, cooldown={"q": -1}), "`cooldown`"),
         (lambda d: d.update(days=[]), "at least one day"),
     ],
 )

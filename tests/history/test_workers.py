@@ -10,7 +10,7 @@ from airflow_edgesched.history.workers import infer_workers, shared_queues
 from tests.deployment import DAY
 
 
-def day(number, slots, least=None, delay=0.0, queue="default", host="", in_flight=128):
+def day(number, slots, least=None, delay=0.0, queue="default", host="", in_flight=128, lingers=0):
     """300 tasks are ready at once. An autoscaler has `least` slots, and all after `delay`."""
     random, began = np.random.default_rng(number), number * DAY
     free = [began + delay * (n >= (least or slots)) for n in range(slots)]
@@ -18,7 +18,8 @@ def day(number, slots, least=None, delay=0.0, queue="default", host="", in_fligh
     for n in range(300):
         queued = sorted(row[2] for row in rows)[n - in_flight] if n >= in_flight else began + n / 99
         start = max(heapq.heappop(free), queued) + random.uniform(0.5, 1.5)
-        heapq.heappush(free, end := start + random.uniform(400, 900))
+        end = start + random.uniform(400, 900)
+        heapq.heappush(free, end + lingers)
         rows.append((queued, start, end))
     queued, start, end = np.array(rows).T
     texts = {"queue": queue, "host": host, "pool": "default_pool"}
@@ -35,6 +36,22 @@ def test_they_are_found_when_nearly_every_task_waits():
     found = inferred(*(day(n, 32) for n in range(3)))
     assert (found.slots, found.scaling) == (32, None)
     assert found.hand_over == pytest.approx(1, abs=0.2)
+
+
+def test_they_are_found_though_each_task_keeps_its_slot_after_it_ends():
+    work = day(0, 6, lingers=5)
+    quick_starts = work._replace(
+        start=work.start - np.minimum(work.start - work.queued - 0.05, 0.45)
+    )
+    found = inferred(quick_starts)
+    assert (found.slots, found.hand_over) == (6, pytest.approx(5.55, abs=0.2))
+
+
+def test_a_task_whose_start_is_lost_began_no_sooner_than_those_before_it():
+    work = day(0, 4)
+    front = inferred(work).front
+    assert front.at(work.queued[100] + 0.001) == work.start[:101].max() > 10_000
+    assert (front.at(-5.0), front.at(DAY)) == (-5.0, DAY)
 
 
 def test_a_burst_of_pokes_does_not_hide_them():

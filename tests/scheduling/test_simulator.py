@@ -173,3 +173,12 @@ def test_blocked_tasks_hide_a_runnable_one_from_the_scheduler(cap, start):
         "window", {"p": 2, "other": 1}, tasks, [Run("r", "d", max_active_tasks=cap)]
     )
     assert simulate(workload, np.arange(4)).starts[3] == start
+
+
+@pytest.mark.parametrize(
+    ("workers", "ends"), [(1, [10, 24, 38]), (2, [10, 20, 30]), (9, [10, 20, 30])]
+)
+def test_a_cooldown_delays_only_the_task_that_needs_that_worker(workers, ends):
+    chain = [Task(str(n), 10.0, upstream=[str(n - 1)][:n], queue="q") for n in range(3)]
+    workload = Workload.of("chain", {}, chain, workers={"q": workers}, cooldown={"q": 4.0})
+    assert simulate(workload, np.arange(3)).finishes.tolist() == ends
