@@ -43,7 +43,9 @@ class PlannedPart:
             if dag.id in self.left_alone:
                 reason = f"left as written: {self.left_alone[dag.id]}"
             if forecast and forecast.changed:
-                reason = forecast.summary
+                why = ", so that other DAGs meet their deadlines"
+                longer = forecast.after.median > forecast.before.median
+                reason = forecast.summary + why * (longer and dag.id in self.plan.for_deadlines)
             elif self.plan.changed and dag.id not in self.left_alone:
                 reason = "the plan for the other DAGs leaves its run time as it is"
             reports[dag.id] = DagReport(

@@ -57,9 +57,9 @@ class Acceptance:
         """By the key. Where only run time differs, by the share `gain` and by more than chance."""
         if one.key[:-1] != other.key[:-1] or one.key.deadlocks:
             return one.key < other.key
-        return one.key.cost < other.key.cost and self._saves(one, other, gain)
+        return one.key.cost < other.key.cost and self.saves(one, other, gain)
 
-    def _saves(self, one: Verdict, other: Verdict, gain: float) -> bool:
+    def saves(self, one: Verdict, other: Verdict, gain: float) -> bool:
         """The share is of the DAGs that change, so that a long neighbour cannot hide a gain."""
         model, objective = self._model, self.objective
         differs = one.setting.weights != other.setting.weights
@@ -80,7 +80,7 @@ class Acceptance:
         ending = [verdict for verdict in tried if not verdict.key.deadlocks]
         if tried and not ending:
             return "every order found can deadlock"
-        shorter = [v for v in ending if not v.harmless and self._saves(v, self.author, gain)]
+        shorter = [v for v in ending if not v.harmless and self.saves(v, self.author, gain)]
         if not shorter:
             return f"no order found is clearly {gain:.0%} shorter"
         worst = min(shorter, key=lambda verdict: verdict.key).harm.argmax()

@@ -17,6 +17,8 @@ class Budget:
     """A limit on time. Only a search that reaches it depends on the machine."""
     evaluations: int | None = None
     """One is a simulation, or a placement. The default suits the size of the work."""
+    reserve: int = 0
+    """More of them, for when every order found leaves a DAG late. Only the default has any."""
 
     def __post_init__(self) -> None:
         if not all(0 <= (limit or 0) < math.inf for limit in (self.seconds, self.evaluations)):
@@ -60,6 +62,9 @@ class Meter:
     @property
     def left(self) -> int:
         return 0 if self.out_of_time else self.total - self.spent
+
+    def add(self, simulations: int) -> None:
+        self.total += simulations
 
     def take(self, simulations: int) -> bool:
         """False, and nothing taken, if that many are not left."""

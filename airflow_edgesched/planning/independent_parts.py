@@ -76,6 +76,17 @@ def default_simulations(deployment: Deployment, tuned: Parameters, parts: int = 
     )
 
 
+def default_budget(deployment: Deployment, options: PlanOptions) -> Budget:
+    """For a deployment that is planned as one part."""
+    tuned = options.parameters
+    usual = default_simulations(deployment, tuned)
+    return Budget(
+        options.budget.seconds,
+        usual,
+        min(tuned.reserve * usual, _most(len(deployment.operators), tuned)),
+    )
+
+
 def _most(operators: int, tuned: Parameters) -> int:
     return tuned.simulations_for_each_task * max(operators, tuned.least_tasks)
 
@@ -89,6 +100,9 @@ def shared_out(parts: Sequence[Part], options: PlanOptions) -> list[PlanOptions]
         budget = options.budget.share(size / max(sum(sizes), 1))
         if budget.evaluations is None:
             least = tuned.least_simulations // (1 if len(part.dag_ids) > 1 else 4)
-            budget = Budget(budget.seconds, min(max(usual, least), _most(size, tuned)))
+            most = _most(size, tuned)
+            budget = Budget(
+                budget.seconds, min(max(usual, least), most), min(tuned.reserve * usual, most)
+            )
         found.append(replace(options, budget=budget))
     return found

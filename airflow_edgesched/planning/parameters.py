@@ -103,6 +103,9 @@ class Parameters:
     DAGs, single moves then take over from the descent."""
     for_fewest_changes: float = 0.12
     """Of a lone DAG's budget, for giving weights back to their author."""
+    reserve: int = 8
+    """Times `work`. It is spent only if every order found is late, which puts all gain at stake."""
+    rounds_in_reserve: int = 4
 
     # The proposal.
     patience: tuple[tuple[float, float], ...] = ((3, 0.9), (8, 0.9), (30, 0.9), (8, 0.6))
@@ -193,6 +196,8 @@ class Parameters:
     # Single moves.
     late_price: float = 20.0
     """For each second of lateness, at first. Far more would trap the search at the author's."""
+    late_price_in_reserve: float = 200.0
+    """There the gain has been found, and some of it has to go. A higher price mended no more."""
     steepest: float = 4.0
     """The price grows for this many tolerances: a little delay for several beats much for one."""
     simulations_for_each_scenario: int = 500
@@ -202,6 +207,13 @@ class Parameters:
     """In standard errors. With thousands of moves, luck alone would pass."""
     family: int = 16
     """The most tasks that one move takes along."""
+    for_late_dags: float = 0.7
+    """Of the moves, while a DAG is late. The others find what holds it up at one remove."""
+    waits_of_a_look: int = 6
+    on_the_chain: float = 0.75
+    """Of those waits. The others are anywhere in the late run, for one that is at its own cap."""
+    time_to_spare: tuple[float, float] = (0.05, 4.0)
+    """Tolerances. A DAG is asked to yield in proportion to its own, taken within these."""
     edge_price: float = 0.002
     """Of one run's time. An edge is a task in the user's graph, so it must earn its place."""
     most_edges: int = 8

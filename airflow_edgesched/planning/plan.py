@@ -67,6 +67,8 @@ class Plan:
     """The DAGs that end later than as written all the same, though that saves no deadline."""
     simulations: int = 0
     """Those of the search."""
+    for_deadlines: tuple[str, ...] = ()
+    """The DAGs that end later so that fewer deadlines are missed."""
 
     @property
     def changed(self) -> bool:

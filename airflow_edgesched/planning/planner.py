@@ -3,6 +3,7 @@
     propose     the due-time rule, corrected by the policy
     improve     descent; single moves for a few DAGs, or for edges
     accept      on scenarios never searched; if a DAG is late, repair the order and raise its price
+    mend        if every order is still late, single moves for the late DAGs, from a reserve
 
 One key ranks every setting that is found (`objective.py`), and the budget is a count of
 simulations, so the same history and seed give the same plan on any machine.
@@ -17,7 +18,7 @@ import numpy as np
 from airflow_edgesched.planning.acceptance import Acceptance, Verdict
 from airflow_edgesched.planning.allowed.weights import Allowed
 from airflow_edgesched.planning.amendment import amended
-from airflow_edgesched.planning.independent_parts import default_simulations
+from airflow_edgesched.planning.independent_parts import default_budget
 from airflow_edgesched.planning.nothing_to_gain import SCENARIOS_WITHOUT_A_CHOICE, nothing_to_gain
 from airflow_edgesched.planning.plan import Plan, PlanOptions, Setting, shorter_by
 from airflow_edgesched.planning.scenarios.model import Model
@@ -55,15 +56,16 @@ def make_plan(
         reason = "the model of it deadlocks even as written, so it cannot judge another order"
         return _plan(acceptance, allowed, acceptance.author, reason)
 
-    simulations = options.budget.evaluations
-    if simulations is None:
-        simulations = default_simulations(model.deployment, options.parameters)
-    search = Search(model, allowed, searching, simulations, options.budget.seconds)
+    if options.budget.evaluations is None:
+        options = replace(options, budget=default_budget(model.deployment, options))
+    budget = options.budget
+    search = Search(model, allowed, searching, budget.evaluations or 0, budget.seconds)
     live = allowed.nearest(in_use)
     is_first = live.equals(allowed.unplanned)
     found = improved(
         search, acceptance, propose(search, options, None if is_first else live), options
     )
+    found += _mended(search, acceptance, _best_of(found), options)
     tried = _finished(search, acceptance, found, is_first)
     if search.meter.was_hurried:
         options.say("The search reached its limit on time, so another run may find another plan")
@@ -99,6 +101,25 @@ def improved(
             if (mended := improvement.repair(number, order, verdict.harm)) is None:
                 break
             verdict, order = judge("search", mended)
+    return found
+
+
+def _mended(
+    search: Search, acceptance: Acceptance, start: Judged, options: PlanOptions
+) -> list[Judged]:
+    """Orders near the `start`, if that has a gain but makes a DAG late."""
+    (verdict, order), rounds = start, search.tuned.rounds_in_reserve
+    if verdict.harmless or verdict.key.deadlocks or search.allowed.is_lone:
+        return []
+    simulations = options.budget.reserve // rounds * options.use_search
+    if not (simulations and acceptance.saves(verdict, acceptance.author, options.min_gain)):
+        return []
+    improvement, found = Improvement(search, None), list[Judged]()
+    while len(found) < rounds and verdict.harm.max() > 1:
+        options.say(f"Bringing late DAGs back on time, round {len(found) + 1} of up to {rounds}")
+        order = improvement.mend(order, verdict.harm, verdict.key.missed < 0, simulations)
+        verdict = acceptance.judge("search", search.setting(order))
+        found.append(Judged(verdict, order))
     return found
 
 
@@ -159,5 +180,6 @@ def _plan(acceptance: Acceptance, allowed: Allowed, chosen: Verdict, reason: str
     objective = acceptance.objective
     before, after = map(objective.mean_run_time, (objective.as_written, chosen.sums))
     reason = reason or shorter_by(before, after)
-    late = () if chosen.key.missed < 0 else acceptance.late(chosen)
-    return Plan(chosen.setting, chosen.name, reason, before, after, allowed.left_alone, late)
+    plan = Plan(chosen.setting, chosen.name, reason, before, after, allowed.left_alone)
+    late = acceptance.late(chosen)
+    return replace(plan, for_deadlines=late) if chosen.key.missed < 0 else replace(plan, late=late)

@@ -51,6 +51,13 @@ class Improvement:
         self._force = min(self._force * tuned.harder, tuned.hardest)
         return found
 
+    def mend(self, order: Order, harm: Floats, saves_deadlines: bool, simulations: int) -> Order:
+        """With that many from the reserve. Single moves are slower than a repair, but exact."""
+        self._search.meter.add(simulations)
+        self._moves.put_lateness_first(harm, saves_deadlines)
+        self._moves.raise_prices_for(harm)
+        return self._moves.improve(order, harm, self._left, with_edges=False)
+
     def _wants_moves(self, number: int, harm: Floats) -> bool:
         allowed, tuned = self._search.allowed, self._search.tuned
         few, last = allowed.open_dags.sum() <= tuned.few_dags, number == len(tuned.rounds) - 1

@@ -14,8 +14,10 @@ from airflow_edgesched.planning.budget import WORKERS
 from airflow_edgesched.planning.objective import Objective
 from airflow_edgesched.planning.plan import Setting
 from airflow_edgesched.planning.scenarios.drawn import levels
+from airflow_edgesched.planning.scenarios.measures import Kind
 from airflow_edgesched.planning.search.edge_hints import EdgeHints
 from airflow_edgesched.planning.search.moves import Moves
+from airflow_edgesched.planning.search.moves_for_late_dags import MovesForLateDags
 from airflow_edgesched.planning.search.order import Order
 from airflow_edgesched.planning.search.state import Search
 from airflow_edgesched.scheduling.compiled import Floats, in_threads
@@ -27,6 +29,13 @@ class SingleMoves:
     def __init__(self, search: Search, hints: EdgeHints | None = None) -> None:
         self._search, self._hints = search, hints
         self._late_price = np.full(len(search.model.measures), search.tuned.late_price)
+        self._saved = np.zeros(len(search.model.measures))
+
+    def put_lateness_first(self, harm: Floats, saves_deadlines: bool) -> None:
+        """But not before the deadlines that an order with this `harm` has saved."""
+        self._late_price = np.maximum(self._late_price, self._search.tuned.late_price_in_reserve)
+        saved = saves_deadlines & (self._search.model.measures.kind == Kind.MISSED)
+        self._saved = np.where(saved, np.minimum(harm, 0), 0.0)
 
     def raise_prices_for(self, harm: Floats) -> None:
         if (late := (harm > 1) & (harm < np.inf)).any():
@@ -71,7 +80,7 @@ class SingleMoves:
         delays = objective.delays(scenarios.measure(search.setting(start)))
         known = np.isfinite(harm) & np.isfinite(delays)
         error = np.where(known, delays, 0) - np.where(known, harm, 0)
-        return tuned.aim + error.clip(-tuned.steepest, tuned.steepest)
+        return tuned.aim + self._saved + error.clip(-tuned.steepest, tuned.steepest)
 
 
 def _both(origin: Order, first: Order, second: Order) -> Order:
@@ -98,6 +107,7 @@ class _Climber:
         self._prices = late_price, limit
         self._random = Random(int(search.random.integers(2**62)))
         self._moves = Moves(search, self._random, with_edges)
+        self._for_the_late = MovesForLateDags(search, self._random)
         self.order, self._spent = order, 0
         self.hints: list[list[int]] = []
         """Pairs of operators, of which the first should go before the second."""
@@ -112,19 +122,31 @@ class _Climber:
         self._spent, tried = len(scenarios), 0
         while self._spent + 2 * len(scenarios) < simulations and not search.meter.out_of_time:
             if tried % _MOVES_BETWEEN_LOOKS == 0:
-                number = self._random.randrange(len(scenarios))
-                operator = search.model.deployment.operator_of[scenarios.index[number][0].day]
-                self._moves.look_at(scenarios.schedule(number, self._setting), operator)
-                self._spent += 1
+                self._look()
             tried += 1
             if self.hints:
                 before, after = self.hints.pop()
                 self._try(self._moves.put_ahead(self.order, before, after))
                 if self._with_edges:
                     self._try(self._moves.with_edge(self.order, before, after))
-            elif not self._try(self._moves.any_move(self.order)):
+            elif not self._try(self._any_move()):
                 self._spent += 1  # A move that changes nothing must not make the search endless.
         return self._spent
+
+    def _look(self) -> None:
+        """At who waits for whom in one scenario."""
+        search, scenarios = self._search, self._objective.scenarios
+        number = self._random.randrange(len(scenarios))
+        day, schedule = scenarios.index[number][0].day, scenarios.schedule(number, self._setting)
+        self._moves.look_at(schedule, search.model.deployment.operator_of[day])
+        if not search.allowed.is_lone:
+            excess = self._objective.delays(self._sums) - self._prices[1]
+            self._for_the_late.look_at(schedule, day, excess)
+        self._spent += 1
+
+    def _any_move(self) -> Order | None:
+        aimed = self._for_the_late and self._random.random() < self._search.tuned.for_late_dags
+        return (self._for_the_late if aimed else self._moves).any_move(self.order)
 
     def _adopt(self, order: Order, setting: Setting, sums: Floats) -> None:
         objective = self._objective
