@@ -35,10 +35,11 @@ def _waits_on_other_days(model: Model, gain: float) -> bool:
     deployment = model.deployment
     scenarios = draw(model, np.random.default_rng(0), SCENARIOS_WITHOUT_A_CHOICE)
     written, alone = np.zeros((2, len(deployment.dags)))
+    roomy = [unlimited(day) for day in deployment.days]
     for number, (batch, _) in enumerate(scenarios.index):
         day = deployment.days[batch.day]
         dags = [deployment.dag_index[run.dag] for run in day.runs]
-        for total, own in ((written, day), (alone, unlimited(day))):
+        for total, own in ((written, day), (alone, roomy[batch.day])):
             schedule = scenarios.schedule(number, Setting(deployment.weights), own)
             np.add.at(total, dags, run_times(day, schedule.finishes))
     return bool((written * (1 - gain) > alone).any())

@@ -126,6 +126,29 @@ def test_a_hidden_dag_is_not_named_inside_a_limit(hundred_dags):
         assert ("payroll" in page, "dag_0001" in page) == (False, False)
 
 
+def test_a_permission_check_names_the_team_of_the_dag(deployment, monkeypatch):
+    from airflow_edgesched.report import app
+
+    class OneTeam:
+        def get_authorized_dag_ids(self, user):
+            return {"of_a_team"}
+
+        def is_authorized_dag(self, details, user, **_):
+            return details.team_name == user
+
+    deployment.write("long_task_last('of_a_team')")
+    monkeypatch.setattr(app, "get_auth_manager", OneTeam)
+    deployment.sql("insert into team (name) values ('finance')")
+    deployment.sql(
+        "insert into dag_bundle_team (dag_bundle_name, team_name) values ('dags-folder', 'finance')"
+    )
+    try:
+        assert ["of_a_team" in app._Readable(user) for user in ("finance", None)] == [True, False]
+    finally:
+        deployment.sql("delete from dag_bundle_team")
+        deployment.sql("delete from team")
+
+
 def test_the_tab_shows_real_runs_and_why_one_ended(planned, browse):
     from airflow_edgesched.refresh.live import live_status
 
