@@ -1,7 +1,5 @@
 """One recorded day as a workload. The DAGs are today's; what happened in each run is that day's."""
 
-from bisect import bisect_left, bisect_right
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
@@ -17,15 +15,13 @@ from airflow_edgesched.history.outside_waits import TaskKey
 from airflow_edgesched.history.phases import Needs, Phase, guessed_phases, phases_of
 from airflow_edgesched.history.run_kinds import RunKind
 from airflow_edgesched.history.runs import RecordedRun, first_sign
+from airflow_edgesched.history.scheduler_loops import SchedulerLoops
 from airflow_edgesched.scheduling.deployment import EARLIER_RUN, START
-from airflow_edgesched.scheduling.problem import MAX_TIS_PER_QUERY
 from airflow_edgesched.scheduling.task import Run, Task
 from airflow_edgesched.scheduling.workload import Workload
 from airflow_edgesched.store.dag_structure import DagStructure
 from airflow_edgesched.store.deadlines import deadline_of
 from airflow_edgesched.store.tags import OPTED_IN
-
-_LONGEST_LOOP = 5.0
 
 
 @dataclass(frozen=True)
@@ -86,9 +82,7 @@ class _Day:
             }
             for run in runs
         }
-        tries = (ti for run in runs for own in run.tasks.values() for each in own for ti in each)
-        self._batches = Counter(ti.queued for ti in tries if ti.queued)
-        self._queueings = sorted(self._batches)
+        self._loops = SchedulerLoops(runs)
         self._causes = networkx.DiGraph()
 
     def workload(self, lasting: Sequence[Task]) -> Workload:
@@ -174,7 +168,7 @@ class _Day:
         )
 
     def _start_marker(self, run: RecordedRun) -> Task | None:
-        links, release, upstream = self._known.links, self._first_look(run), []
+        links, release, upstream = self._known.links, self._loops.first_look(run), []
         trigger = links.trigger.get(run)
         chains = self._chains.get(trigger.run, {}).get(trigger.task_id or "") if trigger else None
         for target in links.after.get(run, ()):
@@ -194,22 +188,6 @@ class _Day:
             triggered_by=chains[trigger.instance or 0].ids[0] if chains and trigger else None,
         )  # fmt: skip
 
-    def _first_look(self, run: RecordedRun) -> float:
-        """Runs that begin within one scheduler loop compete as equals, whichever began first."""
-        firsts = [tries[0] for instances in run.tasks.values() for tries in instances]
-        scheduled = max(min(filter(None, map(first_sign, firsts)), default=run.begun), run.begun)
-        first = bisect_left(self._queueings, scheduled)
-        last = bisect_right(self._queueings, run.begun + _LONGEST_LOOP)
-        for at in range(first, last):
-            # A loop queues only so many tasks. A run that got none in meets the next loop's runs.
-            moment = self._queueings[at]
-            if at == last - 1 or self._batches[moment] != MAX_TIS_PER_QUERY:
-                return moment
-            waiting = [ti for ti in firsts if ti.scheduled and ti.scheduled <= moment]
-            if not waiting or any(ti.queued == moment for ti in waiting):
-                return moment
-        return run.begun
-
     def _may_follow(self, run: RecordedRun, cause: RecordedRun) -> bool:
         """Clocks that differ could otherwise make two runs wait for each other."""
         self._causes.add_nodes_from((run, cause))
@@ -220,7 +198,7 @@ class _Day:
 
     def _tasks_of(self, run: RecordedRun, marker: Task | None) -> Iterator[tuple[float, Task]]:
         dag, chains = self._known.dags[run.dag_id], self._chains[run]
-        begins = 0.0 if marker else self._first_look(run) - self._start
+        begins = 0.0 if marker else self._loops.first_look(run) - self._start
         joined: dict[str, Task] = {}
         for task_id, own in chains.items():
             operator = f"{run.dag_id}/{task_id}"

@@ -84,17 +84,22 @@ def test_queues_share_workers_if_one_host_served_both():
     assert found["default"] == found["reports"] != found["gpu"]
 
 
-@pytest.mark.parametrize(("batch", "behind"), [(16, 1.0), (15, 0.0)])
-def test_a_run_left_out_of_a_full_loop_competes_in_the_next(deployment, batch, behind):
+@pytest.mark.parametrize(("batch", "pokes", "behind"), [(16, 0, 1.0), (15, 0, 0.0), (14, 2, 1.0)])
+def test_a_run_left_out_of_a_full_loop_competes_in_the_next(deployment, batch, pokes, behind):
     def queued_at(moment):
         def edit(rows):
             for row in rows.values():
                 row.update(scheduled_dttm=0.1, queued_dttm=moment, start_date=2, end_date=60)
+                if row["task_id"].startswith("poke"):  # Only its last poke is recorded.
+                    row.update(scheduled_dttm=58, queued_dttm=58.5, start_date=59)
 
         return edit
 
     deployment.write(f"""
-        with DAG("wide"): [op(f"t{{n}}") for n in range({batch})]
+        with DAG("wide"):
+            [op(f"t{{n}}") for n in range({batch})]
+            for n in range({pokes}):
+                BashSensor(task_id=f"poke{{n}}", bash_command="true", mode="reschedule")
         with DAG("job"): op("t0")
     """)
     deployment.run("wide", {f"t{n}": 60 for n in range(batch)}, edit=queued_at(0.5))
