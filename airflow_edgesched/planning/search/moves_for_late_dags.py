@@ -48,7 +48,8 @@ class MovesForLateDags:
         """`excess` is by measure: the tolerances by which it is beyond its limit."""
         profile, measures, tuned = self._profile, self._model.measures, self._tuned
         readings, operator = measures.days[day], self._model.deployment.operator_of[day]
-        lateness, self._waits = np.maximum(excess[readings.measure], 0), []
+        has_tasks = np.diff(readings.first_task) > 0
+        lateness, self._waits = np.maximum(excess[readings.measure], 0) * has_tasks, []
         if not (0 < lateness.sum() < np.inf and schedule.makespan < np.inf):
             return
         worst = np.full(len(profile.start), -np.inf)
