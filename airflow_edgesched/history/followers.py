@@ -19,6 +19,8 @@ _STEADIER = {3: 0.02, 4: 0.06, 5: 0.12, 6: 0.18, 7: 0.24}
 """By the number of runs: how much steadier than its duration the lag must be, to rule out luck."""
 _STEADIER_WITH_MANY = 0.3
 _LONGEST_POLL = 65.0
+_WITHOUT_ONE_RUN = 1 / 3
+"""If no more of a task's spread is left without its longest run, that run is all the evidence."""
 
 
 def link_followers(
@@ -47,6 +49,8 @@ def link_followers(
         middles = (end[theirs][1:] + end[theirs][:-1]) / 2
         met = theirs[np.searchsorted(middles, end[own])]
         spread = _spread(start[own], end[own], end[met])
+        if spread < np.inf and _stalled_together(start[own], end[own], start[met], end[met]):
+            continue
         if spread < best.get(follower, (np.inf,))[0] and (due[met] <= end[own]).all():
             best[follower] = spread, awaited, met
     for follower, (_, awaited, met) in best.items():
@@ -94,6 +98,22 @@ def _spread(start: Floats, end: Floats, awaited_end: Floats) -> float:
     )
     prompt = seconds.min() > 30 and lag.max() <= min(_LONGEST_POLL, 0.1 * seconds.min())
     return float(lag.std()) if steady or (prompt and len(lag) >= 5) else np.inf
+
+
+def _stalled_together(start: Floats, end: Floats, other_start: Floats, other_end: Floats) -> bool:
+    """They run side by side, and once both were slow, as when the machine or a database was.
+
+    Only that run makes the lag look steady. A follower also shows in the others, or makes up for a
+    late start of the task that it waits for.
+    """
+    seconds, lag = end - start, end - other_end
+    usual = np.arange(len(end)) != seconds.argmax()
+    return bool(
+        len(end) > min(_STEADIER)
+        and seconds[usual].std() < _WITHOUT_ONE_RUN * seconds.std()
+        and (start - other_start).std() < _STEADIER_WITH_MANY * seconds[usual].std()
+        and lag[usual].std() > _STEADIER_WITH_MANY * seconds[usual].std()
+    )
 
 
 def _variation(values: Floats) -> float:

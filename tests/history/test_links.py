@@ -118,3 +118,13 @@ def test_tasks_that_could_fill_their_pool_while_they_wait_stay_as_written(deploy
     assert [deployment.tasks("d")[name].waits_for[0][-7:] for name in ("north", "south")] == [
         "/export"
     ] * 2
+
+
+@pytest.mark.parametrize(
+    ("firsts", "follows"), [((700, 96, 92, 103, 100), False), ((700, 96, 300, 450, 100), True)]
+)
+def test_one_run_in_which_two_tasks_stalled_together_is_no_link(deployment, firsts, follows):
+    deployment.write('with DAG("d"): op("first"), op("second")')
+    for first, lag in zip(firsts, (32, 36, 27, 30, 34)):
+        deployment.run("d", {"first": first, "second": first + lag})
+    assert bool(deployment.tasks("d")["second"].waits_for) == follows
