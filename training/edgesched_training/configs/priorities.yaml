@@ -2,8 +2,8 @@
 name: priorities
 trainer: priorities
 architecture: {proposes: priorities, width: 48, hops: 2}
-iterations: 8000
+iterations: 3000
 learning_rate: 0.0015
-deployments: 400
-validate_every: 800
+deployments: 320
+validate_every: 300
 validation_sequences: 48
