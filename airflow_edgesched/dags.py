@@ -28,7 +28,7 @@ Notifier = Callable[[Any], Any]
 
 
 def _source() -> Any:
-    from airflow_edgesched.history.sources.rest import RestSource
+    from airflow_edgesched.airflow_io.rest import RestSource
 
     return RestSource.from_connection(settings.conn_id())
 
@@ -73,7 +73,8 @@ def _store_plans(
     results: Sequence[str],
 ) -> None:
     from airflow_edgesched.clock import listed
-    from airflow_edgesched.refresh import maintenance, metrics
+    from airflow_edgesched.monitor import metrics
+    from airflow_edgesched.refresh import maintenance
 
     with _source() as source:
         stored = maintenance.store_all(source, list(histories), list(shares), list(results))
@@ -93,7 +94,7 @@ def _store_plans(
 
 
 def _on_failure(notifiers: Sequence[Notifier], context: Any) -> None:
-    from airflow_edgesched.refresh import metrics
+    from airflow_edgesched.monitor import metrics
 
     cause = f"edgesched's refresh failed in {context['ti'].task_id}: {context.get('exception')}"
     _tell(notifiers, context, "refresh_failed", cause, [])

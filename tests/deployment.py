@@ -12,10 +12,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from airflow_edgesched.analysis import survey
+from airflow_edgesched.history.stored_dag import StoredDag
 from airflow_edgesched.planning.budget import Budget
-from airflow_edgesched.refresh import survey
-from airflow_edgesched.refresh.refresh import propose
-from airflow_edgesched.refresh.stored import StoredDag
+from airflow_edgesched.refresh.run import propose
 
 HEADER = """
 from datetime import timedelta
@@ -54,7 +54,7 @@ def stored_dag(source, dag_id):
 
 class Deployment:
     def __init__(self):
-        from airflow_edgesched.history.sources.database import DatabaseSource
+        from airflow_edgesched.airflow_io.database import DatabaseSource
 
         self.source = DatabaseSource()
         self.folder = Path(os.environ["AIRFLOW_HOME"], "dags")
@@ -132,7 +132,7 @@ class Deployment:
         return {task.id.removeprefix(f"{run}/"): task for task in day.tasks if task.run == run}
 
     def status(self, dag_id):
-        from airflow_edgesched.refresh.live import live_status
+        from airflow_edgesched.monitor.live import live_status
 
         return live_status(self.source, dag_id)[0]
 

@@ -14,10 +14,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from airflow_edgesched.forecast.preview import plan_each
+from airflow_edgesched.analysis.preview import plan_each
 from airflow_edgesched.planning.budget import Budget
-from airflow_edgesched.planning.independent_parts import divide
-from airflow_edgesched.planning.plan import PlanOptions, Setting
+from airflow_edgesched.planning.parts import divide
+from airflow_edgesched.planning.plan import Order, PlanOptions
 from airflow_edgesched.scheduling.deployment import Deployment
 from edgesched_experiments.deployments.generator import generate_deployment
 from edgesched_experiments.deployments.hardships import varied_deployment
@@ -54,9 +54,9 @@ def plans_for(deployment, options, in_use=None):
     parts, weights, found = divide(deployment), deployment.weights.copy(), []
     for part, planned in zip(parts, plan_each(parts, options, in_use)):
         plan = planned.plan
-        weights[part.operators] = plan.setting.weights
-        found.append([plan.reason, plan.setting.weights.tolist(), plan.setting.edges.tolist()])
-    return found, Setting(weights)
+        weights[part.operators] = plan.order.weights
+        found.append([plan.reason, plan.order.weights.tolist(), plan.order.edges.tolist()])
+    return found, Order(weights)
 
 
 @pytest.mark.parametrize("seed", range(40))

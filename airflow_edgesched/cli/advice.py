@@ -3,13 +3,13 @@
 import shlex
 from collections import Counter
 
+from airflow_edgesched.analysis.analyze import Analysis
+from airflow_edgesched.analysis.figures import named, sized
+from airflow_edgesched.analysis.obstacles import Cap, Waiters
+from airflow_edgesched.analysis.report import Report
+from airflow_edgesched.analysis.summary import Summary, described
 from airflow_edgesched.cli.terminal import Terminal
 from airflow_edgesched.clock import change, clock, counted, listed
-from airflow_edgesched.forecast.figures import named, sized
-from airflow_edgesched.forecast.obstacles import Cap, Waiters
-from airflow_edgesched.forecast.report import Report
-from airflow_edgesched.forecast.summary import Summary, described
-from airflow_edgesched.refresh.analysis import Analysis
 from airflow_edgesched.scheduling.deployment import PARALLELISM
 
 _TOP_DEADLINES = 2

@@ -3,15 +3,15 @@
 from argparse import Namespace
 from typing import Any
 
+from airflow_edgesched.analysis.analyze import Analysis, analyze
+from airflow_edgesched.analysis.report import DagReport, Report
+from airflow_edgesched.analysis.summary import described
+from airflow_edgesched.analysis.what_if import Change, answer_to
 from airflow_edgesched.cli import advice, what_if
 from airflow_edgesched.cli.command import by_name
 from airflow_edgesched.cli.deployment import open_source
 from airflow_edgesched.cli.terminal import Terminal
 from airflow_edgesched.clock import change, clock
-from airflow_edgesched.forecast.report import DagReport, Report
-from airflow_edgesched.forecast.summary import described
-from airflow_edgesched.refresh.analysis import Analysis, analyze
-from airflow_edgesched.refresh.what_if import Change, answer_to
 
 _TOP_DAGS = 8
 _TIMES = {"before", "after", "saved"}

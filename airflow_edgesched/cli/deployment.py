@@ -7,10 +7,10 @@ from pathlib import Path
 
 import yaml
 
+from airflow_edgesched.airflow_io.source import Source, opted_in, require_dags, unknown_schema
 from airflow_edgesched.cli.terminal import Terminal
 from airflow_edgesched.errors import InputError
 from airflow_edgesched.files.atomic import write_atomically
-from airflow_edgesched.history.sources.base import Source, opted_in, require_dags, unknown_schema
 
 NOBODY_OPTED_IN = "No DAG has opted in. `edgesched analyze` shows which would gain."
 
@@ -18,12 +18,12 @@ NOBODY_OPTED_IN = "No DAG has opted in. `edgesched analyze` shows which would ga
 def open_source(url: str | None) -> Source:
     if url is None:
         try:
-            from airflow_edgesched.history.sources.database import DatabaseSource
+            from airflow_edgesched.airflow_io.database import DatabaseSource
         except (ImportError, AttributeError) as error:
             raise unknown_schema(str(error)) from None
         return DatabaseSource()
-    from airflow_edgesched.history.sources.rest import RestSource
-    from airflow_edgesched.history.sources.rest_client import RestClient
+    from airflow_edgesched.airflow_io.rest import RestSource
+    from airflow_edgesched.airflow_io.rest_client import RestClient
 
     login = (os.environ.get(f"EDGESCHED_{name}") for name in ("USERNAME", "PASSWORD", "TOKEN"))
     return RestSource(RestClient(url, next(login), next(login), next(login)))
@@ -59,7 +59,7 @@ def run_rollback(arguments: Namespace, terminal: Terminal) -> int:
 
 
 def run_export(arguments: Namespace, terminal: Terminal) -> None:
-    from airflow_edgesched.refresh.export import export
+    from airflow_edgesched.analysis.export import export
 
     with open_source(arguments.url) as source:
         document = export(source, arguments.dag_id)

@@ -5,17 +5,17 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 
+from airflow_edgesched.analysis.report import mean_run_time
 from airflow_edgesched.cli.command import by_name
 from airflow_edgesched.cli.deployment import NOBODY_OPTED_IN, open_source
 from airflow_edgesched.cli.terminal import Terminal
 from airflow_edgesched.clock import change, clock, counted
 from airflow_edgesched.errors import InputError
 from airflow_edgesched.files.atomic import write_atomically
-from airflow_edgesched.forecast.report import mean_run_time
-from airflow_edgesched.refresh import metrics
+from airflow_edgesched.monitor import metrics
 from airflow_edgesched.refresh.changes import Outcome, Stored
-from airflow_edgesched.refresh.refresh import Proposal, propose
 from airflow_edgesched.refresh.review import Difference, apply_file, difference, plan_document
+from airflow_edgesched.refresh.run import PendingRefresh, propose
 
 
 def run(arguments: Namespace, terminal: Terminal) -> int:
@@ -24,24 +24,24 @@ def run(arguments: Namespace, terminal: Terminal) -> int:
     pools = by_name(arguments.pool, "--pool")
     with open_source(arguments.url) as source:
         try:
-            proposal = propose(
+            pending = propose(
                 source, arguments.dag_ids, arguments.resume, arguments.budget,
                 not arguments.no_policy, arguments.evaluations, pools, terminal.note,
             )  # fmt: skip
-            stored = None if arguments.dry_run else proposal.store(source)
+            stored = None if arguments.dry_run else pending.store(source)
         finally:
             if not arguments.dry_run:
                 metrics.emit_stored(source)
-    outcomes = stored.outcomes if stored else proposal.outcomes
+    outcomes = stored.outcomes if stored else pending.outcomes
     if stored:
         _show_stored(terminal, stored, arguments.json)
     else:
-        _show_dry_run(terminal, proposal, arguments)
+        _show_dry_run(terminal, pending, arguments)
     if not outcomes:
         terminal.note(NOBODY_OPTED_IN)
-    _show_mean(terminal, proposal)
+    _show_mean(terminal, pending)
     if arguments.dry_run:
-        _save(terminal, proposal, arguments.output)
+        _save(terminal, pending, arguments.output)
     return int(any(outcome.action == "failed" for outcome in outcomes))
 
 
@@ -70,8 +70,8 @@ def _show_stored(terminal: Terminal, stored: Stored, as_json: bool) -> None:
         terminal.note("A plan applies to the runs that are created after its DAG's next parse.")
 
 
-def _show_mean(terminal: Terminal, proposal: Proposal) -> None:
-    reports = filter(None, (decision.report for decision in proposal.changes.decisions))
+def _show_mean(terminal: Terminal, pending: PendingRefresh) -> None:
+    reports = filter(None, (decision.report for decision in pending.changes.decisions))
     forecasts = [report.forecast for report in reports if report.forecast]
     if len(forecasts) > 1 and any(forecast.changed for forecast in forecasts):
         before, after = mean_run_time(forecasts)
@@ -81,10 +81,10 @@ def _show_mean(terminal: Terminal, proposal: Proposal) -> None:
         )
 
 
-def _show_dry_run(terminal: Terminal, proposal: Proposal, arguments: Namespace) -> None:
-    stored = proposal.survey.stored if proposal.survey else {}
-    decisions = {d.dag_id: d for d in proposal.changes.decisions if d.dag_id in stored}
-    for outcome in proposal.outcomes:
+def _show_dry_run(terminal: Terminal, pending: PendingRefresh, arguments: Namespace) -> None:
+    stored = pending.survey.stored if pending.survey else {}
+    decisions = {d.dag_id: d for d in pending.changes.decisions if d.dag_id in stored}
+    for outcome in pending.outcomes:
         own = Difference({}, [], [])
         if decision := decisions.get(outcome.dag_id):
             own = difference(stored[outcome.dag_id], decision)
@@ -100,7 +100,7 @@ def _show_dry_run(terminal: Terminal, proposal: Proposal, arguments: Namespace) 
             terminal.say(f"    {task_id}: {old} to {new}")
         _show_edges(terminal, "added", own.added_edges)
         _show_edges(terminal, "removed", own.removed_edges)
-    for name, slots in proposal.changes.pools.items():
+    for name, slots in pending.changes.pools.items():
         terminal.note(f"Pool {name} would get {counted(slots, 'slot')}.")
 
 
@@ -109,11 +109,11 @@ def _show_edges(terminal: Terminal, what: str, edges: Sequence[tuple[str, str]])
         terminal.say(f"  the edge {before} -> {after} would be {what}")
 
 
-def _save(terminal: Terminal, proposal: Proposal, output: str | None) -> None:
-    if output and proposal.survey:
-        write_atomically(Path(output), plan_document(proposal.survey, proposal.changes))
+def _save(terminal: Terminal, pending: PendingRefresh, output: str | None) -> None:
+    if output and pending.survey:
+        write_atomically(Path(output), plan_document(pending.survey, pending.changes))
         terminal.note(f"Nothing was stored. `edgesched apply {output}` stores exactly this plan.")
     elif output:
         raise InputError(f"there is no plan to save, so {output} was not written")
-    elif proposal.outcomes:
+    elif pending.outcomes:
         terminal.note("This was a dry run, so nothing was stored.")

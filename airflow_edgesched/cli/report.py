@@ -5,18 +5,18 @@ import time
 from argparse import Namespace
 from pathlib import Path
 
+from airflow_edgesched.airflow_io.source import Source, opted_in, require_dags
+from airflow_edgesched.analysis.analyze import analyze, analyze_model
+from airflow_edgesched.analysis.file_plans import as_deployment
+from airflow_edgesched.analysis.survey import Survey
 from airflow_edgesched.cli.deployment import open_source
 from airflow_edgesched.cli.terminal import Terminal
 from airflow_edgesched.files.atomic import write_atomically
 from airflow_edgesched.files.workload_file import read_file
-from airflow_edgesched.forecast.file_plans import as_deployment
-from airflow_edgesched.history.sources.base import Source, opted_in, require_dags
+from airflow_edgesched.monitor.health import Health, health_of
+from airflow_edgesched.monitor.live import live_report, live_status
 from airflow_edgesched.planning.plan import PlanOptions
 from airflow_edgesched.planning.warm_up import compile_kernels
-from airflow_edgesched.refresh.analysis import analyze, analyze_model
-from airflow_edgesched.refresh.health import Health, health_of
-from airflow_edgesched.refresh.live import live_report, live_status
-from airflow_edgesched.refresh.survey import Survey
 from airflow_edgesched.report.page import dag_page, deployment_page
 from airflow_edgesched.scheduling.deployment import Deployment
 

@@ -4,19 +4,19 @@ import time
 from argparse import Namespace
 from typing import Any
 
+from airflow_edgesched.airflow_io.source import opted_in, require_dags
+from airflow_edgesched.analysis.summary import described
+from airflow_edgesched.analysis.survey import Survey
 from airflow_edgesched.cli.deployment import NOBODY_OPTED_IN, open_source
 from airflow_edgesched.cli.terminal import Terminal
 from airflow_edgesched.clock import clock, counted, listed
-from airflow_edgesched.forecast.report import Order
-from airflow_edgesched.forecast.summary import described
-from airflow_edgesched.history.sources.base import opted_in, require_dags
-from airflow_edgesched.refresh import metrics
-from airflow_edgesched.refresh.health import Health, health_of
-from airflow_edgesched.refresh.status import Status
-from airflow_edgesched.refresh.survey import Survey
+from airflow_edgesched.monitor import metrics
+from airflow_edgesched.monitor.health import Health, health_of
+from airflow_edgesched.monitor.status import Status
 from airflow_edgesched.scheduling.compiled import announcing_compilation
+from airflow_edgesched.store.record import RanWith
 
-_ORDERS: dict[str, Order] = {"before": "author", "after": "plan"}
+_ORDERS: dict[str, RanWith] = {"before": "author", "after": "plan"}
 
 
 def run(arguments: Namespace, terminal: Terminal) -> int:

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
+from airflow_edgesched.analysis.figures import Forecast, sized
+from airflow_edgesched.analysis.summary import Summary
+from airflow_edgesched.analysis.what_if import Answer, Change
 from airflow_edgesched.cli.terminal import Terminal
 from airflow_edgesched.clock import change, clock, listed
-from airflow_edgesched.forecast.figures import Forecast, sized
-from airflow_edgesched.forecast.summary import Summary
-from airflow_edgesched.refresh.what_if import Answer, Change
 from airflow_edgesched.scheduling.deployment import PARALLELISM
 from airflow_edgesched.scheduling.replay import worker_limit
 

@@ -4,14 +4,14 @@ from argparse import Namespace
 from dataclasses import asdict, replace
 from pathlib import Path
 
-from airflow_edgesched.cli.terminal import Terminal
-from airflow_edgesched.clock import clock
-from airflow_edgesched.files.workload_file import read_file, read_workload
-from airflow_edgesched.forecast.file_plans import (
+from airflow_edgesched.analysis.file_plans import (
     FilePlan,
     as_deployment,
     plan_file,
 )
+from airflow_edgesched.cli.terminal import Terminal
+from airflow_edgesched.clock import clock
+from airflow_edgesched.files.workload_file import read_file, read_workload
 from airflow_edgesched.planning.budget import Budget
 from airflow_edgesched.planning.methods import find_method
 from airflow_edgesched.planning.plan import PlanOptions

@@ -4,20 +4,20 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from statistics import median
 
-from airflow_edgesched.history.behaviour import Behaviour, behaviours
-from airflow_edgesched.history.capacity import NO_LIMIT, Capacity, infer_capacity
-from airflow_edgesched.history.day_model import Knowledge, day_model
-from airflow_edgesched.history.days import Day, into_days
-from airflow_edgesched.history.followers import link_followers
-from airflow_edgesched.history.lasting_runs import lasting_tries
-from airflow_edgesched.history.links import find_links
-from airflow_edgesched.history.outside_waits import TaskKey, declared_outside
-from airflow_edgesched.history.phases import NOTHING, Needs
-from airflow_edgesched.history.reading import DAY, History
-from airflow_edgesched.history.run_kinds import RunKind
-from airflow_edgesched.history.runs import RecordedRun
-from airflow_edgesched.history.sources.base import Pool, Run
-from airflow_edgesched.history.tomorrow import days_to_come
+from airflow_edgesched.airflow_io.source import Pool, RunRow
+from airflow_edgesched.history.capacity.limits import NO_LIMIT, Capacity, infer_capacity
+from airflow_edgesched.history.days.day_model import Knowledge, day_model
+from airflow_edgesched.history.days.phases import NOTHING, Needs
+from airflow_edgesched.history.days.tomorrow import days_to_come
+from airflow_edgesched.history.reading import History
+from airflow_edgesched.history.runs.days import Day, into_days
+from airflow_edgesched.history.runs.lasting_runs import lasting_tries
+from airflow_edgesched.history.runs.recorded import RecordedRun
+from airflow_edgesched.history.runs.run_kinds import RunKind
+from airflow_edgesched.history.waits.behaviour import Behaviour, behaviours
+from airflow_edgesched.history.waits.followers import link_followers
+from airflow_edgesched.history.waits.links import find_links
+from airflow_edgesched.history.waits.outside_waits import TaskKey, declared_outside
 from airflow_edgesched.parsing.edge_safety import safe_ends
 from airflow_edgesched.scheduling.deployment import (
     EARLIER_RUN,
@@ -27,6 +27,7 @@ from airflow_edgesched.scheduling.deployment import (
     Deployment,
     Operator,
 )
+from airflow_edgesched.scheduling.rearrange import DAY
 from airflow_edgesched.scheduling.replay import with_sizes
 from airflow_edgesched.scheduling.workload import Workload
 from airflow_edgesched.store import tags
@@ -208,6 +209,6 @@ def _estimated_runs(
     for dag_id, dag in dags.items():
         if dag.estimates and not runs[dag_id]:
             due = dues.setdefault(tags.group_of(dag.tags) or dag_id, len(dues) * 7.0 * DAY)
-            run = Run("estimated", "success", "manual", due, None, due, due)
+            run = RunRow("estimated", "success", "manual", due, None, due, due)
             found.append(RecordedRun(dag_id, run, {}, False, due, due))
     return found

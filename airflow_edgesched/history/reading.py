@@ -10,9 +10,9 @@ from dataclasses import dataclass, field
 from pydantic import TypeAdapter
 
 from airflow_edgesched import settings
+from airflow_edgesched.airflow_io.source import Pool, Source
 from airflow_edgesched.errors import EdgeschedError
-from airflow_edgesched.history.runs import DagHistory, ran
-from airflow_edgesched.history.sources.base import Pool, Source
+from airflow_edgesched.history.runs.recorded import DagHistory, ran
 from airflow_edgesched.scheduling.rearrange import DAY
 from airflow_edgesched.store.packing import pack, unpack
 

@@ -30,8 +30,8 @@ def find_method(name: str, policy: Policy | None = None) -> Method:
         return _registered(name)
     if helper == "paper":
         # The paper trains no model for Tetris. That of CP is the nearer of the two.
-        model = policy or load_policy("sjf-paper" if rule == "sjf" else "cp-paper")
-        return lambda workload, budget, seed: paper_schedule(workload, rule, model)
+        problem = policy or load_policy("sjf-paper" if rule == "sjf" else "cp-paper")
+        return lambda workload, budget, seed: paper_schedule(workload, rule, problem)
     if helper == "policy":
         beam = Beam(policy or load_policy(), starts=64)
         return lambda workload, budget, seed: greedy_schedule(workload, rule, beam)

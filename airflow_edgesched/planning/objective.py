@@ -1,6 +1,6 @@
 """What makes one setting better than another.
 
-`Key` ranks settings, everywhere. The search needs a slope as well, so `cost` gives each of the
+`Score` ranks settings, everywhere. The search needs a slope as well, so `cost` gives each of the
 key's terms a price that is far above the next one's.
 """
 
@@ -8,16 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from airflow_edgesched.planning.measures import Kind
 from airflow_edgesched.planning.parameters import Parameters
-from airflow_edgesched.planning.plan import Setting
-from airflow_edgesched.planning.scenarios.drawn import Scenarios
-from airflow_edgesched.planning.scenarios.measures import Kind
-from airflow_edgesched.planning.scenarios.model import Model
+from airflow_edgesched.planning.plan import Order
+from airflow_edgesched.planning.problem import Problem
+from airflow_edgesched.planning.scenarios import Scenarios
 from airflow_edgesched.scheduling.compiled import Bools, Floats
 from airflow_edgesched.scheduling.deployment import Deployment
 
 
-class Key(NamedTuple):
+class Score(NamedTuple):
     """The lower, the better, and each term counts before the next."""
 
     deadlocks: bool
@@ -43,11 +43,11 @@ class Objective:
     Most arrays are by measure, and `sums` is always what `Scenarios.measure` gave for a setting.
     """
 
-    def __init__(self, scenarios: Scenarios, unplanned: Setting) -> None:
-        self.scenarios, model = scenarios, scenarios.model
-        deployment, kind = model.deployment, model.measures.kind
-        self._tuned = tuned = model.parameters
-        self.as_written = scenarios.measure(Setting(deployment.weights), former=True)
+    def __init__(self, scenarios: Scenarios, unplanned: Order) -> None:
+        self.scenarios, problem = scenarios, scenarios.problem
+        deployment, kind = problem.deployment, problem.measures.kind
+        self._tuned = tuned = problem.parameters
+        self.as_written = scenarios.measure(Order(deployment.weights), former=True)
         self.usable: Bools = np.isfinite(self.as_written[:, 0])
         """A scenario in which the author's order deadlocks tells nothing about ours."""
         counts = scenarios.counts[self.usable]
@@ -59,7 +59,7 @@ class Objective:
         self.is_missed, self.is_timeout = kind == Kind.MISSED, kind >= Kind.TIMEOUT
 
         self.unplanned, reference = self.as_written, self.means(self.as_written)
-        if self.simulations_for(scenarios.model, unplanned) > 1:
+        if self.simulations_for(scenarios.problem, unplanned) > 1:
             self.unplanned = scenarios.measure(unplanned)
             if not deployment.former_sizes:  # What other DAGs' plans cost is not this plan's doing.
                 reference = np.maximum(reference, self.means(self.unplanned))
@@ -75,13 +75,13 @@ class Objective:
         self.seconds = np.where(self.is_time, 1.0, max(share * usual, delays) / self.tolerance)
         """What one unit of a measure is worth in seconds, so that a tolerance of each is alike."""
 
-        deadline = model.profile.deadline[model.measures.dag]
+        deadline = problem.profile.deadline[problem.measures.dag]
         may_yield = (kind <= Kind.ARRIVAL) & (deadline < np.inf)
-        self.allowed = np.maximum(
+        self.limit_before_tolerance = np.maximum(
             reference, np.where(may_yield, tuned.within_deadline * deadline, 0)
         )
-        self.allowed[kind == Kind.RISK] = np.inf
-        self._leeway = self.allowed - self.means(self.as_written)
+        self.limit_before_tolerance[kind == Kind.RISK] = np.inf
+        self._leeway = self.limit_before_tolerance - self.means(self.as_written)
         self.prices = self.is_run + (kind == Kind.RISK) * tuned.miss_price * usual
         """For one unit of one reading, while no DAG is late."""
         self.doubt = min(tuned.doubt * np.log(dags), tuned.most_doubt) * self.is_time
@@ -89,12 +89,10 @@ class Objective:
         """Spreads that are added to a delay, because few recorded days say little."""
 
     @staticmethod
-    def simulations_for(model: Model, unplanned: Setting) -> int:
+    def simulations_for(problem: Problem, unplanned: Order) -> int:
         """What each scenario costs before any order is tried on it."""
-        deployment = model.deployment
-        return 1 + bool(
-            deployment.former_sizes or not unplanned.equals(Setting(deployment.weights))
-        )
+        deployment = problem.deployment
+        return 1 + bool(deployment.former_sizes or not unplanned.equals(Order(deployment.weights)))
 
     def means(self, sums: Floats) -> Floats:
         return sums[self.usable].sum(axis=0) / self._counts
@@ -104,7 +102,7 @@ class Objective:
 
     def delays(self, sums: Floats) -> Floats:
         """In tolerances: how much later than as written, or below zero, sooner."""
-        return (np.minimum(self.means(sums), 1e100) - self.allowed) / self.tolerance
+        return (np.minimum(self.means(sums), 1e100) - self.limit_before_tolerance) / self.tolerance
 
     def spread(self, sums: Floats, delays: Floats) -> Floats:
         """In tolerances: how far it is beyond its mean `delays`, in the scenarios where it is late.
@@ -117,10 +115,10 @@ class Objective:
         later = np.maximum((change - self._leeway) / self.tolerance - np.maximum(delays, 0), 0)
         return np.sqrt(2 * (later**2).sum(axis=0) / self.samples)
 
-    def harm(self, sums: Floats, doubt: float = 1.0) -> Floats:
+    def violation(self, sums: Floats, doubt: float = 1.0) -> Floats:
         """The delay with its margin. Above 1, it is more than we allow."""
         if self.deadlocks(sums):
-            return np.full(len(self.allowed), np.inf)
+            return np.full(len(self.limit_before_tolerance), np.inf)
         delays, errors = (
             self.delays(sums),
             np.hypot(self.doubt, self.is_time / np.sqrt(self.samples)),
@@ -130,27 +128,27 @@ class Objective:
     def deadlocks(self, sums: Floats) -> bool:
         return bool(np.isinf(sums[self.usable, 0]).any())
 
-    def key(self, setting: Setting, sums: Floats, doubt: float = 1.0) -> Key:
+    def key(self, order: Order, sums: Floats, doubt: float = 1.0) -> Score:
         if self.deadlocks(sums):
-            return Key(True, 0, 0, 0, np.inf)
+            return Score(True, 0, 0, 0, np.inf)
         tuned = self._tuned
-        beyond = self.harm(sums, doubt * tuned.least_doubt) > 1
-        unsure = np.maximum(self.harm(sums, doubt) - 1, 0.0).sum()
+        beyond = self.violation(sums, doubt * tuned.least_doubt) > 1
+        unsure = np.maximum(self.violation(sums, doubt) - 1, 0.0).sum()
         run_times = self.means(sums) @ (self.a_day * self.is_run)
         before, after = (
             self.means(s) @ (self.a_day * self.is_missed) for s in (self.as_written, sums)
         )
         step = max(tuned.miss_step * before, tuned.least_miss_step)
-        return Key(
+        return Score(
             False,
             int((beyond & self.is_timeout).sum()),
             round((after - before) / step),
             int((beyond & ~self.is_timeout).sum()),
-            self.cost(setting, sums, 0.0, 1.0) + tuned.doubt_price * unsure * run_times,
+            self.cost(order, sums, 0.0, 1.0) + tuned.doubt_price * unsure * run_times,
         )
 
     def cost(
-        self, setting: Setting, sums: Floats, late_price: float | Floats, limit: float | Floats
+        self, order: Order, sums: Floats, late_price: float | Floats, limit: float | Floats
     ) -> float:
         """Of a day. A delay beyond `limit` tolerances has the `late_price` for each second."""
         if self.deadlocks(sums):
@@ -158,8 +156,8 @@ class Objective:
         over = np.maximum(self.delays(sums) - limit, 0.0)
         late = over * (0.5 + np.minimum(over, self._tuned.steepest)) * self.tolerance
         cost = self.means(sums) @ (self.a_day * self.prices) + late @ self._late_rates(late_price)
-        profile = self.scenarios.model.profile
-        with_edges = profile.as_written[profile.dag_of[setting.edges[:, 0]]].sum()
+        profile = self.scenarios.problem.profile
+        with_edges = profile.as_written[profile.dag_of[order.edges[:, 0]]].sum()
         return float(cost + self._tuned.edge_price * with_edges)
 
     def slopes(self, sums: Floats, late_price: float | Floats, limit: float | Floats) -> Floats:

@@ -38,7 +38,7 @@ class PlanOptions:
 
 
 @dataclass(frozen=True, eq=False)
-class Setting:
+class Order:
     """One way to run a deployment. Weights and edges are by operator."""
 
     weights: Ints
@@ -46,20 +46,20 @@ class Setting:
     fallback_weights: Ints | None = None
     """For when the edges cannot be applied."""
 
-    def equals(self, other: "Setting") -> bool:
+    def equals(self, other: "Order") -> bool:
         same_weights = np.array_equal(self.weights, other.weights)
         return same_weights and np.array_equal(self.edges, other.edges)
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    setting: Setting
+    order: Order
     winner: str
     """`author` means change nothing, and `incumbent` that the plan in use stays."""
     reason: str
-    baseline_makespan: float
+    mean_as_written: float
     """The mean run time as written, on scenarios that the search never saw."""
-    makespan: float
+    mean_run_time: float
     """The same under the plan."""
     left_alone: dict[str, str] = field(default_factory=dict)
     """The DAGs that no plan may touch, each with the reason."""

@@ -6,7 +6,7 @@ from functools import cache
 from airflow_edgesched.planning.budget import Budget
 from airflow_edgesched.planning.plan import PlanOptions
 from airflow_edgesched.planning.planner import make_plan
-from airflow_edgesched.planning.scenarios.model import Model
+from airflow_edgesched.planning.problem import Problem
 from airflow_edgesched.scheduling.compiled import announcing_compilation
 from airflow_edgesched.scheduling.deployment import Dag, Deployment, Operator
 from airflow_edgesched.scheduling.task import Run, Task
@@ -29,4 +29,4 @@ def _plan_a_toy(use_policy: bool) -> None:
     options = PlanOptions(budget=Budget(evaluations=300), use_policy=use_policy)
     one = Deployment("warm-up", (Dag("a", "weights"), Dag("b")), operators, (day,))
     for deployment in (one, one.with_modes({"b": "weights"})):
-        make_plan(Model(deployment, 0.0), options)
+        make_plan(Problem(deployment, 0.0), options)

@@ -4,15 +4,15 @@ import time
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from airflow_edgesched.forecast.report import Report
-from airflow_edgesched.forecast.summary import Summary
-from airflow_edgesched.history.sources.base import Source
+from airflow_edgesched.airflow_io.source import Source
+from airflow_edgesched.airflow_io.state import DeploymentState
+from airflow_edgesched.analysis.observed import with_runs
+from airflow_edgesched.analysis.report import Report
+from airflow_edgesched.analysis.summary import Summary
+from airflow_edgesched.history.stored_dag import StoredDag
 from airflow_edgesched.refresh.decide import Action, Decision
-from airflow_edgesched.refresh.observed import with_runs
 from airflow_edgesched.refresh.pools import lacks_its_plans, resized
 from airflow_edgesched.refresh.publish import forget_deleted_dags, publish, with_handover
-from airflow_edgesched.refresh.state import State
-from airflow_edgesched.refresh.stored import StoredDag
 from airflow_edgesched.store.packing import KEY_PREFIX
 
 _YIELDS = 1.02
@@ -59,7 +59,7 @@ def store(source: Source, stored: Mapping[str, StoredDag], changes: Changes) -> 
         if d.record
     }
     gone, pools = forget_deleted_dags(source), source.pools()
-    before = State.read(source.read_variables(KEY_PREFIX))
+    before = DeploymentState.read(source.read_variables(KEY_PREFIX))
     reports = {dag_id: d.report for dag_id, d in decisions.items() if d.report}
     at_risk = [dag.dag_id for dag, _ in Summary(Report(dags=reports)).at_risk]
     planned = {dag_id for dag_id, dag in stored.items() if dag.plan and dag_id not in records}
@@ -81,7 +81,7 @@ def store(source: Source, stored: Mapping[str, StoredDag], changes: Changes) -> 
             dags[dag_id] = with_runs(own, own.observed, earlier.dags.get(dag_id))
         return empty.model_copy(update={"dags": dags})
 
-    def state(own: State) -> State:
+    def state(own: DeploymentState) -> DeploymentState:
         own.resizes = resized(own, pools, sizes, sorted(planned), time.time())
         withdrawn = {dag_id: d.withdrawal for dag_id, d in decisions.items() if d.withdrawal}
         forgotten = {*gone, *changes.resumed}

@@ -8,16 +8,16 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
 
+from airflow_edgesched.airflow_io.state import Withdrawal
+from airflow_edgesched.analysis.figures import Forecast
+from airflow_edgesched.analysis.observed import observe
+from airflow_edgesched.analysis.preview import PlannedPart, empty_report, plan_part
+from airflow_edgesched.analysis.report import DagReport, Report
+from airflow_edgesched.analysis.survey import Survey, plan_options
 from airflow_edgesched.clock import clock, listed
 from airflow_edgesched.errors import EdgeschedError
-from airflow_edgesched.forecast.figures import Forecast
-from airflow_edgesched.forecast.preview import PlannedPart, empty_report, plan_part
-from airflow_edgesched.forecast.report import DagReport, Report
-from airflow_edgesched.planning.independent_parts import Part, divide, shared_out
-from airflow_edgesched.refresh.observed import observe
-from airflow_edgesched.refresh.state import Withdrawal
-from airflow_edgesched.refresh.stored import StoredDag
-from airflow_edgesched.refresh.survey import Survey, plan_options
+from airflow_edgesched.history.stored_dag import StoredDag
+from airflow_edgesched.planning.parts import Part, divide, shared_out
 from airflow_edgesched.refresh.withdrawal import harmful_plans, may_try_again
 from airflow_edgesched.scheduling.deployment import Deployment
 from airflow_edgesched.store import tags
@@ -116,8 +116,8 @@ class Decider:
         return dag.record or Record("").about(dag.author)
 
     def _without_planning(self, dag_id: str) -> Decision | None:
-        if problem := self.survey.history.problems.get(dag_id):
-            return Decision(dag_id, "failed", problem)
+        if cause_of_failure := self.survey.history.problems.get(dag_id):
+            return Decision(dag_id, "failed", cause_of_failure)
         dag, resumed = self.survey.stored[dag_id], dag_id in self._request.resumed
         if isinstance(dag.problem, NewerRecordError):
             return Decision(dag_id, "skipped", str(dag.problem))
@@ -157,7 +157,7 @@ class Decider:
         old, new = record.plan, self._stored_plan(planned, dag, report)
         action: Action = "planned"
         group = tags.group_of(dag.parsed.tags)
-        grouped = group and sum(d.group == group for d in planned.model.deployment.dags) > 1
+        grouped = group and sum(d.group == group for d in planned.problem.deployment.dags) > 1
         reason = report.reason + "; its group as a whole ends sooner" * bool(grouped)
         if new is None:
             action, reason = "none", report.reason.replace("order cannot help", "no gain")
@@ -181,19 +181,19 @@ class Decider:
         self, planned: PlannedPart, dag: StoredDag, report: DagReport
     ) -> StoredPlan | None:
         assert dag.author
-        deployment, setting = planned.model.deployment, planned.plan.setting
-        own = planned.model.profile.operators_of[deployment.dag_index[report.dag_id]].tolist()
+        deployment, order = planned.problem.deployment, planned.plan.order
+        own = planned.problem.profile.operators_of[deployment.dag_index[report.dag_id]].tolist()
         names = {
             at: name for at in own if (name := deployment.operators[at].task_id) in dag.author.tasks
         }
-        pairs = sorted((names[a], names[b]) for a, b in setting.edges.tolist() if a in names)
-        weights = {name: int(setting.weights[at]) for at, name in names.items()}
+        pairs = sorted((names[a], names[b]) for a, b in order.edges.tolist() if a in names)
+        weights = {name: int(order.weights[at]) for at, name in names.items()}
         if weights == dag.author.effective_weights and not pairs:
             return None
         edges = Edges.of(pairs, tags.digest(str(self._request.now), 6))
         for known in (dag.live_edges, dag.plan.edges if dag.plan else edges):
             edges = known if sorted(known.pairs) == sorted(edges.pairs) else edges
-        others = setting.weights if setting.fallback_weights is None else setting.fallback_weights
+        others = order.weights if order.fallback_weights is None else order.fallback_weights
         fallback = keyed({name: int(others[at]) for at, name in names.items()}) if pairs else None
         forecast = report.forecast
         predicted = [forecast.before.median, forecast.after.median] if forecast else None

@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from airflow_edgesched.airflow_io.source import Instance
+from airflow_edgesched.analysis.report import CLOSE
+from airflow_edgesched.analysis.survey import Survey
 from airflow_edgesched.clock import clock
-from airflow_edgesched.forecast.report import CLOSE
-from airflow_edgesched.history.run_kinds import RunKind
-from airflow_edgesched.history.runs import RecordedRun, ran
-from airflow_edgesched.history.sources.base import Instance
-from airflow_edgesched.refresh.survey import Survey
+from airflow_edgesched.history.runs.recorded import RecordedRun, ran
+from airflow_edgesched.history.runs.run_kinds import RunKind
 from airflow_edgesched.store import deadlines, tags
 from airflow_edgesched.store.dag_structure import DagStructure
 

@@ -8,14 +8,14 @@ from typing import TypeVar
 from pydantic import TypeAdapter
 
 from airflow_edgesched import settings
-from airflow_edgesched.forecast.report import Report
+from airflow_edgesched.airflow_io.source import Source, opted_in
+from airflow_edgesched.analysis.report import Report
+from airflow_edgesched.analysis.survey import Survey
 from airflow_edgesched.history.reading import History, read_history, window_start
-from airflow_edgesched.history.sources.base import Source, opted_in
 from airflow_edgesched.planning.warm_up import compile_kernels
 from airflow_edgesched.refresh.changes import Changes, Stored, store
 from airflow_edgesched.refresh.decide import Decider, Decision, Request
 from airflow_edgesched.refresh.publish import REPORT_KEY
-from airflow_edgesched.refresh.survey import Survey
 from airflow_edgesched.store.packing import KEY_PREFIX, pack, unpack
 
 _DAGS_A_READER, _MOST_READERS = 10, 32

@@ -7,11 +7,11 @@ from dataclasses import replace
 
 from pydantic import ValidationError
 
-from airflow_edgesched.forecast.report import Report
-from airflow_edgesched.history.sources.base import ACTIVE, Source
+from airflow_edgesched.airflow_io.source import ACTIVE, Source
+from airflow_edgesched.airflow_io.state import DeploymentState
+from airflow_edgesched.analysis.report import Report
+from airflow_edgesched.history.stored_dag import StoredDag
 from airflow_edgesched.parsing.active_runs import runs_without, unfinished_states
-from airflow_edgesched.refresh.state import State
-from airflow_edgesched.refresh.stored import StoredDag
 from airflow_edgesched.store import tags
 from airflow_edgesched.store.index import index_variables, unused_shards
 from airflow_edgesched.store.packing import (
@@ -52,7 +52,7 @@ def publish(
     source: Source,
     records: Mapping[str, tuple[str | None, Record]],
     report: Callable[[Report], Report] | None = None,
-    state: Callable[[State], State] | None = None,
+    state: Callable[[DeploymentState], DeploymentState] | None = None,
 ) -> set[str]:
     """Each record comes with the text that it replaces. Returns the DAGs where that has changed."""
     variables, values = source.read_variables(KEY_PREFIX), dict[str, str]()
@@ -62,7 +62,7 @@ def publish(
         if variables.get(variable_key(dag_id)) != text
     }
     if state:  # First, so that no pool is ever resized without its old size being on record.
-        values |= state(State.read(variables)).variables()
+        values |= state(DeploymentState.read(variables)).variables()
     for dag_id, (_, record) in records.items():
         values |= {} if dag_id in overtaken else record.variables(dag_id)
     if report:
@@ -89,7 +89,11 @@ def publish(
 def forget_deleted_dags(source: Source) -> set[str]:
     """Removes their records, and returns their ids."""
     variables, every = source.read_variables(KEY_PREFIX), source.every_dag_id()
-    named = {*State.read(variables).dag_ids, *stored_report(variables).dags, *(every or ())}
+    named = {
+        *DeploymentState.read(variables).dag_ids,
+        *stored_report(variables).dags,
+        *(every or ()),
+    }
     gone = set(source.deleted(sorted(named - source.dags().keys())))
     keys = {variable_key(dag_id) for dag_id in gone}
     if every is not None:

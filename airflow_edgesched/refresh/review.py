@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 from pydantic import TypeAdapter, ValidationError
 
 from airflow_edgesched import settings
+from airflow_edgesched.airflow_io.source import Source
+from airflow_edgesched.analysis.survey import Survey
 from airflow_edgesched.clock import listed
 from airflow_edgesched.errors import EdgeschedError, InputError
-from airflow_edgesched.history.sources.base import Source
+from airflow_edgesched.history.stored_dag import StoredDag
 from airflow_edgesched.refresh.changes import Changes, Stored, store
 from airflow_edgesched.refresh.decide import Decision
-from airflow_edgesched.refresh.stored import StoredDag
-from airflow_edgesched.refresh.survey import Survey
 from airflow_edgesched.store import tags
 from airflow_edgesched.store.edits import weights_for
 from airflow_edgesched.store.packing import KEY_PREFIX, pack, to_json, unpack

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 
+from airflow_edgesched.airflow_io.source import Source
+from airflow_edgesched.airflow_io.state import DeploymentState
 from airflow_edgesched.errors import EdgeschedError
-from airflow_edgesched.history.sources.base import Source
+from airflow_edgesched.history.stored_dag import StoredDag
 from airflow_edgesched.refresh.pools import resized
 from airflow_edgesched.refresh.publish import publish, with_handover
-from airflow_edgesched.refresh.state import State
-from airflow_edgesched.refresh.stored import StoredDag
 from airflow_edgesched.store.packing import KEY_PREFIX, NewerRecordError
 from airflow_edgesched.store.record import Record
 
@@ -52,12 +52,12 @@ def _rolled_back(stored: StoredDag, to_none: bool) -> Record:
 def restore_pools(source: Source) -> dict[str, int]:
     """Gives the pools that `refresh --pool` set their old sizes, and returns those."""
     pools = source.pools()
-    standing = State.read(source.read_variables(KEY_PREFIX)).standing(pools)
+    standing = DeploymentState.read(source.read_variables(KEY_PREFIX)).standing(pools)
     sizes = {own.pool: own.was for own in standing}
     for name, slots in sizes.items():
         source.resize_pool(name, slots)
 
-    def ended(state: State) -> State:
+    def ended(state: DeploymentState) -> DeploymentState:
         state.resizes = resized(state, pools, sizes, [], time.time())
         return state
 

@@ -7,8 +7,10 @@ from typing import NamedTuple
 
 import networkx
 
-from airflow_edgesched.history.reading import DAY, History
-from airflow_edgesched.history.runs import RecordedRun
+from airflow_edgesched.airflow_io.state import Withdrawal
+from airflow_edgesched.analysis.survey import Survey
+from airflow_edgesched.history.reading import History
+from airflow_edgesched.history.runs.recorded import RecordedRun
 from airflow_edgesched.refresh.evidence import (
     RUNS_TO_JUDGE,
     SLOWER,
@@ -19,8 +21,7 @@ from airflow_edgesched.refresh.evidence import (
     harm_to,
     usual_failures,
 )
-from airflow_edgesched.refresh.state import Withdrawal
-from airflow_edgesched.refresh.survey import Survey
+from airflow_edgesched.scheduling.rearrange import DAY
 
 RETRIED = "It will be tried again once the trouble has passed"
 _MOST_BLAMED = 3

@@ -9,9 +9,9 @@ from airflow.models.dag import DagModel
 from fastapi import Depends, FastAPI, HTTPException, Request
 from fastapi.responses import FileResponse, HTMLResponse
 
+from airflow_edgesched.airflow_io.database import DatabaseSource
 from airflow_edgesched.errors import EdgeschedError
-from airflow_edgesched.history.sources.database import DatabaseSource
-from airflow_edgesched.refresh.live import live_report, live_status
+from airflow_edgesched.monitor.live import live_report, live_status
 from airflow_edgesched.report.hiding import Hiding
 from airflow_edgesched.report.page import chart_library, dag_page, deployment_page
 

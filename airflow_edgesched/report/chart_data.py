@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-from airflow_edgesched.forecast.figures import Bar, Curve, Forecast, named
-from airflow_edgesched.forecast.report import DagReport
-from airflow_edgesched.forecast.summary import Summary
-from airflow_edgesched.history.runs import RecordedRun, ran
+from airflow_edgesched.analysis.figures import Bar, Curve, Forecast, named
+from airflow_edgesched.analysis.report import DagReport
+from airflow_edgesched.analysis.summary import Summary
+from airflow_edgesched.history.runs.recorded import RecordedRun, ran
 
 _LATER = 0.02
 """A task is listed as ending later if it does so by this share of the run's time."""

@@ -4,7 +4,7 @@ import re
 from collections.abc import Container, Iterable
 from typing import TypeVar
 
-from airflow_edgesched.forecast.report import DagReport, Report
+from airflow_edgesched.analysis.report import DagReport, Report
 
 OTHER_DAG = "another DAG"
 _TASK_CAP = re.compile(r"(max_active_tis_\w+) \(([^@/]+)[@/].*\)")

@@ -9,11 +9,11 @@ from typing import Any
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
+from airflow_edgesched.analysis.figures import named
+from airflow_edgesched.analysis.report import DagReport, Report
+from airflow_edgesched.analysis.summary import Summary, remedy
 from airflow_edgesched.clock import clock, counted
-from airflow_edgesched.forecast.figures import named
-from airflow_edgesched.forecast.report import DagReport, Report
-from airflow_edgesched.forecast.summary import Summary, remedy
-from airflow_edgesched.history.runs import RecordedRun
+from airflow_edgesched.history.runs.recorded import RecordedRun
 from airflow_edgesched.report import chart_data
 
 _TEMPLATES = Path(__file__).parent / "templates"

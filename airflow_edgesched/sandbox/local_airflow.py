@@ -21,11 +21,11 @@ from typing import Any, TypeVar
 
 import httpx
 
+from airflow_edgesched.airflow_io.rest import RestSource
+from airflow_edgesched.airflow_io.rest_client import RestClient, RestError
+from airflow_edgesched.airflow_io.source import Instance
 from airflow_edgesched.errors import EdgeschedError
 from airflow_edgesched.files.atomic import write_atomically
-from airflow_edgesched.history.sources.base import Instance
-from airflow_edgesched.history.sources.rest import RestSource
-from airflow_edgesched.history.sources.rest_client import RestClient, RestError
 from airflow_edgesched.sandbox import processes
 from airflow_edgesched.sandbox.environment import isolated_environment
 from airflow_edgesched.store import tags

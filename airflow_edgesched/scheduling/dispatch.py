@@ -13,9 +13,9 @@ may need a cooldown after each task. What is left of that counts as part of the 
 
 import numpy as np
 
+from airflow_edgesched.scheduling.arrays import DayArrays
 from airflow_edgesched.scheduling.compiled import Floats, Ints, inlined, kernel
 from airflow_edgesched.scheduling.events import drop_first, push
-from airflow_edgesched.scheduling.problem import Problem
 from airflow_edgesched.scheduling.ready_set import NONE, first_fit, mark_ready, merge
 
 STARTS, ENDS = 0, 1
@@ -38,7 +38,7 @@ def _sort_for_release(finished: Ints, count: int, durations: Floats, need: Float
 
 @kernel
 def dispatch(
-    problem: Problem,
+    arrays: DayArrays,
     durations: Floats,
     order: Ints,
     added: Ints,
@@ -52,20 +52,20 @@ def dispatch(
     means first ready, first served. Unless `log` is empty, it gets the events in their order: the
     task for a start, and `~task` for an end.
     """
-    first_child, children, first_parent, _, _ = problem.graph
-    capacity, lane_of, need, least_need, main_pool, first_word = problem.lanes[:6]
-    first_side, side_pool, side_need, fractional = problem.lanes[6:]
+    first_child, children, first_parent, _, _ = arrays.graph
+    capacity, lane_of, need, least_need, main_pool, first_word = arrays.lanes[:6]
+    first_side, side_pool, side_need, fractional = arrays.lanes[6:]
     first_waiter, waiters, awaited, poll, first_triggered, triggered, queue_of, workers = (
-        problem.links[:8]
+        arrays.links[:8]
     )
-    least_workers, scaling_delay, cooldown = problem.links[8:]
-    cap_of, cap_size, kind_of, first_kind, first_member, members, pool_of = problem.caps
-    timed, release = problem.timed, problem.release
+    least_workers, scaling_delay, cooldown = arrays.links[8:]
+    cap_of, cap_size, kind_of, first_kind, first_member, members, pool_of = arrays.caps
+    timed, release = arrays.timed, arrays.release
     starts, ends = timeline[STARTS], timeline[ENDS]
     size, lanes, words = len(durations), len(main_pool), first_word[-1]
     by_arrival = len(order) == 0
     # In a large workload each array read by task is a cache miss, so unused ones are skipped.
-    delays, shared = len(added) > 0 or release.any(), problem.background.any()
+    delays, shared = len(added) > 0 or release.any(), arrays.background.any()
     linked, capped = len(awaited) > 0, len(cap_of) > 0
     if linked or capped:
         timeline[:] = np.inf
@@ -290,7 +290,7 @@ def dispatch(
             if len(log):
                 log[logged] = ~task
                 logged += 1
-            if not (shared and problem.background[task]):
+            if not (shared and arrays.background[task]):
                 makespan = now
             if capped and cap_of[task] != NONE:
                 room[cap_of[task]] += 1

@@ -102,7 +102,7 @@ class Profile:
 
 
 def _with_polls(day: Workload) -> Floats:
-    poll = day.problem.links.poll
+    poll = day.arrays.links.poll
     return (day.durations + poll if len(poll) else day.durations) * ~day.background
 
 

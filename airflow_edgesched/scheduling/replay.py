@@ -64,17 +64,17 @@ def resized(day: Workload, factors: Mapping[str, float]) -> Workload:
     def scaled(size: float, name: str) -> float:
         return float(np.ceil(min(size * factors.get(name, 1.0), 1e9) - 1e-9))
 
-    problem, result = day.problem, day.with_durations(day.durations)
+    arrays, result = day.arrays, day.with_durations(day.durations)
     capacity = np.array([*map(scaled, day.capacity, day.pools), 1.0])
     workers = [scaled(size, worker_limit(queue)) for queue, size in day.workers.items()]
-    room = [scaled(size, MAX_ACTIVE_TASKS) for size in problem.caps.room]
-    links = problem.links._replace(workers=np.array(workers, np.int64))
-    fixed = problem.links.least_workers >= problem.links.workers
+    room = [scaled(size, MAX_ACTIVE_TASKS) for size in arrays.caps.room]
+    links = arrays.links._replace(workers=np.array(workers, np.int64))
+    fixed = arrays.links.least_workers >= arrays.links.workers
     least = np.where(fixed | (links.workers >= 1e9), links.workers, links.least_workers)
-    result.__dict__["problem"] = problem._replace(
-        lanes=problem.lanes._replace(capacity=capacity),
+    result.__dict__["arrays"] = arrays._replace(
+        lanes=arrays.lanes._replace(capacity=capacity),
         links=links._replace(least_workers=least),
-        caps=problem.caps._replace(room=np.array(room, np.int64)),
+        caps=arrays.caps._replace(room=np.array(room, np.int64)),
     )
     return result
 

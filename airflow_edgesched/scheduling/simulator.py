@@ -43,8 +43,8 @@ def simulate(workload: Workload, order: Ints, edges: Ints = NO_EDGES, lag: float
     """`lag` is what each added edge costs: the time between its first task's end and its second."""
     timeline = np.zeros((2, len(workload)))
     order = np.ascontiguousarray(order, np.int64)
-    problem, no_log = workload.problem, order[:0]
-    makespan = dispatch(problem, workload.durations, order, edges, float(lag), timeline, no_log)
+    arrays, no_log = workload.arrays, order[:0]
+    makespan = dispatch(arrays, workload.durations, order, edges, float(lag), timeline, no_log)
     return Schedule(workload, order, edges, timeline[STARTS], timeline[ENDS], makespan)
 
 

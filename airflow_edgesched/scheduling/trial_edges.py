@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from airflow_edgesched.scheduling.arrays import DayArrays
 from airflow_edgesched.scheduling.compiled import Floats, Ints, kernel
 from airflow_edgesched.scheduling.dispatch import dispatch
 from airflow_edgesched.scheduling.graph import path_to_leaf
-from airflow_edgesched.scheduling.problem import Problem
 from airflow_edgesched.scheduling.simulator import Schedule
 
 
@@ -21,32 +21,32 @@ def makespans_with_each(
     if len(schedule.edges):
         workload = workload.with_edges(schedule.edges)
     return _try_each(
-        workload.problem, workload.durations, actual, schedule.order, rule == "cp", candidates
+        workload.arrays, workload.durations, actual, schedule.order, rule == "cp", candidates
     )
 
 
 @kernel
 def _try_each(
-    problem: Problem, known: Floats, actual: Floats, order: Ints, by_path: bool, candidates: Ints
+    arrays: DayArrays, known: Floats, actual: Floats, order: Ints, by_path: bool, candidates: Ints
 ) -> Floats:
     makespans, timeline = np.empty(len(candidates)), np.empty((2, len(known)))
-    length, no_log = path_to_leaf(problem.graph, known), np.empty(0, np.int64)
+    length, no_log = path_to_leaf(arrays.graph, known), np.empty(0, np.int64)
     for at in range(len(candidates)):
         before, after = candidates[at]
         trial = order
         if by_path and known[before] + length[after] > length[before]:
-            trial = _lengthened(problem, known, length, order, before, after)
+            trial = _lengthened(arrays, known, length, order, before, after)
         edge = candidates[at : at + 1]
-        makespans[at] = dispatch(problem, actual, trial, edge, 0.0, timeline, no_log)
+        makespans[at] = dispatch(arrays, actual, trial, edge, 0.0, timeline, no_log)
     return makespans
 
 
 @kernel
 def _lengthened(
-    problem: Problem, durations: Floats, length: Floats, order: Ints, before: int, after: int
+    arrays: DayArrays, durations: Floats, length: Floats, order: Ints, before: int, after: int
 ) -> Ints:
     """The critical-path order once an edge lengthens the paths of `before` and its ancestors."""
-    graph = problem.graph
+    graph = arrays.graph
     length, order = length.copy(), order.copy()
     length[before] = durations[before] + length[after]
     for task in graph.topological[::-1]:
@@ -54,7 +54,7 @@ def _lengthened(
             length[task] = max(length[task], durations[task] + length[graph.children[edge]])
     for at in range(1, len(order)):
         task = order[at]
-        while at and not problem.background[order[at - 1]]:
+        while at and not arrays.background[order[at - 1]]:
             if (length[order[at - 1]], order[at - 1]) > (length[task], task):
                 break
             order[at] = order[at - 1]

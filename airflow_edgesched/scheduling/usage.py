@@ -28,7 +28,7 @@ def limits_of(day: Workload) -> list[Limit]:
         for name, size, part in zip(day.pools, day.capacity, parts)
     ]
     for number, (queue, size) in enumerate(day.workers.items()):
-        users = np.flatnonzero(day.problem.links.queue_of == number)
+        users = np.flatnonzero(day.arrays.links.queue_of == number)
         found.append(Limit(worker_limit(queue), size, users, np.ones(len(users))))
     return [limit for limit in found if len(limit.tasks)]
 
@@ -47,7 +47,7 @@ def peak(starts: Floats, ends: Floats, slots: Floats) -> float:
 
 def held_by_own_cap(schedule: Schedule) -> Bools:
     """By task: when it became ready, its run was at its `max_active_tasks`."""
-    caps, starts, ready = schedule.workload.problem.caps, schedule.starts, schedule.ready
+    caps, starts, ready = schedule.workload.arrays.caps, schedule.starts, schedule.ready
     held = np.zeros(len(starts), bool)
     if len(caps.cap_of):
         for run in np.unique(caps.cap_of[(starts > ready) & (caps.cap_of >= 0)]):

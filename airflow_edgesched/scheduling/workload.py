@@ -10,10 +10,10 @@ from statistics import median
 import numpy as np
 
 from airflow_edgesched.errors import InputError
+from airflow_edgesched.scheduling.arrays import DayArrays, build_caps, build_links, timed_tasks
 from airflow_edgesched.scheduling.compiled import Bools, Floats, Ints
 from airflow_edgesched.scheduling.graph import Graph, build_graph
 from airflow_edgesched.scheduling.lanes import Demands, build_lanes
-from airflow_edgesched.scheduling.problem import Problem, build_caps, build_links, timed_tasks
 from airflow_edgesched.scheduling.task import Run, Scaling, Task, check_task
 
 
@@ -108,14 +108,14 @@ class Workload:
         return np.array([place.get(task.run, -1) for task in self.tasks], np.int64)
 
     @cached_property
-    def problem(self) -> Problem:
+    def arrays(self) -> DayArrays:
         lanes = build_lanes(len(self), self.demands, self.capacity)
         links = build_links(
             self.tasks, self.waits, self.triggers, self.workers, self.scaling, self.cooldown
         )
         caps = build_caps(self.tasks, self.runs, self.run_of, self.demands, lanes)
         timed = timed_tasks(self.graph, self.release)
-        return Problem(self.graph, lanes, self.release, timed, self.background, links, caps)
+        return DayArrays(self.graph, lanes, self.release, timed, self.background, links, caps)
 
     @cached_property
     def demand(self) -> Floats:
@@ -147,12 +147,12 @@ class Workload:
         """The same work under more precedence. The caller keeps it acyclic."""
         result = replace(self, edges=np.concatenate([self.edges, as_edges(edges)]))
         # Lanes do not depend on edges, and building them is most of the cost of a step of training.
-        result.__dict__["problem"] = self.problem._replace(graph=result.graph)
+        result.__dict__["arrays"] = self.arrays._replace(graph=result.graph)
         return result
 
     def with_durations(self, durations: Floats) -> Workload:
         result = replace(self, durations=np.ascontiguousarray(durations, float))
-        result.__dict__.update(graph=self.graph, problem=self.problem, run_of=self.run_of)
+        result.__dict__.update(graph=self.graph, arrays=self.arrays, run_of=self.run_of)
         result.__dict__["largest_share"] = self.largest_share
         return result
 

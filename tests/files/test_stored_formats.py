@@ -6,16 +6,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from airflow_edgesched.airflow_io.state import DeploymentState
 from airflow_edgesched.errors import InputError
 from airflow_edgesched.files.workload_file import read_file, read_workload
-from airflow_edgesched.planning.search.order import Order
-from airflow_edgesched.planning.search.policy_step import Proposal, look
+from airflow_edgesched.planning.search.encoding import Encoding
+from airflow_edgesched.planning.search.policy_step import PolicyOrder, look
 from airflow_edgesched.policy.checkpoint import Checkpoint
 from airflow_edgesched.policy.network import load_policy
 from airflow_edgesched.policy.observation import observe
 from airflow_edgesched.policy.priorities import load_priority_policy
 from airflow_edgesched.policy.proposals import Beam
-from airflow_edgesched.refresh.state import State
 from airflow_edgesched.report.page import dag_page
 from airflow_edgesched.scheduling.orders import run_rule
 from airflow_edgesched.scheduling.replay import run_times
@@ -96,9 +96,9 @@ def test_a_version_2_priority_model_opens_and_says_why_it_cannot_run():
 
 def test_a_version_3_checkpoint_still_gives_the_same_corrections():
     search = search_in(read_file(FIXTURES / "workload-2.json"), 0.0)
-    model = search.model
-    start = Order.of(model.profile.urgency(model.profile.alone))
-    seen = look(search, search.objective(1), Proposal.of(start, model.profile), 0).observation
+    model = search.problem
+    start = Encoding.of(model.profile.urgency(model.profile.alone))
+    seen = look(search, search.objective(1), PolicyOrder.of(start, model.profile), 0).observation
     found = load_priority_policy(FIXTURES / "linear-3.safetensors")(seen)
     assert np.concatenate(found).tolist() == pytest.approx(
         [0.0152, -0.22333, 0.28401, -0.09049, 0.05242, -0.08123, 0.01257], abs=1e-4
@@ -115,7 +115,7 @@ def test_a_version_1_plan_file_still_applies(deployment, cli):
 
 def test_version_3_pieces_and_a_version_1_state_still_read():
     variables = json.loads((FIXTURES / "variables-3.json").read_text())
-    plan, state = Record.read("large", variables.get).plan, State.read(variables)
+    plan, state = Record.read("large", variables.get).plan, DeploymentState.read(variables)
     assert sorted(plan.weights.values()) == [-7919 * n for n in reversed(range(500))]
     assert (state.resizes[0].was, state.withdrawals["e"].victim) == (5, "f")
 

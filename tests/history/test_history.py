@@ -250,7 +250,7 @@ def test_where_the_model_does_not_fit_the_dag_stays_as_written(deployment, cli):
 
 
 def test_an_unknown_schema_is_a_clear_message(deployment, cli, monkeypatch):
-    from airflow_edgesched.history.sources import schema
+    from airflow_edgesched.airflow_io import schema
 
     deployment.write(ONE)
     deployment.run("d", LONG_LAST)

@@ -4,8 +4,8 @@ from urllib.parse import parse_qs, urlsplit
 
 import pytest
 
+from airflow_edgesched.airflow_io.rest_client import RestClient, RestError
 from airflow_edgesched.errors import InputError
-from airflow_edgesched.history.sources.rest_client import RestClient, RestError
 from tests.servers import serving
 
 

@@ -5,8 +5,8 @@ import heapq
 import numpy as np
 import pytest
 
-from airflow_edgesched.history.tries import Tries
-from airflow_edgesched.history.workers import infer_workers, shared_queues
+from airflow_edgesched.history.capacity.workers import infer_workers, shared_queues
+from airflow_edgesched.history.runs.tries import TryTable
 from tests.deployment import DAY
 
 
@@ -25,11 +25,11 @@ def day(number, slots, least=None, delay=0.0, queue="default", host="", in_fligh
     texts = {"queue": queue, "host": host, "pool": "default_pool"}
     columns = {name: np.full(300, text, object) for name, text in texts.items()}
     columns |= {"scheduled": queued, "queued": queued, "start": start, "end": end}
-    return Tries(**columns, slots=np.ones(300))
+    return TryTable(**columns, slots=np.ones(300))
 
 
 def inferred(*days):
-    return infer_workers(days, Tries.joined(days))
+    return infer_workers(days, TryTable.joined(days))
 
 
 def test_they_are_found_when_nearly_every_task_waits():
@@ -58,7 +58,7 @@ def test_a_burst_of_pokes_does_not_hide_them():
     work = day(0, 32)
     moments = np.full(300, 5000.0)
     pokes = work._replace(scheduled=moments, queued=moments, start=moments, end=moments + 1)
-    assert inferred(Tries.joined([work, pokes.where(np.arange(60))])).slots == 32
+    assert inferred(TryTable.joined([work, pokes.where(np.arange(60))])).slots == 32
 
 
 def test_none_are_found_where_the_scheduler_holds_tasks_back():
@@ -79,7 +79,7 @@ def test_an_autoscaler_has_its_least_its_most_and_its_delay():
 
 def test_queues_share_workers_if_one_host_served_both():
     hosts = {"default": "w1", "reports": "w1", "gpu": "w2"}
-    tries = Tries.joined([day(0, 4, queue=queue, host=host) for queue, host in hosts.items()])
+    tries = TryTable.joined([day(0, 4, queue=queue, host=host) for queue, host in hosts.items()])
     found = shared_queues(tries)
     assert found["default"] == found["reports"] != found["gpu"]
 

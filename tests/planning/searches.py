@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from airflow_edgesched.planning.allowed.weights import Allowed
-from airflow_edgesched.planning.plan import Setting
-from airflow_edgesched.planning.scenarios.model import Model
-from airflow_edgesched.planning.search.state import Search
+from airflow_edgesched.planning.constraints.weights import Constraints
+from airflow_edgesched.planning.plan import Order
+from airflow_edgesched.planning.problem import Problem
+from airflow_edgesched.planning.search.context import Search
 from edgesched_experiments.deployments.blueprint import Pipeline, Step
 
 
 def search_in(deployment, noise=0.2, simulations=10**5):
-    model = Model(deployment, noise)
-    allowed = Allowed(model, Setting(deployment.weights))
-    return Search(model, allowed, np.random.default_rng(0), simulations)
+    problem = Problem(deployment, noise)
+    constraints = Constraints(problem, Order(deployment.weights))
+    return Search(problem, constraints, np.random.default_rng(0), simulations)
 
 
 def search_on(blueprint, days=10):

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from airflow_edgesched.planning.acceptance import Acceptance
+from airflow_edgesched.planning.evaluation import Evaluator
 from airflow_edgesched.planning.search.descent import Descent
-from airflow_edgesched.planning.search.order import Order
+from airflow_edgesched.planning.search.encoding import Encoding
 from airflow_edgesched.planning.search.prices import Prices
-from airflow_edgesched.planning.search.proposal import best_rule
+from airflow_edgesched.planning.search.starts import best_rule
 from edgesched_experiments.deployments.blueprint import Blueprint, Pipeline, Step
 from edgesched_experiments.deployments.generator import generate_deployment
 from tests.planning.searches import flat, search_on
@@ -13,12 +13,15 @@ from tests.planning.searches import flat, search_on
 
 def served(search, *urgency):
     """An order of whole DAGs, far apart."""
-    return Order.of(1e4 * np.array(urgency, float)[search.model.profile.dag_of])
+    return Encoding.of(1e4 * np.array(urgency, float)[search.problem.profile.dag_of])
 
 
-def by_dag(search, order):
+def by_dag(search, encoding):
     objective = search.objective(32)
-    found, dag_of = search.trace(objective, order, objective.prices), search.model.profile.dag_of
+    found, dag_of = (
+        search.trace(objective, encoding, objective.prices),
+        search.problem.profile.dag_of,
+    )
     return np.bincount(dag_of, found.gain), np.bincount(dag_of, found.cost)
 
 
@@ -55,13 +58,13 @@ def test_going_ahead_costs_the_dags_that_queue_behind():
 def test_the_descent_beats_the_best_rule_and_its_prices_hold_delays_down(monkeypatch):
     search = search_on(generate_deployment(np.random.default_rng([11, 3]), 40, 500, 2.0, 0))
     start = best_rule(search)
-    acceptance = Acceptance(search.model, search.allowed.unplanned, np.random.default_rng(1))
+    evaluator = Evaluator(search.problem, search.constraints.unplanned, np.random.default_rng(1))
 
     def descended():
-        return acceptance.judge("", search.setting(Descent(search).improve(start, 1500, 0.5)))
+        return evaluator.judge("", search.order(Descent(search).improve(start, 1500, 0.5)))
 
-    before, after = acceptance.judge("", search.setting(start)), descended()
-    mean = acceptance.objective.mean_run_time
+    before, after = evaluator.judge("", search.order(start)), descended()
+    mean = evaluator.objective.mean_run_time
     assert mean(after.sums) < 0.97 * mean(before.sums)
     monkeypatch.setattr(Prices, "__call__", lambda self, objective: objective.prices)
-    assert after.harm.max() < 0.7 * descended().harm.max()
+    assert after.violation.max() < 0.7 * descended().violation.max()

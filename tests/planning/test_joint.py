@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from airflow_edgesched.planning.allowed.weights import GAP
 from airflow_edgesched.planning.budget import Budget
-from airflow_edgesched.planning.independent_parts import divide
+from airflow_edgesched.planning.constraints.weights import GAP
+from airflow_edgesched.planning.parts import divide
 from airflow_edgesched.planning.plan import PlanOptions
 from airflow_edgesched.planning.planner import make_plan
-from airflow_edgesched.planning.scenarios.drawn import Scenarios
-from airflow_edgesched.planning.scenarios.model import Model
+from airflow_edgesched.planning.problem import Problem
+from airflow_edgesched.planning.scenarios import Scenarios
 from airflow_edgesched.planning.search.sensitivity import Tracer
 from edgesched_experiments.benchmarks.deadlock import trial
 from edgesched_experiments.deployments.blueprint import Blueprint, Pipeline, Step
@@ -50,7 +50,7 @@ def test_the_mean_falls_and_no_dag_is_later(use_policy):
 
 @pytest.mark.parametrize("cap", [0, 30, 400, 3000])
 def test_the_count_of_simulations_is_a_cap_and_gives_the_same_plan_again(cap, monkeypatch):
-    model = Model(NIGHT.history(np.random.default_rng(0)), 0.2)
+    problem = Problem(NIGHT.history(np.random.default_rng(0)), 0.2)
     simulated, measure, trace = [], Scenarios.measure, Tracer.__call__
 
     def counted_measure(scenarios, *arguments, **named):
@@ -64,10 +64,10 @@ def test_the_count_of_simulations_is_a_cap_and_gives_the_same_plan_again(cap, mo
     monkeypatch.setattr(Scenarios, "measure", counted_measure)
     monkeypatch.setattr(Tracer, "__call__", counted_trace)
     options = replace(OPTIONS, budget=Budget(evaluations=cap))
-    plan = make_plan(model, options)
+    plan = make_plan(problem, options)
     of_acceptance = simulated[0]
     assert 0.6 * cap <= sum(count for count in simulated if count != of_acceptance) <= cap
-    assert plan.setting.equals(make_plan(model, options).setting)
+    assert plan.order.equals(make_plan(problem, options).order)
 
 
 def test_dags_that_did_not_opt_in_keep_their_weights_and_are_no_later():

@@ -6,9 +6,9 @@ from random import Random
 import numpy as np
 import pytest
 
-from airflow_edgesched.forecast.preview import plan_each
+from airflow_edgesched.analysis.preview import plan_each
 from airflow_edgesched.planning.budget import Budget
-from airflow_edgesched.planning.independent_parts import divide, shared_out
+from airflow_edgesched.planning.parts import divide, shared_out
 from airflow_edgesched.planning.plan import PlanOptions
 from airflow_edgesched.planning.search.improvement import Improvement
 from airflow_edgesched.planning.search.moves_for_late_dags import MovesForLateDags
@@ -19,15 +19,17 @@ from tests.planning.test_descent import served
 
 
 def late_order(judge, *urgency):
-    order = served(judge.search, *urgency)
-    order = replace(order, lead=np.arange(len(order.lead), dtype=float))
+    encoding = served(judge.search, *urgency)
+    encoding = replace(encoding, lead=np.arange(len(encoding.lead), dtype=float))
     judge.search.meter.take(judge.search.meter.left)
-    return order, judge.acceptance.judge("", judge.search.setting(order))
+    return encoding, judge.evaluator.judge("", judge.search.order(encoding))
 
 
-def mended(judge, order, verdict, saves_deadlines=False):
-    order = Improvement(judge.search, None).mend(order, verdict.harm, saves_deadlines, 20_000)
-    return judge.acceptance.judge("", judge.search.setting(order))
+def mended(judge, encoding, candidate, saves_deadlines=False):
+    encoding = Improvement(judge.search, None).mend(
+        encoding, candidate.violation, saves_deadlines, 20_000
+    )
+    return judge.evaluator.judge("", judge.search.order(encoding))
 
 
 def test_a_late_dag_is_brought_back_and_the_small_one_keeps_its_gain():
@@ -35,10 +37,10 @@ def test_a_late_dag_is_brought_back_and_the_small_one_keeps_its_gain():
     the order      .ddddddLLLLLLLLLLLLLLLLLLLLLLLLLLLLLL
     """
     judge = Judge(flat("L", 30), flat("d", 6), flat("s", 1, seconds=10))
-    order, before = late_order(judge, 0, 1, 2)
-    after = mended(judge, order, before)
+    encoding, before = late_order(judge, 0, 1, 2)
+    after = mended(judge, encoding, before)
     assert (before.harmless, after.harmless) == (False, True)
-    assert judge.acceptance.objective.means(after.sums)[2] < 200
+    assert judge.evaluator.objective.means(after.sums)[2] < 200
 
 
 def test_a_deadline_that_was_saved_is_not_given_up_for_a_late_dag():
@@ -46,24 +48,27 @@ def test_a_deadline_that_was_saved_is_not_given_up_for_a_late_dag():
     the order      uuuuddddddLLLLLLLLLL    `u` has a deadline, and `d` is ahead for no such reason
     """
     judge = Judge(flat("L", 10), flat("u", 4, deadline=700), flat("d", 6))
-    order, before = late_order(judge, 0, 2, 1)
-    after = mended(judge, order, before, saves_deadlines=True)
+    encoding, before = late_order(judge, 0, 2, 1)
+    after = mended(judge, encoding, before, saves_deadlines=True)
     assert after.key.missed == before.key.missed < 0
-    assert 1 < after.harm.max() < before.harm.max() / 2
+    assert 1 < after.violation.max() < before.violation.max() / 2
 
 
 def test_only_the_late_dag_rises_and_only_what_held_it_up_falls():
     """the order   ddddLLLLLLbbbb"""
     judge = Judge(flat("L", 6), flat("d", 4), flat("b", 4))
-    (order, verdict), search = late_order(judge, 1, 2, 0), judge.search
-    scenarios, moves = judge.acceptance.objective.scenarios, MovesForLateDags(search, Random(0))
-    schedule, day = scenarios.schedule(0, verdict.setting), scenarios.index[0][0].day
-    moves.look_at(schedule, day, verdict.harm - 1)
-    profile, found = search.model.profile, filter(None, (moves.any_move(order) for _ in range(99)))
-    changes = np.array([own.effective(profile) - order.effective(profile) for own in found])
+    (encoding, candidate), search = late_order(judge, 1, 2, 0), judge.search
+    scenarios, moves = judge.evaluator.objective.scenarios, MovesForLateDags(search, Random(0))
+    schedule, day = scenarios.schedule(0, candidate.order), scenarios.index[0][0].day
+    moves.look_at(schedule, day, candidate.violation - 1)
+    profile, found = (
+        search.problem.profile,
+        filter(None, (moves.any_move(encoding) for _ in range(99))),
+    )
+    changes = np.array([own.effective(profile) - encoding.effective(profile) for own in found])
     assert set(profile.dag_of[(changes > 0).any(axis=0)]) == {0}
     assert 1 in set(profile.dag_of[(changes < 0).any(axis=0)]) <= {0, 1}
-    moves.look_at(schedule, day, np.minimum(verdict.harm, 0))
+    moves.look_at(schedule, day, np.minimum(candidate.violation, 0))
     assert not moves
 
 

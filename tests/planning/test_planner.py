@@ -7,11 +7,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from airflow_edgesched.planning.budget import Budget
+from airflow_edgesched.planning.durations import Durations
 from airflow_edgesched.planning.parameters import Parameters
 from airflow_edgesched.planning.plan import PlanOptions
 from airflow_edgesched.planning.planner import make_plan
-from airflow_edgesched.planning.scenarios.durations import Durations
-from airflow_edgesched.planning.scenarios.model import Model
+from airflow_edgesched.planning.problem import Problem
 from airflow_edgesched.scheduling.deployment import Deployment
 from airflow_edgesched.scheduling.orders import by_priority, present_weights
 from airflow_edgesched.scheduling.simulator import simulate
@@ -27,14 +27,16 @@ OPTIONS = PlanOptions(budget=Budget(evaluations=4000))
 def plan_for(workload, mode="weights", options=OPTIONS, in_use=None, latency=0.0, **operators):
     deployment = Deployment.of(workload, mode, latency)
     changed = tuple(replace(op, **operators.get(op.id, {})) for op in deployment.operators)
-    return make_plan(Model(replace(deployment, operators=changed), options.noise), options, in_use)
+    return make_plan(
+        Problem(replace(deployment, operators=changed), options.noise), options, in_use
+    )
 
 
 def test_the_long_task_goes_first_and_no_other_weight_changes():
     plan = plan_for(long_task_last())
-    assert plan.setting.weights.tolist() == [3, 2, 1, 2, 1, 2, 1]
-    assert plan.makespan == 600
-    assert 700 < plan.baseline_makespan < 900  # Ties fall both ways.
+    assert plan.order.weights.tolist() == [3, 2, 1, 2, 1, 2, 1]
+    assert plan.mean_run_time == 600
+    assert 700 < plan.mean_as_written < 900  # Ties fall both ways.
 
 
 def test_no_contention_means_change_nothing():
@@ -42,7 +44,7 @@ def test_no_contention_means_change_nothing():
     plan = plan_for(workload)
     assert not plan.changed
     assert "shortest possible" in plan.reason
-    assert plan.setting.weights.tolist() == present_weights(workload).tolist()
+    assert plan.order.weights.tolist() == present_weights(workload).tolist()
 
 
 def test_an_order_that_is_already_good_stays():
@@ -55,8 +57,8 @@ def test_an_order_that_is_already_good_stays():
 def test_only_an_edge_ends_starvation():
     assert not plan_for(starved()).changed
     plan = plan_for(starved(), "edges")
-    assert (plan.makespan, len(plan.setting.edges)) == (460, 1)
-    assert plan.setting.fallback_weights.tolist() == present_weights(starved()).tolist()
+    assert (plan.mean_run_time, len(plan.order.edges)) == (460, 1)
+    assert plan.order.fallback_weights.tolist() == present_weights(starved()).tolist()
 
 
 def test_an_edge_that_costs_more_than_it_gains_is_left_out():
@@ -72,16 +74,16 @@ def test_no_plan_rests_on_the_delay_of_a_gate():
     ]
     workload = Workload.of("race", {"p": 3}, tasks)
     plan = plan_for(workload, "edges", replace(OPTIONS, noise=0.1), latency=1.0)
-    assert share_of_default(workload, plan.setting, 0.1) < 0.7  # Scored with no delay at all.
+    assert share_of_default(workload, plan.order, 0.1) < 0.7  # Scored with no delay at all.
 
 
 def test_edges_stay_within_the_limits():
-    assert not len(plan_for(starved(), "edges", small={"may_follow": False}).setting.edges)
+    assert not len(plan_for(starved(), "edges", small={"may_follow": False}).order.edges)
 
 
 def test_no_task_passes_one_that_the_author_singled_out():
     plan = plan_for(long_task_last(), a0={"pinned": 1, "weight": 4}, b2={"pinned": -1, "weight": 0})
-    long, a0, *others, b2 = plan.setting.weights
+    long, a0, *others, b2 = plan.order.weights
     assert plan.changed
     assert (a0, b2) == (4, 0)
     assert all(0 < weight < 4 for weight in (long, *others))
@@ -92,7 +94,7 @@ def test_the_plan_in_use_stays_unless_clearly_beaten():
         generate(np.random.default_rng(1), 40, "layers"),
         replace(OPTIONS, noise=0.2, min_gain=0.02),
     )
-    first = plan_for(workload, options=options).setting
+    first = plan_for(workload, options=options).order
     assert plan_for(workload, options=replace(options, seed=5), in_use=first).winner == "incumbent"
     bad = replace(first, weights=-first.weights)
     assert plan_for(workload, options=options, in_use=bad).winner not in ("incumbent", "author")
@@ -104,20 +106,18 @@ def test_a_count_of_evaluations_repeats_and_the_gain_holds_on_unseen_scenarios()
         replace(OPTIONS, noise=0.25),
     )
     plan, again = (plan_for(workload, "edges", options) for _ in range(2))
-    assert plan.setting.equals(again.setting)
-    claimed = plan.makespan / plan.baseline_makespan
+    assert plan.order.equals(again.order)
+    claimed = plan.mean_run_time / plan.mean_as_written
     assert claimed < 0.97
-    assert abs(share_of_default(workload, plan.setting) - claimed) < 0.02
+    assert abs(share_of_default(workload, plan.order) - claimed) < 0.02
 
 
 @settings(max_examples=40)
 @given(workloads(releases=True), st.sampled_from([0, 0.3]))
 def test_any_plan_can_run_and_is_no_worse(workload, noise):
     plan = plan_for(workload, "edges", PlanOptions(noise, Budget(evaluations=300)))
-    assert plan.makespan <= plan.baseline_makespan
-    assert_feasible(
-        simulate(workload, by_priority(workload, plan.setting.weights), plan.setting.edges)
-    )
+    assert plan.mean_run_time <= plan.mean_as_written
+    assert_feasible(simulate(workload, by_priority(workload, plan.order.weights), plan.order.edges))
 
 
 def test_tasks_of_one_branch_are_skipped_together():
@@ -144,8 +144,8 @@ def test_a_lucky_tie_does_not_hide_a_gain():
     """In the listed order `long` starts at once, but Airflow breaks the tie at random."""
     tasks = [Task("long", 100, {"p": 1}), *(Task(f"t{n}", 20, {"p": 1}) for n in range(4))]
     plan = plan_for(Workload.of("ties", {"p": 2}, tasks))
-    assert plan.setting.weights.argmax() == 0
-    assert plan.makespan == 100 < plan.baseline_makespan
+    assert plan.order.weights.argmax() == 0
+    assert plan.mean_run_time == 100 < plan.mean_as_written
 
 
 def test_a_few_listed_runs_are_not_taken_for_all_that_can_happen():

@@ -7,7 +7,7 @@ import pytest
 
 from airflow_edgesched.planning.budget import Budget
 from airflow_edgesched.planning.plan import PlanOptions
-from airflow_edgesched.planning.scenarios.drawn import levels
+from airflow_edgesched.planning.scenarios import levels
 from airflow_edgesched.planning.search.repair import repaired
 from airflow_edgesched.planning.search.windows import latest_starts, times_of
 from edgesched_experiments.deployments.blueprint import Blueprint
@@ -23,9 +23,9 @@ def before_and_after(judge, *urgency, simulations=1000):
     search = judge.search
     start = served(search, *urgency)
     start = replace(start, lead=np.arange(len(start.lead), dtype=float))
-    before = judge.acceptance.judge("", search.setting(start))
-    order = repaired(search, start, before.harm, 1.0, simulations)
-    return before, order and judge.acceptance.judge("", search.setting(order))
+    before = judge.evaluator.judge("", search.order(start))
+    encoding = repaired(search, start, before.violation, 1.0, simulations)
+    return before, encoding and judge.evaluator.judge("", search.order(encoding))
 
 
 def test_a_dag_with_time_to_spare_gives_way_to_a_late_one():
@@ -33,7 +33,7 @@ def test_a_dag_with_time_to_spare_gives_way_to_a_late_one():
     the order      dddddLLLLLLLLLLLLLLLLLLLLFFFFFFFFFFFFFFF
     """
     before, after = before_and_after(Judge(flat("L", 20), flat("F", 15), flat("d", 5)), 1, 0, 2)
-    assert before.harm[0] > 3
+    assert before.violation[0] > 3
     assert after.harmless
 
 
@@ -46,7 +46,7 @@ def test_no_more_gives_way_than_the_late_dag_needs():
     before, after = before_and_after(judge, 0, 1, 2)
     assert not before.harmless
     assert after.harmless
-    assert judge.acceptance.objective.means(after.sums)[2] < 20
+    assert judge.evaluator.objective.means(after.sums)[2] < 20
 
 
 def test_a_dag_with_no_time_to_spare_is_not_the_one_that_gives_way():
@@ -61,9 +61,9 @@ def test_a_dag_with_no_time_to_spare_is_not_the_one_that_gives_way():
 def test_a_late_run_is_lifted_though_it_is_too_rare_for_a_repair_to_see():
     both = Blueprint("b", [flat("rare", 2), flat("L", 20)], 1).history(np.random.default_rng(0), 80)
     search = search_in(replace(both, days=(both.days[0], *both.only(["L"]).days[1:])))
-    start, is_rare = served(search, 0, 1), search.model.measures.dag == 0
-    order = repaired(search, start, np.where(is_rare, 3.0, -1.0), 1.0, 1000)
-    rise = (order.urgency - start.urgency)[search.allowed.free]
+    start, is_rare = served(search, 0, 1), search.problem.measures.dag == 0
+    encoding = repaired(search, start, np.where(is_rare, 3.0, -1.0), 1.0, 1000)
+    rise = (encoding.urgency - start.urgency)[search.constraints.free]
     assert rise[0] > 0 == rise[-1]
 
 
@@ -77,12 +77,10 @@ def test_a_repair_keeps_to_its_simulations(simulations):
 
 def test_a_run_at_its_cap_must_begin_long_before_its_paths_say():
     search = search_on(Blueprint("b", [flat("capped", 12, max_active_tasks=2), flat("s", 1)], 4))
-    scenarios, setting = search.objective(1).scenarios, search.allowed.unplanned
+    scenarios, order = search.objective(1).scenarios, search.constraints.unplanned
     (batch,), sums = scenarios.batches, np.empty(scenarios.counts.shape)
-    (timeline,), (log,) = scenarios.measure_batch(
-        batch, levels(setting.weights), setting.edges, sums
-    )
-    day, readings = search.contention(batch.day), search.model.measures.days[batch.day]
+    (timeline,), (log,) = scenarios.measure_batch(batch, levels(order.weights), order.edges, sums)
+    day, readings = search.contention(batch.day), search.problem.measures.days[batch.day]
     length, slack = times_of(day, timeline, log).length, np.full(sums.shape[1], 1000.0)
     latest = latest_starts(day, readings, slack, timeline, log, length)
     assert latest[12] == pytest.approx(1000)

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from airflow_edgesched.refresh import refresh as refreshing
+from airflow_edgesched.refresh import run as refreshing
 from airflow_edgesched.refresh.rollback import rollback
 from airflow_edgesched.store.record import keyed, variable_key
 from tests.deployment import LONG_LAST, STARVED

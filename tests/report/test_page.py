@@ -4,10 +4,10 @@ import shutil
 import numpy as np
 import pytest
 
+from airflow_edgesched.analysis.analyze import analyze_model
 from airflow_edgesched.files.workload_file import workload_document
 from airflow_edgesched.planning.budget import Budget
 from airflow_edgesched.planning.plan import PlanOptions
-from airflow_edgesched.refresh.analysis import analyze_model
 from airflow_edgesched.report.hiding import Hiding
 from airflow_edgesched.report.page import dag_page, deployment_page
 from edgesched_experiments.deployments.generator import generate_deployment
@@ -104,7 +104,7 @@ def test_a_hundred_dags_are_drawn_sorted_and_searched(hundred_dags, browse, them
 
 
 def test_a_viewer_sees_only_readable_dags_in_names_and_in_totals(hundred_dags):
-    from airflow_edgesched.forecast.summary import Summary
+    from airflow_edgesched.analysis.summary import Summary
 
     shown = Hiding({"dag_0050"}, hundred_dags.dags).report(hundred_dags)
     page = deployment_page(shown, "/edgesched")
@@ -150,7 +150,7 @@ def test_a_permission_check_names_the_team_of_the_dag(deployment, monkeypatch):
 
 
 def test_the_tab_shows_real_runs_and_why_one_ended(planned, browse):
-    from airflow_edgesched.refresh.live import live_status
+    from airflow_edgesched.monitor.live import live_status
 
     planned.run("d", LONG_LAST)
     status, as_of, latest = live_status(planned.source, "d")

@@ -5,8 +5,8 @@ import pytest
 import torch
 
 from airflow_edgesched.errors import InputError
-from airflow_edgesched.planning.search.policy_step import Proposal, look
-from airflow_edgesched.planning.search.proposal import best_rule
+from airflow_edgesched.planning.search.policy_step import PolicyOrder, look
+from airflow_edgesched.planning.search.starts import best_rule
 from airflow_edgesched.policy.checkpoint import SHIPPED, Checkpoint
 from airflow_edgesched.policy.network import load_policy
 from airflow_edgesched.policy.priorities import PriorityPolicy, load_priority_policy
@@ -19,8 +19,8 @@ from tests.planning.searches import search_in
 def test_numpy_gives_what_the_torch_model_does(name):
     random = np.random.default_rng(0)
     search = search_in(generate_deployment(random, 20).with_deadlines().history(random, 2))
-    proposal = Proposal.of(best_rule(search), search.model.profile)
-    seen = look(search, search.objective(2), proposal, 0).observation
+    proposed = PolicyOrder.of(best_rule(search), search.problem.profile)
+    seen = look(search, search.objective(2), proposed, 0).observation
     checkpoint = Checkpoint.load(SHIPPED / f"{name}.safetensors")
     network = PriorityModel(checkpoint.architecture)
     network.load_state_dict({key: torch.tensor(value) for key, value in checkpoint.tensors.items()})
@@ -66,8 +66,8 @@ def test_a_correction_does_not_depend_on_the_order_of_a_sum():
     """That order differs between machines. Here the features are reversed in its place."""
     random = np.random.default_rng(0)
     search = search_in(generate_deployment(random, 20).history(random, 2))
-    proposal = Proposal.of(best_rule(search), search.model.profile)
-    seen = look(search, search.objective(2), proposal, 0).observation
+    proposed = PolicyOrder.of(best_rule(search), search.problem.profile)
+    seen = look(search, search.objective(2), proposed, 0).observation
     usual = Checkpoint.load(SHIPPED / "linear.safetensors")
     flipped = {"dag_score.weight": usual.tensors["dag_score.weight"][:, ::-1].copy()}
     other = PriorityPolicy(replace(usual, tensors=usual.tensors | flipped))

@@ -17,19 +17,19 @@ from torch import Tensor
 from torch.nn.functional import smooth_l1_loss
 
 from airflow_edgesched.files.atomic import write_atomically
-from airflow_edgesched.planning.acceptance import Acceptance
+from airflow_edgesched.planning.evaluation import Evaluator
 from airflow_edgesched.planning.plan import PlanOptions
 from airflow_edgesched.planning.planner import improved
-from airflow_edgesched.planning.search.policy_step import Proposal, corrected_by_policy, look
-from airflow_edgesched.planning.search.proposal import Start
-from airflow_edgesched.planning.search.state import Search
+from airflow_edgesched.planning.search.context import Search
+from airflow_edgesched.planning.search.policy_step import PolicyOrder, corrected_by_policy, look
+from airflow_edgesched.planning.search.starts import Start
 from airflow_edgesched.policy.checkpoint import Checkpoint
 from airflow_edgesched.policy.deployment_features import unit_of
 from airflow_edgesched.policy.priorities import Correction, PriorityPolicy
 from airflow_edgesched.scheduling.compiled import Floats
 from edgesched_training.config import TrainingConfig
 from edgesched_training.priority_model import PriorityModel
-from edgesched_training.priority_problems import TRAINING, VALIDATION, problem
+from edgesched_training.priority_problems import TRAINING, VALIDATION, lesson
 
 _TEACHING, _TEACHER_SCENARIOS = 1000, 32
 """Simulations. Many rough lessons on different deployments teach more than a few exact ones."""
@@ -46,18 +46,18 @@ def priority_loss(
 ) -> Tensor | None:
     """One iteration: an episode that advances as inference does."""
     number = int(random.integers(config.deployments))
-    own, answer = problem(TRAINING, number), _taught(number, answers)
-    search, profile = own.search(random), own.model.profile
-    proposal, losses = Proposal.of(own.rule, profile), []
+    own, answer = lesson(TRAINING, number), _taught(number, answers)
+    search, profile = own.search(random), own.problem.profile
+    proposed, losses = PolicyOrder.of(own.rule, profile), []
     objective = search.objective(search.tuned.step_scenarios)
-    seen = objective and look(search, objective, proposal, 0)
+    seen = objective and look(search, objective, proposed, 0)
     for step in range(1, search.tuned.policy_steps + 1):
         if not (objective and seen):
             return None
         outputs = model(seen.observation)
-        proposal = proposal.corrected(Correction(*(o.detach().numpy() for o in outputs)), profile)
-        if seen := look(search, objective, proposal, step):
-            losses.append(_distance(search, proposal, outputs, answer, seen.delay))
+        proposed = proposed.corrected(Correction(*(o.detach().numpy() for o in outputs)), profile)
+        if seen := look(search, objective, proposed, step):
+            losses.append(_distance(search, proposed, outputs, answer, seen.delay))
     return torch.stack(losses).sum() if losses else None
 
 
@@ -65,12 +65,13 @@ def priority_cuts(checkpoint: Checkpoint, config: TrainingConfig) -> dict[str, f
     """The share by which the policy lowers the rule's cost, in which lateness has a price."""
     policy, ratios = PriorityPolicy(checkpoint), []
     for number in range(config.validation_sequences):
-        own = problem(VALIDATION, number)
+        own = lesson(VALIDATION, number)
         search = own.search(np.random.default_rng(number))
         if objective := search.objective(_VALIDATION_SCENARIOS):
-            orders = own.rule, corrected_by_policy(search, own.rule, policy).order
+            encodings = own.rule, corrected_by_policy(search, own.rule, policy).encoding
             before, after = (
-                search.cost(objective, search.setting(order), _LATE_PRICE) for order in orders
+                search.cost(objective, search.order(encoding), _LATE_PRICE)
+                for encoding in encodings
             )
             ratios.append(np.log(after / before))
     return {"generated deployments": round(float(1 - np.exp(np.mean(ratios))), 5)}
@@ -83,29 +84,29 @@ def _taught(number: int, folder: Path) -> Floats:
     """
     path = folder / f"{number}.safetensors"
     if not path.exists():
-        own, random = problem(TRAINING, number), np.random.default_rng(number)
-        acceptance = Acceptance(own.model, own.allowed.unplanned, random, _TEACHER_SCENARIOS)
+        own, random = lesson(TRAINING, number), np.random.default_rng(number)
+        evaluator = Evaluator(own.problem, own.constraints.unplanned, random, _TEACHER_SCENARIOS)
         start = Start("rule", own.rule, None)
-        found = improved(own.search(random, _TEACHING), acceptance, start, PlanOptions())
-        order = min(found[1:], key=lambda judged: judged.verdict.key).order
-        ahead = order.effective(own.model.profile) - order.threshold
+        found = improved(own.search(random, _TEACHING), evaluator, start, PlanOptions())
+        encoding = min(found[1:], key=lambda judged: judged.candidate.key).encoding
+        ahead = encoding.effective(own.problem.profile) - encoding.threshold
         write_atomically(path, save({"ahead": ahead}))
     return load_file(path)["ahead"]
 
 
 def _distance(
-    search: Search, reached: Proposal, outputs: Sequence[Tensor], answer: Floats, delay: Floats
+    search: Search, reached: PolicyOrder, outputs: Sequence[Tensor], answer: Floats, delay: Floats
 ) -> Tensor:
     """From the proposal that these outputs made, to the answer. `delay` is by DAG."""
-    profile, order, tuned = search.model.profile, reached.order, search.tuned
+    profile, encoding, tuned = search.problem.profile, reached.encoding, search.tuned
     dags, log_prices, operators = (output - output.detach() for output in outputs)
     # Where a DAG with much work goes matters to many, and so does a long task.
-    work = np.sqrt(profile.work * search.allowed.free)
+    work = np.sqrt(profile.work * search.constraints.free)
     by_dag = np.bincount(profile.dag_of, work**2).astype(float) ** 0.3
     weights = work * (by_dag / (np.bincount(profile.dag_of, work) + 1e-12))[profile.dag_of]
     weights /= weights.sum()
-    off = (order.effective(profile) - order.threshold - answer) / unit_of(profile)
-    late, source = np.clip(delay - tuned.aim, 0, 2), profile.inherited_from(order.urgency)[1]
+    off = (encoding.effective(profile) - encoding.threshold - answer) / unit_of(profile)
+    late, source = np.clip(delay - tuned.aim, 0, 2), profile.inherited_from(encoding.urgency)[1]
     change = dags[source] + operators
     if not search.has_rivals:
         # To move every task alike then changes nothing, so it must not seem to lower the loss.

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from airflow_edgesched.planning.parameters import Parameters
+from airflow_edgesched.scheduling.arrays import Caps
 from airflow_edgesched.scheduling.compiled import Floats, Ints, inlined
 from airflow_edgesched.scheduling.graph import Graph, build_graph, rows
-from airflow_edgesched.scheduling.problem import Caps
 from airflow_edgesched.scheduling.profile import precedence
 from airflow_edgesched.scheduling.usage import limits_of
 from airflow_edgesched.scheduling.workload import Workload
@@ -47,7 +47,7 @@ def contention_on(day: Workload, tuned: Parameters) -> Contention:
     mean_task = seconds.sum() / max(len(tasks), 1) + 1e-9
     graph = build_graph(len(day), precedence(day))
     return Contention(
-        graph, day.release, day.problem.caps, first_use, number[use], slots[use], size,
+        graph, day.release, day.arrays.caps, first_use, number[use], slots[use], size,
         tuned.passed_over * turn, tuned.passed_over * mean_task, tuned.held_up,
         tuned.nearly_last * mean_task,
     )  # fmt: skip

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from airflow_edgesched.planning.parameters import Parameters
-from airflow_edgesched.planning.search.order import Order
+from airflow_edgesched.planning.search.context import Search
+from airflow_edgesched.planning.search.encoding import Encoding
 from airflow_edgesched.planning.search.prices import Prices
 from airflow_edgesched.planning.search.sensitivity import Sensitivity
-from airflow_edgesched.planning.search.state import Search
 from airflow_edgesched.scheduling.compiled import Floats
 
 
@@ -16,42 +16,42 @@ class Descent:
     """Its prices and its pace carry over from one round to the next."""
 
     def __init__(self, search: Search) -> None:
-        self._search, model, tuned = search, search.model, search.tuned
+        self._search, problem, tuned = search, search.problem, search.tuned
         self._haste = max(tuned.unhurried / max(search.meter.total, 1), 1)
-        self.prices = Prices(len(model.measures), tuned, self._haste)
-        sizes = len(model.profile.start) + 1, len(model.profile.tail)
+        self.prices = Prices(len(problem.measures), tuned, self._haste)
+        sizes = len(problem.profile.start) + 1, len(problem.profile.tail)
         self._dags, self._tasks = (
             _Steps(*own, tuned) for own in zip(sizes, tuned.negligible, tuned.longest_step)
         )
 
-    def improve(self, order: Order, simulations: int, size: float) -> Order:
+    def improve(self, encoding: Encoding, simulations: int, size: float) -> Encoding:
         """`size` scales the first step."""
-        search, tuned, profile = self._search, self._search.tuned, self._search.model.profile
+        search, tuned, profile = self._search, self._search.tuned, self._search.problem.profile
         size = min(size * self._haste**tuned.longer_steps, max(step for _, step in tuned.rounds))
-        began, mean, count = search.meter.spent, order, 0
+        began, mean, count = search.meter.spent, encoding, 0
         while search.meter.spent + tuned.step_scenarios <= began + simulations:
             objective = search.sample()
             if not (
-                objective and (found := search.trace(objective, order, self.prices(objective)))
+                objective and (found := search.trace(objective, encoding, self.prices(objective)))
             ):
                 break
             self.prices.update(objective, found.sums)
             length = size * tuned.last_step ** ((search.meter.spent - began) / simulations)
-            order = self._step(order, found, length * profile.as_written.mean())
+            encoding = self._step(encoding, found, length * profile.as_written.mean())
             if count % tuned.steps_between_spacings == 0:
-                order = order.evenly_spaced(profile, search.allowed, tuned.spacing)
+                encoding = encoding.evenly_spaced(profile, search.constraints, tuned.spacing)
             count += 1
             # Single steps are noisy, so the result is a mean of the later ones.
-            mean = mean.toward(order, min(1.0, 4 / count), profile)
+            mean = mean.toward(encoding, min(1.0, 4 / count), profile)
         return mean
 
-    def _step(self, order: Order, found: Sensitivity, seconds: float) -> Order:
+    def _step(self, encoding: Encoding, found: Sensitivity, seconds: float) -> Encoding:
         profile, free, tuned = (
-            self._search.model.profile,
-            self._search.allowed.free,
+            self._search.problem.profile,
+            self._search.constraints.free,
             self._search.tuned,
         )
-        dags, source = len(profile.start), profile.inherited_from(order.urgency)[1]
+        dags, source = len(profile.start), profile.inherited_from(encoding.urgency)[1]
         # A DAG moves the tasks that have its urgency. The threshold moves those that have no plan.
         mover, for_others = np.where(free, source, dags), source != profile.dag_of
         gain, cost = (
@@ -67,10 +67,10 @@ class Descent:
         dag_step, task_step = seconds * tuned.dag_step, seconds * tuned.task_step
         unplanned = dag_step * (by_dag[-1] - dag_drift) + task_step * (by_dag[-1] - task_drift)
         return replace(
-            order,
-            urgency=order.urgency + dag_step * (by_dag[profile.dag_of] - dag_drift),
-            lead=order.lead + task_step * (by_task - task_drift) * (by_task != 0),
-            threshold=order.threshold + unplanned * found.gain[~free].any(),
+            encoding,
+            urgency=encoding.urgency + dag_step * (by_dag[profile.dag_of] - dag_drift),
+            lead=encoding.lead + task_step * (by_task - task_drift) * (by_task != 0),
+            threshold=encoding.threshold + unplanned * found.gain[~free].any(),
         )
 
 

@@ -4,31 +4,31 @@ from dataclasses import replace
 
 import numpy as np
 
-from airflow_edgesched.planning.plan import Setting
-from airflow_edgesched.planning.search.order import Order
-from airflow_edgesched.planning.search.state import Search
+from airflow_edgesched.planning.plan import Order
+from airflow_edgesched.planning.search.context import Search
+from airflow_edgesched.planning.search.encoding import Encoding
 
 
-def fewest_changes(search: Search, order: Order) -> Setting:
-    allowed, whole, price = search.allowed, search.setting(order), search.tuned.late_price
+def fewest_changes(search: Search, encoding: Encoding) -> Order:
+    constraints, whole, price = search.constraints, search.order(encoding), search.tuned.late_price
     if (objective := search.objective(search.move_scenarios)) is None:
         return whole
     best = search.cost(objective, whole, price)
-    unplanned = objective.cost(allowed.unplanned, objective.unplanned, price, search.tuned.aim)
+    unplanned = objective.cost(constraints.unplanned, objective.unplanned, price, search.tuned.aim)
     enough = best + search.tuned.lost_gain * max(unplanned - best, 0.0)
-    free, profile = np.flatnonzero(allowed.free), search.model.profile
+    free, profile = np.flatnonzero(constraints.free), search.problem.profile
 
-    def raised(tasks: list[int]) -> Setting:
-        weights = allowed.unplanned.weights.copy()
-        weights[tasks] = allowed.written[free].max() + np.arange(len(tasks), 0, -1)
-        return replace(whole, weights=allowed.enforce(weights))
+    def raised(tasks: list[int]) -> Order:
+        weights = constraints.unplanned.weights.copy()
+        weights[tasks] = constraints.written[free].max() + np.arange(len(tasks), 0, -1)
+        return replace(whole, weights=constraints.enforce(weights))
 
     def will_do(tasks: list[int]) -> bool:
         return search.cost(objective, raised(tasks), price) <= enough < np.inf
 
     count = 1
     while count < len(free):
-        for urgency in (order.effective(profile), profile.tail):
+        for urgency in (encoding.effective(profile), profile.tail):
             tasks = free[np.argsort(-urgency[free], kind="stable")[:count]].tolist()
             if will_do(tasks):
                 for task in tasks[::-1] if count > 1 else ():

@@ -6,8 +6,8 @@ from random import Random
 
 import numpy as np
 
-from airflow_edgesched.planning.search.order import Order
-from airflow_edgesched.planning.search.state import Search
+from airflow_edgesched.planning.search.context import Search
+from airflow_edgesched.planning.search.encoding import Encoding
 from airflow_edgesched.scheduling.compiled import Floats, Ints
 from airflow_edgesched.scheduling.graph import unrelated_to
 from airflow_edgesched.scheduling.simulator import Schedule
@@ -17,23 +17,23 @@ _PAIRS = 12
 
 class Moves:
     def __init__(self, search: Search, random: Random, with_edges: bool) -> None:
-        self._profile, self._allowed, self._tuned = (
-            search.model.profile,
-            search.allowed,
+        self._profile, self._constraints, self._tuned = (
+            search.problem.profile,
+            search.constraints,
             search.tuned,
         )
-        self._random, self._free = random, np.flatnonzero(search.allowed.free)
+        self._random, self._free = random, np.flatnonzero(search.constraints.free)
         self._waits: list[tuple[int, int]] = []
-        self._moves: list[Callable[[Order], Order | None]] = [
+        self._moves: list[Callable[[Encoding], Encoding | None]] = [
             self.pass_another,
             self.shift_family,
             self.shift_task,
-            *[self.shift_dag] * (not search.allowed.is_lone),
+            *[self.shift_dag] * (not search.constraints.is_lone),
             *[self.change_an_edge] * with_edges,
         ]
 
-    def any_move(self, order: Order) -> Order | None:
-        return self._random.choice(self._moves)(order)
+    def any_move(self, encoding: Encoding) -> Encoding | None:
+        return self._random.choice(self._moves)(encoding)
 
     def look_at(self, schedule: Schedule, operator: Ints) -> None:
         """Notes pairs of a task that waited for slots and one that ran meanwhile."""
@@ -45,25 +45,25 @@ class Moves:
             if len(others):
                 self._waits.append((int(operator[waiter]), int(operator[self._one_of(others)])))
 
-    def pass_another(self, order: Order) -> Order | None:
-        return self.put_ahead(order, *self._random.choice(self._waits)) if self._waits else None
+    def pass_another(self, encoding: Encoding) -> Encoding | None:
+        return self.put_ahead(encoding, *self._random.choice(self._waits)) if self._waits else None
 
-    def put_ahead(self, order: Order, first: int, second: int) -> Order:
+    def put_ahead(self, encoding: Encoding, first: int, second: int) -> Encoding:
         """An edge as weights: raises the first over the second, or lowers the second."""
-        urgency = order.effective(self._profile)
-        if order.ladder is None:
-            urgency = np.where(self._allowed.free, urgency, order.threshold)
+        urgency = encoding.effective(self._profile)
+        if encoding.ladder is None:
+            urgency = np.where(self._constraints.free, urgency, encoding.threshold)
         if urgency[first] > urgency[second]:  # Then it was late because its parents were.
             first = self._some_parent(first)
-            return _moved(order, [first], self._past(urgency, first, self._reach()))
+            return _moved(encoding, [first], self._past(urgency, first, self._reach()))
         gap = urgency[second] - urgency[first] + self._a_little()
-        return _moved(order, [first], gap) if self._coin() else _moved(order, [second], -gap)
+        return _moved(encoding, [first], gap) if self._coin() else _moved(encoding, [second], -gap)
 
-    def shift_task(self, order: Order) -> Order:
+    def shift_task(self, encoding: Encoding) -> Encoding:
         task, places = self._one_of(self._free), self._reach() * (1 if self._coin() else -1)
-        return _moved(order, [task], self._past(order.effective(self._profile), task, places))
+        return _moved(encoding, [task], self._past(encoding.effective(self._profile), task, places))
 
-    def shift_family(self, order: Order) -> Order:
+    def shift_family(self, encoding: Encoding) -> Encoding:
         """Raises a task with its ancestors, or lowers it with its descendants."""
         graph, family = self._profile.graph, [self._one_of(self._free)]
         places, first, others = self._reach(), graph.first_parent, graph.parents
@@ -74,35 +74,39 @@ class Moves:
                 o for o in others[first[member] : first[member + 1]].tolist() if o not in family
             ]
             family += near[: self._tuned.family - len(family)]
-        return _moved(order, family, self._past(order.effective(self._profile), family[0], places))
+        return _moved(
+            encoding, family, self._past(encoding.effective(self._profile), family[0], places)
+        )
 
-    def shift_dag(self, order: Order) -> Order:
+    def shift_dag(self, encoding: Encoding) -> Encoding:
         """With what it waits for, which inherits its urgency."""
         task, places = self._one_of(self._free), self._reach() * (1 if self._coin() else -1)
         own = self._profile.dag_of == self._profile.dag_of[task]
-        change = self._past(order.effective(self._profile), task, places)
-        return replace(order, urgency=order.urgency + own * change)
+        change = self._past(encoding.effective(self._profile), task, places)
+        return replace(encoding, urgency=encoding.urgency + own * change)
 
-    def change_an_edge(self, order: Order) -> Order | None:
-        if self._random.random() < len(order.edges) / (2 * self._tuned.most_edges):
-            dropped = self._random.randrange(len(order.edges))
-            return replace(order, edges=np.delete(order.edges, dropped, axis=0))
+    def change_an_edge(self, encoding: Encoding) -> Encoding | None:
+        if self._random.random() < len(encoding.edges) / (2 * self._tuned.most_edges):
+            dropped = self._random.randrange(len(encoding.edges))
+            return replace(encoding, edges=np.delete(encoding.edges, dropped, axis=0))
         if not self._waits:
             return None
         before, after = self._random.choice(self._waits)
         # To hold the other task for a parent frees the slots in time.
-        return self.with_edge(order, self._some_parent(before) if self._coin() else before, after)
+        return self.with_edge(
+            encoding, self._some_parent(before) if self._coin() else before, after
+        )
 
-    def with_edge(self, order: Order, before: int, after: int) -> Order | None:
+    def with_edge(self, encoding: Encoding, before: int, after: int) -> Encoding | None:
         """The simulator finds any cycle among the added edges."""
         edge, dag_of = np.array([[before, after]]), self._profile.dag_of
         if (
-            not self._allowed.allows(edge)[0]
-            or (dag_of[order.edges[:, 0]] == dag_of[before]).sum() >= self._tuned.most_edges
+            not self._constraints.allows(edge)[0]
+            or (dag_of[encoding.edges[:, 0]] == dag_of[before]).sum() >= self._tuned.most_edges
             or not unrelated_to(self._profile.graph, before)[after]
         ):
             return None
-        return replace(order, edges=np.unique(np.concatenate([order.edges, edge]), axis=0))
+        return replace(encoding, edges=np.unique(np.concatenate([encoding.edges, edge]), axis=0))
 
     def _reach(self) -> int:
         """From 1 to the number of tasks, with each order of magnitude equally likely."""
@@ -116,7 +120,7 @@ class Moves:
 
     def _a_little(self) -> float:
         """Among several DAGs a weight is a whole second."""
-        return 1e-6 * self._random.random() if self._allowed.is_lone else 1.0
+        return 1e-6 * self._random.random() if self._constraints.is_lone else 1.0
 
     def _coin(self) -> bool:
         return self._random.random() < 0.5
@@ -130,7 +134,7 @@ class Moves:
         return self._one_of(parents) if len(parents) else task
 
 
-def _moved(order: Order, tasks: list[int], change: float) -> Order:
-    lead = order.lead.copy()
+def _moved(encoding: Encoding, tasks: list[int], change: float) -> Encoding:
+    lead = encoding.lead.copy()
     lead[tasks] += change
-    return replace(order, lead=lead)
+    return replace(encoding, lead=lead)

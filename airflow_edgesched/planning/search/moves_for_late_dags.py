@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from airflow_edgesched.planning.search.order import Order, seconds_ahead
-from airflow_edgesched.planning.search.state import Search
+from airflow_edgesched.planning.search.context import Search
+from airflow_edgesched.planning.search.encoding import Encoding, seconds_ahead
 from airflow_edgesched.scheduling.compiled import Floats, Ints
 from airflow_edgesched.scheduling.graph import with_ancestors
 from airflow_edgesched.scheduling.simulator import Schedule, chain_to
@@ -36,9 +36,9 @@ class _Wait(NamedTuple):
 
 class MovesForLateDags:
     def __init__(self, search: Search, random: Random) -> None:
-        self._model, self._free, self._random = search.model, search.allowed.free, random
-        self._profile, self._tuned = search.model.profile, search.tuned
-        self._unplanned = seconds_ahead(search.allowed.unplanned.weights, search.allowed)
+        self._problem, self._free, self._random = search.problem, search.constraints.free, random
+        self._profile, self._tuned = search.problem.profile, search.tuned
+        self._unplanned = seconds_ahead(search.constraints.unplanned.weights, search.constraints)
         self._waits: list[_Wait] = []
 
     def __bool__(self) -> bool:
@@ -46,8 +46,8 @@ class MovesForLateDags:
 
     def look_at(self, schedule: Schedule, day: int, excess: Floats) -> None:
         """`excess` is by measure: the tolerances by which it is beyond its limit."""
-        profile, measures, tuned = self._profile, self._model.measures, self._tuned
-        readings, operator = measures.days[day], self._model.deployment.operator_of[day]
+        profile, measures, tuned = self._profile, self._problem.measures, self._tuned
+        readings, operator = measures.days[day], self._problem.deployment.operator_of[day]
         has_tasks = np.diff(readings.first_task) > 0
         lateness, self._waits = np.maximum(excess[readings.measure], 0) * has_tasks, []
         if not (0 < lateness.sum() < np.inf and schedule.makespan < np.inf):
@@ -71,9 +71,11 @@ class MovesForLateDags:
                 others = operator[(ends > schedule.ready[waiter]) & (starts < starts[waiter])]
                 self._waits.append(_Wait(int(operator[waiter]), others, chances[others]))
 
-    def any_move(self, order: Order) -> Order | None:
+    def any_move(self, encoding: Encoding) -> Encoding | None:
         profile, (waiter, others, chances) = self._profile, self._random.choice(self._waits)
-        urgency = np.where(self._free, order.effective(profile), order.threshold + self._unplanned)
+        urgency = np.where(
+            self._free, encoding.effective(profile), encoding.threshold + self._unplanned
+        )
         if not (chances := chances * (urgency[others] >= urgency[waiter])).any():
             return None
         other = others[self._drawn(chances)]
@@ -83,7 +85,7 @@ class MovesForLateDags:
         match self._random.choice(_MOVES):
             case "raise its DAG":
                 rise = gap * self._random.random() ** 2 * (profile.dag_of == profile.dag_of[waiter])
-                return replace(order, urgency=order.urgency + rise)
+                return replace(encoding, urgency=encoding.urgency + rise)
             case "raise it":
                 change = gap * the_waiter
             case "raise it with its ancestors":
@@ -95,7 +97,7 @@ class MovesForLateDags:
                 change = -gap * rest_of_other
             case _:
                 change = np.minimum(urgency[waiter] - 1 - urgency, 0) * rest_of_other
-        return replace(order, lead=order.lead + change * self._free)
+        return replace(encoding, lead=encoding.lead + change * self._free)
 
     def _drawn(self, chances: Floats) -> int:
         total = np.cumsum(chances)

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from airflow_edgesched.planning.objective import Objective
-from airflow_edgesched.planning.search.order import Order
-from airflow_edgesched.planning.search.state import Search
+from airflow_edgesched.planning.search.context import Search
+from airflow_edgesched.planning.search.encoding import Encoding
 from airflow_edgesched.policy.deployment_features import Observation, Simulated, observe, unit_of
 from airflow_edgesched.policy.priorities import Correction, PriorityPolicy, load_priority_policy
 from airflow_edgesched.scheduling.compiled import Floats
@@ -17,23 +17,23 @@ from airflow_edgesched.scheduling.profile import Profile
 
 
 @dataclass(frozen=True)
-class Proposal:
-    order: Order
+class PolicyOrder:
+    encoding: Encoding
     log_prices: Floats
     """By DAG: what its lateness will have to cost. The next look weighs gains by these."""
 
     @classmethod
-    def of(cls, order: Order, profile: Profile) -> Proposal:
-        return cls(order, np.zeros(len(profile.start)))
+    def of(cls, encoding: Encoding, profile: Profile) -> PolicyOrder:
+        return cls(encoding, np.zeros(len(profile.start)))
 
-    def corrected(self, correction: Correction, profile: Profile) -> Proposal:
+    def corrected(self, correction: Correction, profile: Profile) -> PolicyOrder:
         unit = unit_of(profile)
-        order = replace(
-            self.order,
-            urgency=self.order.urgency + unit * correction.dags[profile.dag_of].astype(float),
-            lead=self.order.lead + unit * correction.operators.astype(float),
+        encoding = replace(
+            self.encoding,
+            urgency=self.encoding.urgency + unit * correction.dags[profile.dag_of].astype(float),
+            lead=self.encoding.lead + unit * correction.operators.astype(float),
         )
-        return Proposal(order, np.clip(self.log_prices + correction.log_prices, 0, 5))
+        return PolicyOrder(encoding, np.clip(self.log_prices + correction.log_prices, 0, 5))
 
 
 class Seen(NamedTuple):
@@ -42,11 +42,11 @@ class Seen(NamedTuple):
     """By DAG, in tolerances."""
 
 
-def look(search: Search, objective: Objective, proposal: Proposal, step: int) -> Seen | None:
+def look(search: Search, objective: Objective, proposed: PolicyOrder, step: int) -> Seen | None:
     """What the policy sees of a proposal. Nothing, if it deadlocks or the budget is spent."""
-    profile, dag, order = search.model.profile, search.model.measures.dag, proposal.order
-    prices = objective.prices + np.exp(proposal.log_prices)[dag] * objective.is_run
-    found = search.trace(objective, order, prices)
+    profile, dag, encoding = search.problem.profile, search.problem.measures.dag, proposed.encoding
+    prices = objective.prices + np.exp(proposed.log_prices)[dag] * objective.is_run
+    found = search.trace(objective, encoding, prices)
     if found is None or not objective.usable.any() or objective.deadlocks(found.sums):
         return None
     means = objective.means(found.sums)
@@ -54,26 +54,28 @@ def look(search: Search, objective: Objective, proposal: Proposal, step: int) ->
     ran = objective.is_run & (means > 0)
     took[dag[ran]], delay[dag[ran]] = means[ran], objective.delays(found.sums)[ran]
     simulated = Simulated(
-        urgency=order.urgency,
-        lead=order.lead,
+        urgency=encoding.urgency,
+        lead=encoding.lead,
         wait=found.wait,
         passed_over=found.passed_over,
         gain=found.gain + found.gain_in_run,
         cost=found.cost + found.cost_in_run,
         run_time=took,
         delay=delay,
-        log_price=proposal.log_prices,
+        log_price=proposed.log_prices,
     )
     done = step / search.tuned.policy_steps
-    return Seen(observe(profile, search.allowed.free, simulated, done), delay)
+    return Seen(observe(profile, search.constraints.free, simulated, done), delay)
 
 
-def corrected_by_policy(search: Search, start: Order, policy: PriorityPolicy | None) -> Proposal:
-    profile, policy = search.model.profile, policy or load_priority_policy()
-    proposal = Proposal.of(start, profile)
+def corrected_by_policy(
+    search: Search, start: Encoding, policy: PriorityPolicy | None
+) -> PolicyOrder:
+    profile, policy = search.problem.profile, policy or load_priority_policy()
+    proposed = PolicyOrder.of(start, profile)
     objective = search.objective(search.tuned.policy_scenarios)
     for step in range(search.tuned.policy_steps):
-        if objective is None or (seen := look(search, objective, proposal, step)) is None:
+        if objective is None or (seen := look(search, objective, proposed, step)) is None:
             break
-        proposal = proposal.corrected(policy(seen.observation), profile)
-    return proposal
+        proposed = proposed.corrected(policy(seen.observation), profile)
+    return proposed

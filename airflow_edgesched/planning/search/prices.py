@@ -37,18 +37,18 @@ class Prices:
         slowly = seen * np.maximum(1 / np.maximum(self._samples, 1), tuned.slow_memory)
         self._delay += slowly * (delays - self._delay)
         self._variance += slowly * (objective.spread(sums, self._delay) ** 2 - self._variance)
-        harm = delays + objective.doubt * np.sqrt(self._variance)
-        late = np.clip(harm - tuned.aim, *tuned.lateness_range)
+        violation = delays + objective.doubt * np.sqrt(self._variance)
+        late = np.clip(violation - tuned.aim, *tuned.lateness_range)
         self._late += tuned.memory * seen * (late - self._late)
         self._learned += self._learning * seen * np.clip(late, -1, 1)
         self._learned.clip(0, tuned.most_log_price, self._learned)
 
-    def raise_for(self, harm: Floats) -> None:
+    def raise_for(self, violation: Floats) -> None:
         """Acceptance has far more scenarios than a step, so its word on who is late counts."""
         tuned = self._tuned
-        if harm.max() < np.inf:
-            self._late = np.clip(harm - tuned.aim, *tuned.lateness_range)
-            self._dearer += tuned.dearer * np.select([harm > 1, harm < 0], [1, -1])
+        if violation.max() < np.inf:
+            self._late = np.clip(violation - tuned.aim, *tuned.lateness_range)
+            self._dearer += tuned.dearer * np.select([violation > 1, violation < 0], [1, -1])
             self._dearer.clip(0, tuned.dearest, self._dearer)
 
 

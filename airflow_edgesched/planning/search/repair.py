@@ -11,10 +11,10 @@ from dataclasses import replace
 import numpy as np
 
 from airflow_edgesched.planning.objective import Objective
-from airflow_edgesched.planning.scenarios.drawn import levels
+from airflow_edgesched.planning.scenarios import levels
+from airflow_edgesched.planning.search.context import Search
+from airflow_edgesched.planning.search.encoding import Encoding, seconds_ahead
 from airflow_edgesched.planning.search.lowest_first import lowest_first, queues_of
-from airflow_edgesched.planning.search.order import Order, seconds_ahead
-from airflow_edgesched.planning.search.state import Search
 from airflow_edgesched.planning.search.windows import latest_starts, times_of
 from airflow_edgesched.scheduling.compiled import Bools, Floats, Ints, in_threads
 
@@ -23,9 +23,9 @@ _FAR = 1e6
 
 
 def repaired(
-    search: Search, order: Order, harm: Floats, force: float, simulations: int
-) -> Order | None:
-    """`harm` is what acceptance found in the order. Nothing, if not one try can be made.
+    search: Search, encoding: Encoding, violation: Floats, force: float, simulations: int
+) -> Encoding | None:
+    """`violation` is what acceptance found in the order. Nothing, if not one try can be made.
 
     After each try, a late DAG loses `force` times its excess from its slack.
     """
@@ -34,22 +34,24 @@ def repaired(
     objective = search.objective(count) if tries > 0 else None
     if objective is None or not meter.take(len(objective.scenarios)):
         return None
-    vote = _Vote(search, objective, order)
+    vote = _Vote(search, objective, encoding)
     if objective.deadlocks(vote.sums) or not vote.days:
         return None
 
-    harm, before = np.maximum(harm, -_FAR), np.maximum(objective.delays(vote.sums), -_FAR)
-    unseen = np.minimum(harm - before, tuned.most_unseen)
-    aim = np.clip(harm, tuned.aim_of_yielding, tuned.aim)
-    slack, best, least = aim - harm, None, np.inf
+    violation, before = np.maximum(violation, -_FAR), np.maximum(objective.delays(vote.sums), -_FAR)
+    unseen = np.minimum(violation - before, tuned.most_unseen)
+    aim = np.clip(violation, tuned.aim_of_yielding, tuned.aim)
+    slack, best, least = aim - violation, None, np.inf
     seconds = objective.tolerance * objective.seconds
     # Of a rare run, such as a weekly heavy one, these few scenarios say little or nothing.
-    model, rare = search.model, objective.samples <= tuned.seldom * len(objective.scenarios)
-    lift = _lift(search, force * seconds * np.where(rare & (harm > 1), harm - tuned.aim, 0.0))
+    problem, rare = search.problem, objective.samples <= tuned.seldom * len(objective.scenarios)
+    lift = _lift(
+        search, force * seconds * np.where(rare & (violation > 1), violation - tuned.aim, 0.0)
+    )
     while tries and least > tuned.near_enough and meter.take(len(objective.scenarios)):
         found, tries = vote(slack * seconds), tries - 1
-        found = replace(found, urgency=found.urgency + lift[model.profile.dag_of])
-        sums = objective.scenarios.measure(search.setting(found))
+        found = replace(found, urgency=found.urgency + lift[problem.profile.dag_of])
+        sums = objective.scenarios.measure(search.order(found))
         if objective.deadlocks(sums):
             break
         expected = np.maximum(objective.delays(sums), -_FAR) + unseen
@@ -57,14 +59,14 @@ def repaired(
         if excess.sum() < least:
             best, least = found, excess.sum()
         slack = slack - force * np.maximum(expected - aim, 0)
-        lift += _lift(search, force * seconds * excess * (harm > 1))
+        lift += _lift(search, force * seconds * excess * (violation > 1))
     return best
 
 
 def _lift(search: Search, late: Floats) -> Floats:
     """By DAG: the urgency that would make up for these seconds, which are by measure."""
-    most = np.zeros(len(search.model.profile.start))
-    np.maximum.at(most, search.model.measures.dag, late)
+    most = np.zeros(len(search.problem.profile.start))
+    np.maximum.at(most, search.problem.measures.dag, late)
     return search.tuned.spacing * most
 
 
@@ -74,13 +76,13 @@ class _Day:
     def __init__(
         self, search: Search, day: int, timeline: Floats, log: Ints, urgency: Floats
     ) -> None:
-        model, self._timeline, self._tuned = search.model, timeline, search.tuned
-        self._contention, self._readings = search.contention(day), model.measures.days[day]
-        self._operator = operator = model.deployment.operator_of[day]
+        problem, self._timeline, self._tuned = search.problem, timeline, search.tuned
+        self._contention, self._readings = search.contention(day), problem.measures.days[day]
+        self._operator = operator = problem.deployment.operator_of[day]
         self._queues = queues_of(self._contention, timeline, log)
         self._times = times = times_of(self._contention, timeline, log)
         self._rising = np.lexsort((-self._queues.starts, urgency[operator]))
-        self._free = search.allowed.free[operator]
+        self._free = search.constraints.free[operator]
         self._tasks = np.maximum(np.bincount(operator, minlength=len(urgency)), 1)
         self._room = (_room(search) / self._tasks)[operator]
         self.waited = self._by_operator(self._queues.starts - times.ready > times.turn)
@@ -105,26 +107,26 @@ class _Day:
 class _Vote:
     """Makes one order of the scenarios' orders. A place in it is the work that is less urgent."""
 
-    def __init__(self, search: Search, objective: Objective, order: Order) -> None:
-        self._search, self._order, allowed = search, order, search.allowed
-        scenarios, setting, profile = (
+    def __init__(self, search: Search, objective: Objective, encoding: Encoding) -> None:
+        self._search, self._encoding, constraints = search, encoding, search.constraints
+        scenarios, order, profile = (
             objective.scenarios,
-            search.setting(order),
-            search.model.profile,
+            search.order(encoding),
+            search.problem.profile,
         )
-        fixed = order.threshold + seconds_ahead(setting.weights, allowed)
-        self._urgency = urgency = np.where(allowed.free, order.effective(profile), fixed)
-        self.sums, level, self.days = np.empty(scenarios.counts.shape), levels(setting.weights), []
+        fixed = encoding.threshold + seconds_ahead(order.weights, constraints)
+        self._urgency = urgency = np.where(constraints.free, encoding.effective(profile), fixed)
+        self.sums, level, self.days = np.empty(scenarios.counts.shape), levels(order.weights), []
         for batch in scenarios.batches:
-            timelines, logs = scenarios.measure_batch(batch, level, setting.edges, self.sums)
+            timelines, logs = scenarios.measure_batch(batch, level, order.edges, self.sums)
             for row in np.flatnonzero(self.sums[batch.rows, 0] < np.inf):
                 self.days.append(_Day(search, batch.day, timelines[row], logs[row], urgency))
         self._rising, room = np.argsort(urgency, kind="stable"), _room(search)
         self._place = np.empty(len(urgency))
         self._place[self._rising] = np.cumsum(room[self._rising]) - room[self._rising] / 2
 
-    def __call__(self, slack: Floats) -> Order:
-        free, tuned = self._search.allowed.free, self._search.tuned
+    def __call__(self, slack: Floats) -> Encoding:
+        free, tuned = self._search.constraints.free, self._search.tuned
         moves, hurries = map(np.array, zip(*in_threads(lambda day: day.moves(slack), self.days)))
         # Half of the way behind a DAG helps nobody, so the median counts. But a task that holds
         # its DAG up on only some days should still rise.
@@ -136,12 +138,12 @@ class _Vote:
         ahead = np.maximum(place, place[queues].max(initial=-np.inf) + 1)
         place = np.where(hurries.any(axis=0) & free & ~queues, ahead, place)
         change = (self._urgency_at(place) - self._urgency) * free
-        return replace(self._order, lead=self._order.lead + change)
+        return replace(self._encoding, lead=self._encoding.lead + change)
 
     def _urgency_at(self, place: Floats) -> Floats:
         """The tasks that keep their weights keep their urgency, and the others fall in between."""
-        search, rising, threshold = self._search, self._rising, self._order.threshold
-        fixed = rising[(~search.allowed.free & (search.model.profile.share > 0))[rising]]
+        search, rising, threshold = self._search, self._rising, self._encoding.threshold
+        fixed = rising[(~search.constraints.free & (search.problem.profile.share > 0))[rising]]
         places, urgencies = np.sort(place[fixed]), self._urgency[fixed]
         if not len(fixed):
             urgencies = np.array([threshold])
@@ -154,4 +156,4 @@ class _Vote:
 
 def _room(search: Search) -> Floats:
     """By operator: what it takes up in an order. No two may share a weight."""
-    return search.model.profile.work + 1 / search.tuned.spacing
+    return search.problem.profile.work + 1 / search.tuned.spacing

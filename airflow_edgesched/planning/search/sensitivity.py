@@ -18,8 +18,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from airflow_edgesched.planning.plan import Setting
-from airflow_edgesched.planning.scenarios.drawn import (
+from airflow_edgesched.planning.measures import Kind, Readings, risk
+from airflow_edgesched.planning.plan import Order
+from airflow_edgesched.planning.problem import Problem
+from airflow_edgesched.planning.scenarios import (
     TASKS_FOR_THREADS,
     Batch,
     Scenarios,
@@ -27,12 +29,10 @@ from airflow_edgesched.planning.scenarios.drawn import (
     levels,
     origin_of,
 )
-from airflow_edgesched.planning.scenarios.measures import Kind, Readings, risk
-from airflow_edgesched.planning.scenarios.model import Model
 from airflow_edgesched.planning.search.contention import Contention, ready_at
+from airflow_edgesched.scheduling.arrays import Caps
 from airflow_edgesched.scheduling.compiled import Floats, Ints, in_threads, inlined, kernel
 from airflow_edgesched.scheduling.dispatch import ENDS, STARTS
-from airflow_edgesched.scheduling.problem import Caps
 from airflow_edgesched.scheduling.ready_set import NONE
 
 _RISK, _MISSED, _TIMEOUT = int(Kind.RISK), int(Kind.MISSED), int(Kind.TIMEOUT)
@@ -55,28 +55,28 @@ class Sensitivity(NamedTuple):
 
 
 class Tracer:
-    def __init__(self, model: Model, contention: Callable[[int], Contention]) -> None:
-        self._model, self._contention = model, contention
+    def __init__(self, problem: Problem, contention: Callable[[int], Contention]) -> None:
+        self._problem, self._contention = problem, contention
 
-    def __call__(self, scenarios: Scenarios, setting: Setting, prices: Floats) -> Sensitivity:
+    def __call__(self, scenarios: Scenarios, order: Order, prices: Floats) -> Sensitivity:
         """`prices` are by measure, for one unit of one reading."""
-        model, deployment = self._model, self._model.deployment
-        sums, level = np.empty(scenarios.counts.shape), levels(setting.weights)
+        problem, deployment = self._problem, self._problem.deployment
+        sums, level = np.empty(scenarios.counts.shape), levels(order.weights)
         days = {batch.day: self._contention(batch.day) for batch in scenarios.batches}
 
         def trace(batches: Sequence[Batch]) -> Floats:
             totals = np.zeros((6, len(level)))
             for batch in batches:
-                timelines, logs = scenarios.measure_batch(batch, level, setting.edges, sums)
+                timelines, logs = scenarios.measure_batch(batch, level, order.edges, sums)
                 for row in np.flatnonzero(sums[batch.rows, 0] < np.inf):
                     _trace_back(
-                        days[batch.day], model.measures.days[batch.day], prices,
+                        days[batch.day], problem.measures.days[batch.day], prices,
                         deployment.operator_of[batch.day], level, timelines[row], logs[row], totals,
                     )  # fmt: skip
             return totals
 
         halves = (scenarios.batches[::2], scenarios.batches[1::2])
-        large = len(scenarios) * model.tasks_a_day > TASKS_FOR_THREADS
+        large = len(scenarios) * problem.tasks_a_day > TASKS_FOR_THREADS
         first, second = in_threads(trace, halves) if large else map(trace, halves)
         return Sensitivity(sums, *(first + second) / len(scenarios))
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from airflow_edgesched.planning.scenarios.drawn import last_end, origin_of
-from airflow_edgesched.planning.scenarios.measures import Kind, Readings
+from airflow_edgesched.planning.measures import Kind, Readings
+from airflow_edgesched.planning.scenarios import last_end, origin_of
 from airflow_edgesched.planning.search.contention import Contention, ready_at
 from airflow_edgesched.scheduling.compiled import Floats, Ints, inlined, kernel
 from airflow_edgesched.scheduling.dispatch import ENDS, STARTS

@@ -10,10 +10,10 @@ import numpy as np
 from airflow_edgesched.files.workload_file import read_workload
 from airflow_edgesched.planning.budget import Budget
 from airflow_edgesched.planning.methods import find_method
-from airflow_edgesched.planning.plan import PlanOptions, Setting
+from airflow_edgesched.planning.plan import Order, PlanOptions
 from airflow_edgesched.planning.planner import make_plan
-from airflow_edgesched.planning.scenarios.drawn import draw
-from airflow_edgesched.planning.scenarios.model import Model
+from airflow_edgesched.planning.problem import Problem
+from airflow_edgesched.planning.scenarios import draw
 from airflow_edgesched.scheduling.deployment import Deployment
 from airflow_edgesched.scheduling.workload import Workload
 from edgesched_experiments.paper.published import PUBLISHED_DAGS
@@ -72,16 +72,16 @@ def mean_makespan(
     )
 
 
-def plan_of(workload: Workload, options: PlanOptions) -> Setting:
+def plan_of(workload: Workload, options: PlanOptions) -> Order:
     """With weights by task."""
     deployment = Deployment.of(workload)
-    weights = make_plan(Model(deployment, options.noise), options).setting.weights
-    return Setting(weights[deployment.operator_of[0]])
+    weights = make_plan(Problem(deployment, options.noise), options).order.weights
+    return Order(weights[deployment.operator_of[0]])
 
 
-def share_of_default(workload: Workload, setting: Setting, noise: float = NOISE) -> float:
+def share_of_default(workload: Workload, order: Order, noise: float = NOISE) -> float:
     """Mean makespan over that of Airflow's default, on 500 scenarios that no planner has seen."""
-    model = Model(Deployment.of(workload), noise)
-    scenarios = draw(model, np.random.default_rng(_SCORING_SEED), 500)
-    default = scenarios.measure(Setting(model.deployment.weights))[:, 0].mean()
-    return float(scenarios.measure(setting)[:, 0].mean() / default)
+    problem = Problem(Deployment.of(workload), noise)
+    scenarios = draw(problem, np.random.default_rng(_SCORING_SEED), 500)
+    default = scenarios.measure(Order(problem.deployment.weights))[:, 0].mean()
+    return float(scenarios.measure(order)[:, 0].mean() / default)

@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from airflow_edgesched.analysis.analyze import analyze_model
+from airflow_edgesched.analysis.survey import FIRST_RUN_NOISE
 from airflow_edgesched.planning.budget import Budget
 from airflow_edgesched.planning.plan import PlanOptions
 from airflow_edgesched.planning.warm_up import compile_kernels
-from airflow_edgesched.refresh.analysis import analyze_model
-from airflow_edgesched.refresh.survey import FIRST_RUN_NOISE
 from airflow_edgesched.scheduling.compiled import Floats, Ints
 from airflow_edgesched.scheduling.deployment import Deployment
 from airflow_edgesched.scheduling.graph import path_to_leaf

@@ -6,7 +6,7 @@ from statistics import mean
 
 import numpy as np
 
-from airflow_edgesched.planning.plan import PlanOptions, Setting
+from airflow_edgesched.planning.plan import Order, PlanOptions
 from airflow_edgesched.scheduling.graph import path_to_leaf
 from airflow_edgesched.scheduling.workload import Workload
 from edgesched_experiments.benchmarks.bench import NOISE, Bench, plan_of, share_of_default
@@ -24,7 +24,7 @@ def run(bench: Bench) -> Iterator[Table]:
         bench.say(f"planner: {name}")
         shares[name] = [
             (
-                share_of_default(w, critical_path_setting(w)),
+                share_of_default(w, critical_path_order(w)),
                 share_of_default(w, plan_of(w, options)),
             )
             for w in workloads
@@ -53,18 +53,18 @@ def run(bench: Bench) -> Iterator[Table]:
         )
 
 
-def critical_path_setting(workload: Workload) -> Setting:
+def critical_path_order(workload: Workload) -> Order:
     path = path_to_leaf(workload.graph, workload.durations)
-    return Setting(np.argsort(np.lexsort((-np.arange(len(path)), path))))
+    return Order(np.argsort(np.lexsort((-np.arange(len(path)), path))))
 
 
 def _held_out(runs: list[Workload], actual: Workload, options: PlanOptions) -> tuple[float, float]:
     past = [dict(zip(run.ids, run.durations.tolist())) for run in runs if run is not actual]
     tasks = [replace(t, duration=None, durations=[run[t.id] for run in past]) for t in actual.tasks]
     known = Workload.of(actual.name, dict(zip(actual.pools, actual.capacity)), tasks)
-    settings = critical_path_setting(known), plan_of(known, options)
-    return share_of_default(actual, settings[0], noise=0), share_of_default(
-        actual, settings[1], noise=0
+    orders = critical_path_order(known), plan_of(known, options)
+    return share_of_default(actual, orders[0], noise=0), share_of_default(
+        actual, orders[1], noise=0
     )
 
 

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from airflow_edgesched.forecast.preview import plan_each
-from airflow_edgesched.planning.independent_parts import divide
-from airflow_edgesched.planning.plan import PlanOptions, Setting
+from airflow_edgesched.analysis.preview import plan_each
+from airflow_edgesched.planning.parts import divide
+from airflow_edgesched.planning.plan import Order, PlanOptions
 from airflow_edgesched.scheduling.compiled import Ints
 from airflow_edgesched.scheduling.deployment import Deployment
 from edgesched_experiments.deployments.blueprint import Blueprint
@@ -37,7 +37,7 @@ def planned_weights(
     """What `refresh` would store."""
     weights, parts = deployment.weights.copy(), divide(deployment)
     for part, planned in zip(
-        parts, plan_each(parts, options, None if in_use is None else Setting(in_use))
+        parts, plan_each(parts, options, None if in_use is None else Order(in_use))
     ):
-        weights[part.operators] = planned.plan.setting.weights
+        weights[part.operators] = planned.plan.order.weights
     return weights

@@ -5,16 +5,16 @@ from functools import cache, partial
 
 import numpy as np
 
-from airflow_edgesched.planning.allowed.weights import Allowed
 from airflow_edgesched.planning.budget import WORKERS, Budget
+from airflow_edgesched.planning.constraints.weights import Constraints
 from airflow_edgesched.planning.parameters import Parameters
-from airflow_edgesched.planning.plan import Setting
-from airflow_edgesched.planning.scenarios.model import Model
+from airflow_edgesched.planning.plan import Order
+from airflow_edgesched.planning.problem import Problem
+from airflow_edgesched.planning.search.context import Search
 from airflow_edgesched.planning.search.edge_hints import EdgeHints
-from airflow_edgesched.planning.search.order import Order, ladders
+from airflow_edgesched.planning.search.encoding import Encoding, ladders
+from airflow_edgesched.planning.search.local_search import LocalSearch
 from airflow_edgesched.planning.search.rules import critical_path_rules
-from airflow_edgesched.planning.search.single_moves import SingleMoves
-from airflow_edgesched.planning.search.state import Search
 from airflow_edgesched.policy.inference import CANDIDATES, MAX_EDGES, greedy_schedule
 from airflow_edgesched.policy.network import load_policy
 from airflow_edgesched.policy.proposals import Beam
@@ -134,21 +134,21 @@ def _climb(
 ) -> Schedule:
     tasks = tuple(replace(task, durations=()) for task in workload.tasks)
     deployment = Deployment.of(replace(workload, tasks=tasks), "edges")
-    model, operator = Model(deployment, 0.0), deployment.operator_of[0]
-    allowed = Allowed(model, Setting(deployment.weights))
-    if not allowed.free.any():
+    problem, operator = Problem(deployment, 0.0), deployment.operator_of[0]
+    constraints = Constraints(problem, Order(deployment.weights))
+    if not constraints.free.any():
         return seed
-    urgency = np.full(len(allowed.free), -np.inf)
+    urgency = np.full(len(constraints.free), -np.inf)
     np.maximum.at(urgency, operator, -np.argsort(seed.order))
     urgency = np.maximum(urgency, -len(workload))
     simulations, seconds = meter.left(len(workload))
-    climber = Search(model, allowed, random, simulations, seconds)
-    moves = SingleMoves(climber, EdgeHints.of(climber) if use_policy else None)
-    first = Order.of(urgency, ladders(allowed)[0])
-    no_harm = np.zeros(len(model.measures))
-    found = climber.setting(moves.improve(first, no_harm, simulations, with_edges=True))
-    order = by_priority(workload, found.weights[operator])
-    return simulate(workload, order, model.edges_on(0, found.edges))
+    climber = Search(problem, constraints, random, simulations, seconds)
+    moves = LocalSearch(climber, EdgeHints.of(climber) if use_policy else None)
+    first = Encoding.of(urgency, ladders(constraints)[0])
+    no_harm = np.zeros(len(problem.measures))
+    found = climber.order(moves.improve(first, no_harm, simulations, with_edges=True))
+    ranking = by_priority(workload, found.weights[operator])
+    return simulate(workload, ranking, problem.edges_on(0, found.edges))
 
 
 @cache

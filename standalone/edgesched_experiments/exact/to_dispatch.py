@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from airflow_edgesched.scheduling.arrays import DayArrays
 from airflow_edgesched.scheduling.compiled import Floats, Ints, kernel
 from airflow_edgesched.scheduling.dispatch import STARTS, dispatch
 from airflow_edgesched.scheduling.graph import ready_times
-from airflow_edgesched.scheduling.problem import Problem
 from airflow_edgesched.scheduling.simulator import Schedule, simulate
 from airflow_edgesched.scheduling.workload import Workload
 
@@ -30,13 +30,13 @@ def as_dispatched(workload: Workload, starts: Floats, rounds: int = 200) -> Sche
     holder = np.append(by_finish, 0)[np.searchsorted(finishes[by_finish], starts, "right") - 1]
     holder[starts <= ready_times(workload.graph, finishes, workload.release)] = _OWN_PARENT
     order = start_order(workload, starts)
-    edges = _hold_back(workload.problem, workload.durations, order, starts, holder, rounds)
+    edges = _hold_back(workload.arrays, workload.durations, order, starts, holder, rounds)
     return simulate(workload, order, edges)
 
 
 @kernel
 def _hold_back(
-    problem: Problem, durations: Floats, order: Ints, target: Floats, holder: Ints, rounds: int
+    arrays: DayArrays, durations: Floats, order: Ints, target: Floats, holder: Ints, rounds: int
 ) -> Ints:
     """Holds the first task that is early, each round; in the last, all that come after it too."""
     size, goal = len(order), (target + durations).max()
@@ -44,7 +44,7 @@ def _hold_back(
     timeline = np.empty((2, size))
     starts, held = timeline[STARTS], holder == _OWN_PARENT
     for left in range(rounds, -1, -1):
-        if dispatch(problem, durations, order, edges[:count], 0.0, timeline, order[:0]) <= goal:
+        if dispatch(arrays, durations, order, edges[:count], 0.0, timeline, order[:0]) <= goal:
             break
         early = np.flatnonzero(starts < target)
         if len(early) == 0:

@@ -9,10 +9,10 @@ from statistics import median
 
 import numpy as np
 
+from airflow_edgesched.analysis.analyze import analyze_model
 from airflow_edgesched.errors import EdgeschedError
 from airflow_edgesched.planning.budget import Budget
 from airflow_edgesched.planning.plan import PlanOptions
-from airflow_edgesched.refresh.analysis import analyze_model
 from airflow_edgesched.report.page import dag_page, deployment_page
 from airflow_edgesched.scheduling.deployment import Deployment
 from edgesched_experiments.benchmarks.bench import Bench

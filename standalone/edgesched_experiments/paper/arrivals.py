@@ -8,7 +8,7 @@ import numpy as np
 from airflow_edgesched.planning.budget import Budget
 from airflow_edgesched.planning.plan import PlanOptions
 from airflow_edgesched.planning.planner import make_plan
-from airflow_edgesched.planning.scenarios.model import Model
+from airflow_edgesched.planning.problem import Problem
 from airflow_edgesched.scheduling.compiled import Floats
 from airflow_edgesched.scheduling.deployment import Dag, Deployment, Operator
 from airflow_edgesched.scheduling.orders import by_priority, order_of, present_weights
@@ -75,7 +75,7 @@ def arriving_jobs(random: np.random.Generator, catalog: Catalog, load: float) ->
 
 
 def _scores(deployment: Deployment) -> dict[str, float]:
-    day, model = deployment.days[0], Model(deployment, 0.0)
+    day, model = deployment.days[0], Problem(deployment, 0.0)
     tail = model.profile.tail / (model.profile.tail.max() + 1)
     size = np.argsort(np.argsort(np.bincount(day.run_of, day.durations * day.largest_share)))
     orders = {
@@ -91,5 +91,5 @@ def _scores(deployment: Deployment) -> dict[str, float]:
         options = PlanOptions(
             budget=Budget(evaluations=_EVALUATIONS), use_policy=policy, use_search=searching
         )
-        ends[name] = replay(day, make_plan(model, options).setting.weights).finishes
+        ends[name] = replay(day, make_plan(model, options).order.weights).finishes
     return {name: float(run_times(day, finishes).mean()) for name, finishes in ends.items()}

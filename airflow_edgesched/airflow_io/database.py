@@ -1,0 +1,258 @@
+"""Reads the metadata database. Every query of task instances is bounded by a DAG and its runs."""
+
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from datetime import UTC, datetime
+from functools import cached_property
+from typing import Any
+
+from airflow.configuration import conf
+from airflow.jobs.job import Job
+from airflow.models.dag import DagModel, DagTag
+from airflow.models.dagrun import DagRun
+from airflow.models.log import Log
+from airflow.models.pool import Pool as PoolModel
+from airflow.models.serialized_dag import SerializedDagModel
+from airflow.models.variable import Variable
+from airflow.utils.session import create_session
+from sqlalchemy import delete, func, or_, select, update
+from sqlalchemy.exc import DBAPIError
+
+from airflow_edgesched.airflow_io import schema
+from airflow_edgesched.airflow_io.asset_tables import producer_queries
+from airflow_edgesched.airflow_io.source import (
+    GONE_AFTER,
+    PAUSING_EVENTS,
+    Instance,
+    Listing,
+    Pool,
+    RunRow,
+    Source,
+    schedule_in,
+    with_deferrals,
+)
+from airflow_edgesched.errors import EdgeschedError
+from airflow_edgesched.store.dag_structure import DagStructure, structure_of
+from airflow_edgesched.store.deadlines import tag_for_alert
+
+_RUNS = DagRun.__table__.c
+_RUN_COLUMNS = (
+    _RUNS.run_id, _RUNS.state, _RUNS.run_type,
+    _RUNS.run_after, _RUNS.logical_date, _RUNS.start_date, _RUNS.end_date,
+)  # fmt: skip
+_DAG_STATE = (
+    DagModel.bundle_version, DagModel.is_paused, DagModel.timetable_summary, DagModel.next_dagrun,
+)  # fmt: skip
+_RUNS_A_QUERY = 500
+_ALIVE_SECONDS = 120
+
+
+class DatabaseSource(Source):
+    most_instances = 350_000
+
+    def dags(self) -> dict[str, Listing]:
+        query = (
+            select(DagModel.dag_id, DagModel.fileloc, DagModel.has_import_errors, DagTag.name)
+            .outerjoin(DagTag)
+            .where(or_(~DagModel.is_stale, DagModel.has_import_errors.is_(True)))
+        )
+        found: dict[str, Listing] = {}
+        for dag_id, file, broken, tag in _rows(query):
+            tags = found[dag_id].tags if dag_id in found else frozenset()
+            found[dag_id] = Listing(tags | {tag} if tag else tags, file or "", bool(broken))
+        return dict(sorted(found.items()))
+
+    def structure(self, dag_id: str) -> DagStructure:
+        with _session() as session:
+            row = SerializedDagModel.get(dag_id, session=session)
+            if row is None:
+                raise EdgeschedError("Airflow has not parsed it yet")
+            # Only the JSON says that a task is a sensor, whatever its class is called.
+            stored = [task.get("__var", task) for task in (row.data or {})["dag"]["tasks"]]
+            sensors = {task["task_id"] for task in stored if task.get("_is_sensor")}
+            row.load_op_links = False
+            parsed = row.dag
+            state = session.execute(select(*_DAG_STATE).where(DagModel.dag_id == dag_id)).one()
+            alerts = frozenset(filter(None, map(_alert_tag, _alerts(row))))
+        dag, (version, paused, summary, next_run) = structure_of(parsed), state
+        tasks = dict(dag.tasks) | {name: dag.tasks[name]._replace(sensor=True) for name in sensors}
+        return replace(
+            dag,
+            tasks=tasks,
+            versioned=version is not None and not parsed.disable_bundle_versioning,
+            alerts=alerts,
+            paused=bool(paused),
+            schedule=schedule_in(summary, next_run is not None, _epoch(parsed.end_date)),
+            timezone=parsed.timezone.name,
+        )
+
+    def latest_start(self) -> float | None:
+        return _epoch(_rows(select(func.max(_RUNS.start_date)))[0][0])
+
+    def runs(self, dag_id: str, since: float, until: float | None = None) -> list[RunRow]:
+        within = [_RUNS.start_date >= _moment(since)]
+        within += [_RUNS.start_date < _moment(until)] if until else []
+        return _runs(_run_query(dag_id).where(*within))
+
+    def latest_runs(self, dag_id: str, states: Sequence[str], limit: int) -> list[RunRow]:
+        query = _run_query(dag_id).where(_RUNS.state.in_(states))
+        return _runs(query.order_by(_RUNS.run_after.desc()).limit(limit))
+
+    def finished_since(self, since: float) -> list[tuple[str, RunRow]]:
+        query = select(_RUNS.dag_id, *_RUN_COLUMNS).where(_RUNS.state.in_(("success", "failed")))
+        return [
+            (row[0], _run(row[1:])) for row in _rows(query.where(_RUNS.end_date >= _moment(since)))
+        ]
+
+    def instances(self, dag_id: str, run_ids: Sequence[str]) -> list[Instance]:
+        found: list[Instance] = []
+        one = dict[
+            Any, Any
+        ]().setdefault  # One copy of each name, which saves a third of the memory.
+        events: dict[tuple[str, str, int], list[float]] = {}
+        for first in range(0, len(run_ids), _RUNS_A_QUERY):
+            some = run_ids[first : first + _RUNS_A_QUERY]
+            for table in schema.try_tables():
+                query = select(*schema.try_columns(table))
+                for row in _rows(query.where(table.c.dag_id == dag_id, table.c.run_id.in_(some))):
+                    *plain, host = [one(v, v) for v in (*row[: schema.TIMES.start], row[-1])]
+                    times = [moment and moment.timestamp() for moment in row[schema.TIMES]]
+                    found.append(Instance._make((*plain, *times, None, host)))
+            if dag_id in self._deferring_dags:
+                query = select(Log.run_id, Log.task_id, Log.map_index, Log.dttm).where(
+                    Log.dag_id == dag_id, Log.event.in_(PAUSING_EVENTS), Log.run_id.in_(some)
+                )
+                for run_id, task_id, index, moment in _rows(query):
+                    events.setdefault((run_id, task_id, index), []).append(moment.timestamp())
+        return with_deferrals(found, events)
+
+    @cached_property
+    def _deferring_dags(self) -> set[str]:
+        query = select(Log.dag_id).where(Log.event.in_(PAUSING_EVENTS)).distinct()
+        return {dag_id for (dag_id,) in _rows(query)}
+
+    def count_since(self, since: float) -> int:
+        table = schema.try_tables()[0]
+        of_run = (_RUNS.dag_id == table.c.dag_id) & (_RUNS.run_id == table.c.run_id)
+        query = select(func.count()).select_from(table.join(DagRun.__table__, of_run))
+        return _rows(query.where(_RUNS.start_date >= _moment(since)))[0][0]
+
+    def count_instances(
+        self, dag_id: str, task_ids: Sequence[str] = (), states: Sequence[str] = ()
+    ) -> int:
+        table = schema.try_tables()[0]
+        query = select(func.count()).where(
+            table.c.dag_id == dag_id, *schema.latest_tries_only(table)
+        )
+        if task_ids:
+            query = query.where(table.c.task_id.in_(task_ids))
+        if states:
+            query = query.where(func.coalesce(table.c.state, "null").in_(states))
+        return _rows(query)[0][0]
+
+    def asset_producers(self) -> dict[str, list[tuple[str, str]]]:
+        found: dict[str, list[tuple[str, str]]] = {}
+        for consumer, *task in sorted({tuple(r) for q in producer_queries() for r in _rows(q)}):
+            found.setdefault(consumer, []).append((task[0], task[1]))
+        return found
+
+    def pools(self) -> dict[str, Pool]:
+        rows = _rows(select(PoolModel.pool, PoolModel.slots, PoolModel.include_deferred))
+        return {name: Pool(slots, deferred) for name, slots, deferred in rows}
+
+    def parallelism(self) -> int:
+        return conf.getint("core", "parallelism")
+
+    def scheduler_starts(self) -> list[float]:
+        alive = Job.state == "running", Job.latest_heartbeat > _moment(time.time() - _ALIVE_SECONDS)
+        query = select(Job.start_date).where(Job.job_type == "SchedulerJob", *alive)
+        return [start.timestamp() for (start,) in _rows(query)]
+
+    def resize_pool(self, name: str, slots: int) -> None:
+        with _session() as session:
+            session.execute(update(PoolModel).where(PoolModel.pool == name).values(slots=slots))
+
+    def deleted(self, dag_ids: Sequence[str]) -> list[str]:
+        lately = DagModel.last_parsed_time > _moment(time.time() - GONE_AFTER)
+        query = select(DagModel.dag_id).where(
+            or_(~DagModel.is_stale, DagModel.has_import_errors.is_(True), lately)
+        )
+        known = {dag_id for (dag_id,) in _rows(query)}
+        return [dag_id for dag_id in dag_ids if dag_id not in known]
+
+    def every_dag_id(self) -> list[str]:
+        return [dag_id for (dag_id,) in _rows(select(DagModel.dag_id))]
+
+    def delete_variables(self, keys: Sequence[str]) -> None:
+        with _session() as session:
+            session.execute(delete(Variable).where(Variable.key.in_(keys)))
+
+    def read_variables(self, prefix: str) -> dict[str, str]:
+        with _session() as session:
+            query = select(Variable).where(Variable.key.startswith(prefix, autoescape=True))
+            return {variable.key: variable.val or "" for variable in session.scalars(query)}
+
+    def write_variables(self, values: Mapping[str, str], description: str) -> None:
+        with _session() as session:
+            # It is one transaction, so any order will do. One for all, so that two cannot deadlock.
+            for key in sorted(values):
+                Variable.set(key, values[key], description=description, session=session)
+
+
+@contextmanager
+def _session() -> Iterator[Any]:
+    try:
+        # Not the thread's shared session: closing that would end the caller's transaction.
+        with create_session(scoped=False) as session:
+            yield session
+    except DBAPIError as error:
+        cause = str(error.orig).strip().splitlines()[0]
+        raise EdgeschedError(
+            f"cannot use Airflow's database ({cause}). Run this on an Airflow host, or pass --url"
+        ) from None
+
+
+def _alerts(row: Any) -> list[dict[str, Any]]:
+    """From Airflow 3.2 they are rows of their own, and before that they are in the DAG's JSON."""
+    if not (stated := row.data["dag"].get("deadline")):
+        return []
+    if hasattr(row, "deadline_alerts"):
+        return [{"reference": a.reference, "interval": a.interval} for a in row.deadline_alerts]
+    return [
+        alert.get("__var", alert) for alert in (stated if isinstance(stated, list) else [stated])
+    ]
+
+
+def _alert_tag(alert: Mapping[str, Any]) -> str | None:
+    reference, interval = alert["reference"], alert["interval"]
+    seconds = interval.get("__data__") if isinstance(interval, dict) else interval
+    if not isinstance(seconds, int | float):
+        return None
+    return tag_for_alert(reference.get("reference_type", ""), seconds, reference.get("datetime", 0))
+
+
+def _rows(query: Any) -> list[Any]:
+    with _session() as session:
+        return session.execute(query).all()
+
+
+def _run_query(dag_id: str) -> Any:
+    return select(*_RUN_COLUMNS).where(_RUNS.dag_id == dag_id)
+
+
+def _runs(query: Any) -> list[RunRow]:
+    return list(map(_run, _rows(query)))
+
+
+def _run(row: Sequence[Any]) -> RunRow:
+    return RunRow._make((*row[:3], *map(_epoch, row[3:])))
+
+
+def _moment(epoch: float) -> datetime:
+    return datetime.fromtimestamp(epoch, UTC)
+
+
+def _epoch(moment: datetime | None) -> float | None:
+    return moment.timestamp() if moment else None

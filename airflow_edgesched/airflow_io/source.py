@@ -1,0 +1,189 @@
+"""What refresh needs from a deployment. Times are seconds since the epoch."""
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from importlib.metadata import version
+from typing import NamedTuple, Self
+
+from croniter import croniter
+
+from airflow_edgesched.errors import EdgeschedError, InputError
+from airflow_edgesched.store import tags
+from airflow_edgesched.store.dag_structure import DagStructure
+from airflow_edgesched.values import nearest
+
+ACTIVE = ("queued", "running")
+GONE_AFTER = 7 * 86_400
+"""Seconds. A DAG that is missing for less may come back, as after a fault in its bundle."""
+PAUSING_EVENTS = ("deferred", "awaiting_input")
+"""In the audit log, these mark the moment at which a task gave up its worker."""
+
+
+class Pool(NamedTuple):
+    slots: int
+    """-1 is unlimited."""
+    include_deferred: bool = False
+
+
+class Listing(NamedTuple):
+    tags: frozenset[str]
+    file: str
+    broken: bool
+    """Its file does not import at present."""
+
+
+class RunRow(NamedTuple):
+    run_id: str
+    state: str
+    kind: str
+    """Airflow's run type, such as `scheduled`, `backfill` or `asset_triggered`."""
+    run_after: float
+    logical: float | None
+    start: float | None
+    end: float | None
+
+
+class Instance(NamedTuple):
+    """One try of a task instance."""
+
+    run_id: str
+    task_id: str
+    map_index: int
+    state: str | None
+    number: int
+    max_tries: int
+    """Clearing a task raises it, which tells a rerun by hand from a retry."""
+    pool: str
+    slots: int
+    weight: int | None
+    queue: str | None
+    scheduled: float | None
+    queued: float | None
+    start: float | None
+    end: float | None
+    deferred: float | None = None
+    host: str | None = None
+
+
+class Source(ABC):
+    most_instances: int
+    """How many task instances a refresh should read. It takes fewer days to stay within this."""
+
+    @abstractmethod
+    def dags(self) -> dict[str, Listing]:
+        """Sorted by id."""
+
+    @abstractmethod
+    def structure(self, dag_id: str) -> DagStructure:
+        """The DAG as last parsed, so with any plan applied."""
+
+    @abstractmethod
+    def latest_start(self) -> float | None:
+        """Of any run."""
+
+    @abstractmethod
+    def runs(self, dag_id: str, since: float, until: float | None = None) -> list[RunRow]:
+        """Those that started in this time."""
+
+    @abstractmethod
+    def latest_runs(self, dag_id: str, states: Sequence[str], limit: int) -> list[RunRow]: ...
+
+    @abstractmethod
+    def finished_since(self, since: float) -> list[tuple[str, RunRow]]:
+        """Of all DAGs, each with its DAG's id."""
+
+    @abstractmethod
+    def instances(self, dag_id: str, run_ids: Sequence[str]) -> list[Instance]:
+        """Every try."""
+
+    @abstractmethod
+    def count_since(self, since: float) -> int:
+        """Task instances of all DAGs."""
+
+    @abstractmethod
+    def count_instances(
+        self, dag_id: str, task_ids: Sequence[str] = (), states: Sequence[str] = ()
+    ) -> int:
+        """The state `null` means none yet."""
+
+    @abstractmethod
+    def asset_producers(self) -> dict[str, list[tuple[str, str]]]:
+        """For each DAG that is scheduled on Assets, the DAGs and tasks that update them."""
+
+    @abstractmethod
+    def pools(self) -> dict[str, Pool]: ...
+
+    @abstractmethod
+    def parallelism(self) -> int: ...
+
+    @abstractmethod
+    def scheduler_starts(self) -> list[float]:
+        """When each scheduler that is alive was started. Empty if Airflow does not say."""
+
+    @abstractmethod
+    def resize_pool(self, name: str, slots: int) -> None: ...
+
+    @abstractmethod
+    def deleted(self, dag_ids: Sequence[str]) -> list[str]:
+        """Those that are gone, or have not been parsed for `GONE_AFTER`. Never a hidden one."""
+
+    def every_dag_id(self) -> list[str] | None:
+        """Even those that are no longer parsed. None if some may be hidden from us."""
+        return None
+
+    @abstractmethod
+    def delete_variables(self, keys: Sequence[str]) -> None: ...
+
+    @abstractmethod
+    def read_variables(self, prefix: str) -> dict[str, str]: ...
+
+    @abstractmethod
+    def write_variables(self, values: Mapping[str, str], description: str) -> None:
+        """In the order given, so that a reader never meets an index before its parts."""
+
+    def close(self) -> None:  # noqa: B027
+        """Nothing to release by default."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def with_deferrals(
+    instances: Sequence[Instance], events: Mapping[tuple[str, str, int], Sequence[float]]
+) -> list[Instance]:
+    """`events` holds the times of `PAUSING_EVENTS`, by run, task and map index."""
+
+    def first(ti: Instance) -> float | None:
+        times = events.get((ti.run_id, ti.task_id, ti.map_index), ())
+        return min((t for t in times if (ti.start or t + 1) <= t <= (ti.end or t)), default=None)
+
+    return [ti._replace(deferred=first(ti)) for ti in instances] if events else list(instances)
+
+
+def opted_in(listings: Mapping[str, Listing]) -> list[str]:
+    return [dag_id for dag_id, listing in listings.items() if tags.OPTED_IN in listing.tags]
+
+
+def require_dags(listings: Mapping[str, Listing], dag_ids: Sequence[str]) -> list[str]:
+    """The named DAGs, or all if none is named."""
+    if unknown := [dag_id for dag_id in dag_ids if dag_id not in listings]:
+        raise InputError(f"Airflow has no DAG {unknown[0]!r}{nearest(unknown[0], listings)}")
+    return list(dict.fromkeys(dag_ids or listings))
+
+
+def unknown_schema(cause: str) -> EdgeschedError:
+    return EdgeschedError(
+        f"this release does not know the database of Airflow {version('apache-airflow-core')} "
+        f"({cause}). Upgrade airflow-edgesched, or pass --url to read through the REST API"
+    )
+
+
+def schedule_in(summary: str | None, has_next_run: bool, ends: float | None) -> str | None:
+    """`DagStructure.schedule`, from the summary of a timetable."""
+    if not summary or summary in ("@once", "@continuous") or (ends and ends < time.time()):
+        return None
+    return summary if croniter.is_valid(summary) else "" if has_next_run else None

@@ -1,0 +1,154 @@
+"""Plans a deployment without storing anything, whether or not its DAGs have opted in."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+
+from airflow_edgesched.airflow_io.source import Source, opted_in, require_dags
+from airflow_edgesched.analysis import advice, obstacles
+from airflow_edgesched.analysis.backtest import Backtest
+from airflow_edgesched.analysis.observed import observe
+from airflow_edgesched.analysis.preview import empty_report, plan_each
+from airflow_edgesched.analysis.report import DagReport, Report
+from airflow_edgesched.analysis.summary import Summary
+from airflow_edgesched.analysis.survey import Survey, plan_options
+from airflow_edgesched.clock import counted
+from airflow_edgesched.planning.budget import Budget
+from airflow_edgesched.planning.parts import divide
+from airflow_edgesched.planning.plan import PlanOptions
+from airflow_edgesched.planning.warm_up import compile_kernels
+from airflow_edgesched.scheduling.deployment import Deployment
+from airflow_edgesched.store import tags
+
+_SHORT_SEARCH = 1200
+_WORTH_SAYING = 0.03
+"""Of the mean run time, beyond what weights gain as things stand."""
+
+
+@dataclass
+class Analysis:
+    report: Report
+    worth: advice.Worth | None = None
+    first: advice.FirstDags | None = None
+    """Both are for the part of the deployment that gains most."""
+    with_edges: dict[str, float] = field(default_factory=dict)
+    caps: list[obstacles.Cap] = field(default_factory=list)
+    waiters: obstacles.Waiters | None = None
+    left_alone: dict[str, str] = field(default_factory=dict)
+    """The DAGs that must stay as written, each with the reason."""
+
+
+def short_search(options: PlanOptions) -> PlanOptions:
+    """The policy and a little descent. It finds the gain to within a few percent."""
+    tuned = replace(options.parameters, judged_scenarios=(32, 32), doubt=0.0)
+    budget = Budget(options.budget.seconds, _SHORT_SEARCH)
+    return replace(options, budget=budget, estimate=True, parameters=tuned)
+
+
+def as_if_opted_in(survey: Survey, dag_ids: Sequence[str]) -> Deployment:
+    wanted = [dag_id for dag_id in dag_ids if dag_id in survey.stored]
+    modes = {
+        d: tags.mode_of(survey.stored[d].parsed.tags)
+        for d in wanted
+        if d not in survey.modelled.cannot_plan
+    }
+    deployment = survey.deployment().with_modes(modes)
+    # Once they opt in, the decorator reads their sensors' timeouts.
+    new = {dag_id for dag_id in modes if not survey.stored[dag_id].opted_in}
+    operators = (
+        replace(op, longest_wait=None) if op.dag in new else op for op in deployment.operators
+    )
+    return replace(deployment, operators=tuple(operators)) if new else deployment
+
+
+def read_for_analysis(
+    source: Source, dag_ids: Sequence[str], say: Callable[[str], None]
+) -> tuple[Survey, list[str], Deployment]:
+    """With the DAGs that were asked about, and the model in which they have opted in."""
+    listings = source.dags()
+    named = require_dags(listings, dag_ids)
+    if listings:
+        say(f"Reading the history of {counted(len(listings), 'DAG')}")
+    survey = Survey.read(source, listings, named, say)
+    if survey.has_work:
+        compile_kernels(True, say)
+    return survey, named, as_if_opted_in(survey, [*named, *opted_in(listings)])
+
+
+def complete(report: Report, survey: Survey, dag_ids: Sequence[str]) -> None:
+    """Adds the DAGs that have no forecast, with the reason, and the notes of all."""
+    for dag_id in dag_ids:
+        cause_of_failure = survey.history.problems.get(dag_id) or survey.modelled.cannot_plan.get(
+            dag_id
+        )
+        if cause_of_failure or dag_id not in report.dags:
+            report.dags[dag_id] = DagReport(
+                dag_id=dag_id, state="none", reason=cause_of_failure or "no history"
+            )
+        if dag_id in survey.stored:
+            report.dags[dag_id].notes = survey.modelled.notes[dag_id]
+
+
+def analyze(
+    source: Source,
+    dag_ids: Sequence[str] = (),
+    say: Callable[[str], None] = lambda text: None,
+    with_advice: bool = True,
+) -> Analysis:
+    """As if the named DAGs, or all, opted in beside those that have."""
+    survey, named, deployment = read_for_analysis(source, dag_ids, say)
+    options = plan_options(int(deployment.changeable.sum()))
+    if deployment.days:
+        say("Planning")
+    analysis = analyze_model(deployment, options, named, with_advice, survey.backtest)
+    if with_advice and deployment.days:
+        _add_obstacles(analysis, deployment, options, survey.backtest)
+    complete(analysis.report, survey, named)
+    for dag_id in survey.stored.keys() & set(named):
+        analysis.report.dags[dag_id].observed = observe(survey, dag_id)
+    return analysis
+
+
+def _add_obstacles(
+    analysis: Analysis, deployment: Deployment, options: PlanOptions, backtest: Backtest
+) -> None:
+    summary = Summary(analysis.report)
+    if left := sum("deadlock" in reason for reason in analysis.left_alone.values()):
+        analysis.waiters = obstacles.waiters(deployment, short_search(options), backtest, left)
+    # Where the model fits no DAG, its count of workers may be wrong too.
+    if backtest.fits and len(backtest.misfits(backtest.fits)) == len(backtest.fits):
+        return
+    analysis.caps = [
+        cap
+        for cap in obstacles.caps(deployment, summary.waits, options, backtest)
+        if Summary(cap.report).gain > summary.gain + _WORTH_SAYING
+    ]
+
+
+def analyze_model(
+    deployment: Deployment,
+    options: PlanOptions,
+    dag_ids: Sequence[str] = (),
+    with_advice: bool = True,
+    backtest: Backtest | None = None,
+) -> Analysis:
+    """Of the parts that hold these DAGs, or of all."""
+    analysis, most = Analysis(empty_report(deployment, time.time())), 0.0
+    parts = [part for part in divide(deployment) if not dag_ids or set(part.dag_ids) & set(dag_ids)]
+    for planned in plan_each(parts, options, None, backtest):
+        reports, order = planned.reports(analysis.report.grid), planned.plan.order
+        analysis.report.dags |= reports
+        analysis.left_alone |= planned.left_alone
+        if not with_advice:
+            continue
+        forecasts = [report.forecast for report in reports.values() if report.forecast]
+        saved = sum(f.runs_a_day * (f.before.median - f.after.median) for f in forecasts)
+        if saved > most:
+            most = saved
+            analysis.worth = advice.worth_in_slots(planned.outlook, order)
+            analysis.first = advice.first_dags(planned.outlook, order)
+        plain = [d.id for d in planned.problem.deployment.dags if d.mode == "weights"]
+        plain = [dag_id for dag_id in plain if dag_id not in planned.left_alone]
+        quicker = replace(planned.options, budget=planned.options.budget.share(0.5))
+        analysis.with_edges |= advice.with_edges(planned.outlook, order, plain, quicker)
+    return analysis

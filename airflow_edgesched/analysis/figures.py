@@ -1,0 +1,163 @@
+"""A plan as people read it. All times are simulated, in seconds. Imports nothing that plans."""
+
+from typing import Literal
+
+from pydantic import BaseModel
+
+from airflow_edgesched.clock import change, clock, counted
+
+
+class Spread(BaseModel):
+    p10: float
+    median: float
+    p90: float
+
+
+class Bar(BaseModel):
+    """One task in a typical run."""
+
+    id: str
+    seconds: float
+    before: float
+    after: float
+    """Its start, without and with the plan."""
+    demand: dict[str, float]
+    critical: bool
+
+
+class WeightChange(BaseModel):
+    task: str
+    before: int
+    after: int
+    why: str
+
+
+class AddedEdge(BaseModel):
+    before: str
+    after: str
+    why: str
+
+
+def named(limit: str) -> str:
+    """A limit as an operator would call it."""
+    if limit.startswith("worker slots"):
+        return limit.replace("worker slots", "the workers").removesuffix(" of queue default")
+    if limit.startswith("max_active_tasks"):
+        return "the DAG's max_active_tasks"
+    return limit if limit.startswith(("[core]", "max_active_")) else f"pool {limit}"
+
+
+def sized(limit: str, size: float) -> str:
+    """As in "with 8 worker slots", or "with 8 slots in pool db"."""
+    if limit.startswith("worker slots"):
+        return f"{size:.0f} {limit}".replace(" of queue default", "").replace(" of ", " for ")
+    if limit.startswith(("[core]", "max_active_")):
+        return f"a {limit.removesuffix(' (DAG)')} of {size:.0f}"
+    return f"{counted(size, 'slot')} in pool {limit}"
+
+
+class MoreSlots(BaseModel):
+    resource: str
+    slots: int
+    more: int
+    saves: float
+    """Seconds a run, in the order as written."""
+
+    def __str__(self) -> str:
+        return f"With {sized(self.resource, self.slots + self.more)} in place of {self.slots}"
+
+
+class Curve(BaseModel):
+    """A DAG's mean run time against the size of the limit that its part waits for most."""
+
+    resource: str
+    sizes: list[int]
+    before: list[float]
+    after: list[float]
+    """Under today's plan. One made for that size would do a little better."""
+
+
+class Bottleneck(BaseModel):
+    kind: Literal["critical path", "pool", "cap"]
+    resource: str | None = None
+
+    def __str__(self) -> str:
+        return named(self.resource) if self.resource else "its own chain of tasks"
+
+
+class Step(BaseModel):
+    """A stretch of the chain that decides when a run ends. Times count from when it was due."""
+
+    dag: str
+    task: str
+    kind: Literal["work", "slot", "wait"]
+    """`wait` is for something outside the model, or for a sensor's next poke."""
+    start: float
+    end: float
+
+
+SAFE_CHANCE = 0.9
+"""Of meeting a deadline. With less, it is at risk."""
+
+
+class DeadlineForecast(BaseModel):
+    seconds: float
+    chance_before: float
+    chance_after: float
+    chain: list[Step] = []
+    """The tasks that make it too long however many slots there are."""
+    slots: MoreSlots | None = None
+    """Otherwise, the fewest more slots with which the plan would meet it."""
+    waits: list[Step] = []
+    """What a run that misses waits for longest, be it a slot or something outside the model."""
+    without_queues: float | None = None
+    """How long that run would take if no task waited for a slot."""
+
+    @property
+    def at_risk(self) -> bool:
+        return self.chance_after < SAFE_CHANCE
+
+
+class Load(BaseModel):
+    """A DAG's use of one limit through a usual day, from the step `first` of the day's grid."""
+
+    first: int
+    used: tuple[list[float], list[float]]
+    """As written, and as planned."""
+    waiting: tuple[list[float], list[float]]
+
+
+class Forecast(BaseModel):
+    changed: bool
+    before: Spread
+    after: Spread
+    saved: Spread
+    critical_path_seconds: float
+    limit: Bottleneck
+    more_slots: list[MoreSlots]
+    capacity: dict[str, float]
+    """Of the resources that make a task wait."""
+    bars: list[Bar]
+    weights: list[WeightChange]
+    edges: list[AddedEdge]
+    runs_a_day: float = 1.0
+    waits: dict[str, float] = {}
+    """By limit: the seconds a day that its tasks wait for it, as written."""
+    load: dict[str, Load] = {}
+    deadline: DeadlineForecast | None = None
+    curve: Curve | None = None
+    yielding: list[str] = []
+    """The DAGs that went ahead of it as written, and no longer do."""
+
+    @property
+    def gain(self) -> float:
+        return 1 - self.after.median / self.before.median if self.before.median else 0.0
+
+    @property
+    def worthwhile_slots(self) -> list[MoreSlots]:
+        return [offer for offer in self.more_slots if offer.saves > 0.005 * self.before.median]
+
+    @property
+    def summary(self) -> str:
+        before, after = self.before.median, self.after.median
+        return f"{clock(before)} to {clock(after)}, {change(before, after)} (simulated)"

@@ -1,0 +1,53 @@
+"""What happened to a DAG: its measured runs, and what the plans gained in them."""
+
+from collections.abc import Sequence
+
+from airflow_edgesched.analysis.report import DagReport, Gain, ObservedRun
+from airflow_edgesched.analysis.survey import Survey
+from airflow_edgesched.history.runs.recorded import RecordedRun
+from airflow_edgesched.store.record import RanWith
+
+_MOST_RUNS = 120
+
+
+def observed_run(run: RecordedRun, order: RanWith, timed: bool) -> ObservedRun:
+    return ObservedRun(
+        run_id=run.run.run_id,
+        start=round(run.due, 3),
+        seconds=round(run.seconds, 3),
+        order=order,
+        failed=run.run.state == "failed",
+        timed=timed,
+    )
+
+
+def observe(survey: Survey, dag_id: str) -> list[ObservedRun]:
+    """A run with its author's weights counts as planned if another DAG's plan ran beside it."""
+    found = []
+    for run in survey.history.dags[dag_id].finished:
+        order, compared = survey.orders[run], survey.compared.get(run.name)
+        seen = observed_run(run, order, survey.kinds[run].is_timed)
+        if compared:
+            seen.order = "plan" if order == "author" else order
+            seen.replayed = round(compared.as_written, 3), round(compared.planned, 3)
+        found.append(seen)
+    return found
+
+
+def gain_of(runs: Sequence[ObservedRun], so_far: Gain | None = None) -> Gain | None:
+    """Adds the runs that it has not counted yet."""
+    counted_until = so_far.counted_until if so_far else 0.0
+    for run in runs:
+        if run.replayed and run.timed and run.start > counted_until:
+            so_far = (so_far or Gain()).with_run(run.start, *run.replayed, run.seconds)
+    return so_far
+
+
+def with_runs(
+    report: DagReport, runs: Sequence[ObservedRun], earlier: DagReport | None
+) -> DagReport:
+    """Adds runs to those of the `earlier` report, which may be older than Airflow's history."""
+    known = {run.run_id: run for run in (*(earlier.observed if earlier else ()), *runs)}
+    observed = sorted(known.values(), key=lambda run: run.start)
+    gain = gain_of(observed, earlier.gain if earlier else None)
+    return report.model_copy(update={"observed": observed[-_MOST_RUNS:], "gain": gain})

@@ -1,0 +1,149 @@
+"""All that the pages and `analyze` show of a deployment. Imports nothing that plans."""
+
+from collections.abc import Iterable
+from statistics import median
+
+from pydantic import BaseModel
+
+from airflow_edgesched.analysis.figures import Forecast, Step
+from airflow_edgesched.clock import clock
+from airflow_edgesched.store.record import RanWith
+
+CLOSE = 0.15
+"""A replayed run that ends within this share of the recorded time fits it."""
+
+
+class ObservedRun(BaseModel):
+    run_id: str
+    start: float
+    seconds: float
+    order: RanWith
+    failed: bool = False
+    timed: bool = True
+    """False for a backfill or a paused run, whose time says nothing about the order."""
+    replayed: tuple[float, float] | None = None
+    """If a plan was live: its seconds in the author's order, and in the order that it had."""
+
+
+class Fit(BaseModel):
+    """The backtest: recorded days replayed with their own durations and weights."""
+
+    runs: int
+    error: float
+    """The median of the replayed run time's distance from the recorded one, as a share of that."""
+    fits: bool
+    seconds: float = 0.0
+    """The same distance in seconds."""
+
+    def __str__(self) -> str:
+        off = f"replayed runs end {self.error:.0%} from the recorded ones"
+        if not self.fits:
+            return f"does not fit: {off}"
+        if self.error <= CLOSE:
+            return f"fits: {off}"
+        return (
+            f"fits: {off}, but that is {clock(self.seconds)}, within what chance and delays explain"
+        )
+
+
+class Gain(BaseModel):
+    """The runs beside which a plan was live, replayed with their own durations. All are sums."""
+
+    runs: int = 0
+    as_written: float = 0.0
+    planned: float = 0.0
+    recorded: float = 0.0
+    squares: float = 0.0
+    """Of what each run saved."""
+    counted_until: float = 0.0
+
+    def with_run(self, due: float, as_written: float, planned: float, recorded: float) -> "Gain":
+        return Gain(
+            runs=self.runs + 1,
+            as_written=self.as_written + as_written,
+            planned=self.planned + planned,
+            recorded=self.recorded + recorded,
+            squares=self.squares + (as_written - planned) ** 2,
+            counted_until=max(self.counted_until, due),
+        )
+
+    @property
+    def saved(self) -> float:
+        return self.as_written - self.planned
+
+    @property
+    def variance(self) -> float:
+        """Of `saved`. One run says nothing of that, so all that it saved is in doubt."""
+        if self.runs < 2:
+            return self.squares / 4
+        return max(self.squares - self.saved**2 / self.runs, 0.0) * self.runs / (self.runs - 1)
+
+    @property
+    def slower(self) -> bool:
+        return self.planned > 1.02 * self.as_written + self.runs
+
+
+class Explained(BaseModel):
+    """Why one recorded run ended when it did, from its replay."""
+
+    run_id: str
+    seconds: float
+    steps: list[Step]
+
+
+class DagReport(BaseModel):
+    dag_id: str
+    state: str = "preview"
+    reason: str = ""
+    forecast: Forecast | None = None
+    fit: Fit | None = None
+    observed: list[ObservedRun] = []
+    gain: Gain | None = None
+    explained: Explained | None = None
+    notes: list[str] = []
+    plan_created: float | None = None
+    """Of the plan that the forecast is for."""
+
+    def run_times(self, order: RanWith) -> list[float]:
+        """Measured."""
+        own = [run for run in self.observed if run.order == order and run.timed]
+        return [run.seconds for run in [run for run in own if not run.failed] or own]
+
+    def median(self, order: RanWith) -> float | None:
+        return median(seconds) if (seconds := self.run_times(order)) else None
+
+    @property
+    def planned_since(self) -> float | None:
+        return min((run.start for run in self.observed if run.order != "author"), default=None)
+
+
+class Grid(BaseModel):
+    """The moments of a day at which load is given."""
+
+    start: float = 0.0
+    """Seconds after midnight UTC."""
+    offset: float = 0.0
+    """The same moment, in seconds after a recorded day begins."""
+    step: float = 600.0
+    count: int = 144
+
+
+class Report(BaseModel):
+    name: str = "deployment"
+    as_of: float = 0.0
+    days: int = 0
+    grid: Grid = Grid()
+    limits: dict[str, float] = {}
+    dags: dict[str, DagReport] = {}
+
+    @property
+    def forecasts(self) -> list[Forecast]:
+        return [dag.forecast for dag in self.dags.values() if dag.forecast]
+
+
+def mean_run_time(forecasts: Iterable[Forecast]) -> tuple[float, float]:
+    """As written and as planned: the mean, over a day's runs, of each DAG's median."""
+    rows = [(f.runs_a_day, f.before.median, f.after.median) for f in forecasts]
+    runs = sum(count for count, _, _ in rows) or 1.0
+    before = sum(count * seconds for count, seconds, _ in rows)
+    return before / runs, sum(count * seconds for count, _, seconds in rows) / runs

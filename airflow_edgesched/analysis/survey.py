@@ -1,0 +1,150 @@
+"""The deployment as a command finds it: its history, its stored plans, and the model of both."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from airflow_edgesched import settings
+from airflow_edgesched.airflow_io.source import Listing, Source
+from airflow_edgesched.airflow_io.state import DeploymentState
+from airflow_edgesched.analysis.backtest import Backtest
+from airflow_edgesched.analysis.comparison import Compared, compare
+from airflow_edgesched.history.capacity.limits import NO_LIMIT
+from airflow_edgesched.history.model import Modelled, build_model
+from airflow_edgesched.history.reading import History, read_history, window_start
+from airflow_edgesched.history.runs.recorded import RecordedRun
+from airflow_edgesched.history.runs.run_kinds import RunKind, classify
+from airflow_edgesched.history.stored_dag import StoredDag
+from airflow_edgesched.planning.budget import Budget, seconds_for
+from airflow_edgesched.planning.plan import Order, PlanOptions
+from airflow_edgesched.scheduling.deployment import Deployment
+from airflow_edgesched.scheduling.workload import Workload, as_edges
+from airflow_edgesched.store import tags
+from airflow_edgesched.store.packing import KEY_PREFIX
+from airflow_edgesched.store.record import RanWith
+
+FIRST_RUN_NOISE = 0.2
+"""How much a task is taken to vary until it has run twice."""
+
+
+@dataclass(frozen=True)
+class Survey:
+    history: History
+    variables: Mapping[str, str]
+
+    @classmethod
+    def read(
+        cls,
+        source: Source,
+        listings: Mapping[str, Listing],
+        planned: Sequence[str],
+        say: Callable[[str], None] = lambda text: None,
+    ) -> Survey:
+        """Of every DAG. Those in `planned` get older runs too, if they have done no work lately."""
+        variables = source.read_variables(KEY_PREFIX)
+        since = window_start(source, len(listings))
+        return cls(read_history(source, list(listings), since, planned, say), variables)
+
+    @cached_property
+    def stored(self) -> dict[str, StoredDag]:
+        dags = self.history.dags
+        return {dag_id: StoredDag.of(dag.parsed, self.variables) for dag_id, dag in dags.items()}
+
+    @property
+    def has_work(self) -> bool:
+        """Without, there is nothing to simulate."""
+        return any(dag.finished or dag.parsed.estimates for dag in self.history.dags.values())
+
+    @cached_property
+    def state(self) -> DeploymentState:
+        return DeploymentState.read(self.variables)
+
+    @cached_property
+    def kinds(self) -> dict[RecordedRun, RunKind]:
+        return classify(self.history.dags)
+
+    @cached_property
+    def orders(self) -> dict[RecordedRun, RanWith]:
+        """Whose weights each run had."""
+        dags = self.history.dags.items()
+        return {run: self.stored[name].order_of(run) for name, dag in dags for run in dag.recorded}
+
+    @cached_property
+    def modelled(self) -> Modelled:
+        authors = {dag_id: dag.author or dag.parsed for dag_id, dag in self.stored.items()}
+        resized = {moment for r in self.state.resizes for moment in (r.since, r.until) if moment}
+        return build_model(self.history, authors, self.kinds, sorted(resized))
+
+    @cached_property
+    def backtest(self) -> Backtest:
+        return Backtest(self.modelled.past, self.modelled.unexplained)
+
+    def deployment(self, pools: Mapping[str, int] | None = None) -> Deployment:
+        """The days to come, with these pools resized. "As written" stays what ran before."""
+        today = {name: pool.slots for name, pool in self.history.pools.items()}
+        former = {name: today[name] for name in pools or ()}
+        former |= {own.pool: own.was for own in self.state.standing(self.history.pools)}
+        former = {
+            name: size for name, size in former.items() if size != (today | dict(pools or {}))[name]
+        }
+        sizes = {name: NO_LIMIT if size < 0 else size for name, size in former.items()}
+        return self.modelled.deployment.with_sizes(pools or {}, sizes)
+
+    @cached_property
+    def compared(self) -> dict[str, Compared]:
+        """By run name, for the runs beside which a plan was live."""
+        planned = {
+            run.name: run for run, order in self.orders.items() if self._was_ours(run, order)
+        }
+        if not planned:
+            return {}
+        past, in_use = self.modelled.past, self.in_use().edges
+        edges = {
+            name: in_use[past.dag_of[in_use[:, 0]] == past.dag_index.get(run.dag_id)]
+            for name, run in planned.items()
+            if run.had_edges
+        }
+        dues = {run.name: run.due for run in self.orders}
+
+        def former_sizes(day: Workload) -> dict[str, float]:
+            due = dues[day.runs[0].id]
+            then = [r for r in self.state.resizes if r.since <= due < (r.until or due + 1)]
+            return {own.pool: NO_LIMIT if own.was < 0 else own.was for own in then}
+
+        return compare(past, planned, edges, former_sizes)
+
+    def _was_ours(self, run: RecordedRun, order: RanWith) -> bool:
+        """Other weights are an earlier plan's, unless the DAG has never had one."""
+        if order != "other":
+            return order == "plan"
+        return self.stored[run.dag_id].found is not None and run.due >= self.state.first_plan
+
+    def in_use(self, as_written: Sequence[str] = ()) -> Order:
+        """The stored plans, except for those of the DAGs named."""
+        operators = self.modelled.deployment.operators
+        row = {operator.id: at for at, operator in enumerate(operators)}
+        weights, edges = np.array([operator.weight for operator in operators], np.int64), []
+        for dag_id, dag in self.stored.items():
+            if not dag.plan or not dag.author or dag_id in as_written:
+                continue
+            if dag_id in self.modelled.deployment.dag_index:
+                weights[[row[f"{dag_id}/{task}"] for task in dag.weights]] = list(
+                    dag.weights.values()
+                )
+                named = dag.plan.edges.named(dag.author) * (
+                    tags.mode_of(dag.author.tags) == "edges"
+                )
+                edges += [(row[f"{dag_id}/{a}"], row[f"{dag_id}/{b}"]) for a, b in named]
+        return Order(weights, as_edges(sorted(edges)))
+
+
+def plan_options(
+    dags: int, budget: float | None = None, use_policy: bool = True, evaluations: int | None = None
+) -> PlanOptions:
+    seconds = seconds_for(dags, settings.search_seconds()) if budget is None else budget
+    limit, gain = Budget(seconds, evaluations), settings.min_gain()
+    return PlanOptions(FIRST_RUN_NOISE, limit, min_gain=gain, use_policy=use_policy)

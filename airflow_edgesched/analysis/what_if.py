@@ -1,0 +1,106 @@
+"""What would change with other pools, workers, `parallelism` or start times. It writes nothing."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from datetime import datetime, time
+from typing import NamedTuple
+
+from airflow_edgesched.airflow_io.source import Source, require_dags
+from airflow_edgesched.analysis.analyze import complete, read_for_analysis, short_search
+from airflow_edgesched.analysis.pool_sizes import check_names, check_sizes
+from airflow_edgesched.analysis.preview import plan_each
+from airflow_edgesched.analysis.report import Report
+from airflow_edgesched.analysis.survey import Survey, plan_options
+from airflow_edgesched.errors import InputError
+from airflow_edgesched.planning.parts import divide
+from airflow_edgesched.scheduling.deployment import PARALLELISM, Deployment
+from airflow_edgesched.scheduling.rearrange import Placement, SourceDay, rearranged
+from airflow_edgesched.scheduling.workload import Workload
+from airflow_edgesched.store.deadlines import zone_of
+from airflow_edgesched.values import nearest
+
+
+@dataclass(frozen=True)
+class Change:
+    pools: Mapping[str, int] = field(default_factory=dict)
+    parallelism: int | None = None
+    workers: Mapping[str, int] = field(default_factory=dict)
+    """By queue."""
+    starts: Mapping[str, time] = field(default_factory=dict)
+    """By DAG, in its own time zone."""
+
+    def __bool__(self) -> bool:
+        return bool(self.pools or self.parallelism or self.workers or self.starts)
+
+
+class Answer(NamedTuple):
+    today: Report
+    changed: Report
+    workers_known: bool
+
+
+def answer_to(
+    source: Source, change: Change, dag_ids: Sequence[str], say: Callable[[str], None]
+) -> Answer:
+    check_names(change.pools, source.pools())
+    if change.starts:
+        require_dags(source.dags(), list(change.starts))
+    survey, named, today = read_for_analysis(source, dag_ids, say)
+    changed = _changed(survey, today, change)
+    options = short_search(plan_options(int(today.changeable.sum())))
+    reports = []
+    for deployment in (today, changed):
+        report = Report(days=len(deployment.days), limits=deployment.sizes)
+        for planned in plan_each(divide(deployment), options, None, survey.backtest):
+            report.dags |= planned.reports(None)
+        complete(report, survey, named)
+        reports.append(report)
+    return Answer(reports[0], reports[1], any(day.workers for day in changed.days))
+
+
+def _changed(survey: Survey, today: Deployment, change: Change) -> Deployment:
+    check_sizes(change.pools, today)
+    queues, workers = survey.modelled.queues, {}
+    for queue, slots in change.workers.items():
+        if queue not in queues:
+            raise InputError(f"no recorded task ran in a queue {queue!r}{nearest(queue, queues)}")
+        workers[queues[queue]] = slots
+    days = [
+        replace(day, workers={**day.workers, **workers}) if workers else day for day in today.days
+    ]
+    if change.starts:
+        moved = {run.dag for day in days for run in day.runs if not run.start_task}
+        if missing := change.starts.keys() - moved:
+            raise InputError(
+                f"{min(missing)} has no run that starts by the clock, so none can move"
+            )
+        days = [_with_starts(survey, day, change.starts) for day in days]
+    sizes = dict(change.pools) | ({PARALLELISM: change.parallelism} if change.parallelism else {})
+    return replace(today, days=tuple(days)).with_sizes(sizes)
+
+
+def _with_starts(survey: Survey, day: Workload, starts: Mapping[str, time]) -> Workload:
+    """A DAG's first run of the day moves within its calendar day, and its others move with it."""
+    begins, shifts = datetime.fromisoformat(day.name).timestamp(), dict[str, float]()
+    by_clock = [run for run in day.runs if not run.start_task]
+    for dag_id, start in starts.items():
+        own = [run for run in by_clock if run.dag == dag_id]
+        if own := [run for run in own if "@scheduled" in run.id] or own:
+            zone = zone_of(survey.stored[dag_id].parsed.timezone)
+            due = datetime.fromtimestamp(begins + min(run.due for run in own), zone)
+            shift = datetime.combine(due.date(), start, zone).timestamp() - due.timestamp()
+            shifts |= {run.id: shift for run in own}
+    # No run can be due before its day begins, so then the day begins earlier.
+    earlier = max([0.0, *(-run.due - shifts.get(run.id, 0.0) for run in by_clock)])
+    runs = [
+        replace(run, deadline=run.deadline + earlier)
+        if run.deadline and run.deadline_by_clock
+        else run
+        for run in day.runs
+    ]
+    source = SourceDay(replace(day, runs=tuple(runs)) if earlier else day)
+    placed = [
+        Placement(source, source.runs[r.id], shifts.get(r.id, 0.0) + earlier) for r in by_clock
+    ]
+    background = [replace(t, release=t.release + earlier) for t in day.tasks if t.background]
+    return rearranged(source, placed, background)

@@ -1,0 +1,1 @@
+"""Infers the size of each limit, and the scheduler's delays."""

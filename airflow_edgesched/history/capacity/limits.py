@@ -1,0 +1,187 @@
+"""The size of each limit, today and on each recorded day, and the scheduler's delay."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from airflow_edgesched.history.capacity.workers import (
+    StartUp,
+    Workers,
+    infer_workers,
+    shared_queues,
+    start_up_of,
+)
+from airflow_edgesched.history.reading import History
+from airflow_edgesched.history.runs.lasting_runs import Lasting
+from airflow_edgesched.history.runs.recorded import RecordedRun, ran
+from airflow_edgesched.history.runs.tries import TryTable
+from airflow_edgesched.scheduling.deployment import PARALLELISM
+from airflow_edgesched.scheduling.rearrange import DAY
+from airflow_edgesched.scheduling.replay import ALL_QUEUES, worker_limit
+from airflow_edgesched.store.dag_structure import DagStructure
+
+DEFAULT_LATENCY = 1.0
+NO_LIMIT = 10**6
+_MOST_LATENCY = 30.0
+_SAMPLED_RUNS = 500
+_DEFAULT_POOL = ("default_pool", 128)
+_MOST_UNSEEN_SCHEDULERS = 3
+_AGREEING = 0.6
+
+
+@dataclass(frozen=True)
+class Capacity:
+    parallelism: int
+    workers: dict[str, Workers]
+    """Where tasks were seen to wait for one, by the name of the queues that they serve."""
+    queues: dict[str, str]
+    """That name, by queue."""
+    start_ups: dict[str, StartUp]
+    """Likewise by that name."""
+    latency: float
+    past_sizes: list[dict[str, float]]
+    """By day: the limits that had another size than they have today."""
+
+    def queue(self, name: str | None) -> str:
+        return self.queues.get(name or "default") or self.queues.get("default", "default")
+
+    def overhead(self, queue: str, before: float) -> float:
+        """What a try holds its slots for besides its work, if it took `before` to start."""
+        start_up = self.start_ups.get(queue, StartUp(0.0, 0.0))
+        if queue in self.workers:
+            return start_up.usual + self.latency
+        # A longer time was a wait, and not work. If nothing explains it, the backtest will fail.
+        return (before if before <= start_up.longest else start_up.usual) + self.latency
+
+    def cooldowns(self) -> dict[str, float]:
+        """The part of each hand-over that is not in `overhead`. It delays only the next task."""
+        rest = {
+            name: own.hand_over - self.overhead(name, 0.0) for name, own in self.workers.items()
+        }
+        return {name: round(seconds, 3) for name, seconds in rest.items() if seconds > 0}
+
+    def served(self, queue: str, queued: float) -> float:
+        """When a worker took a task whose start is lost: no sooner than those queued before it."""
+        return self.workers[queue].front.at(queued) if queue in self.workers else queued
+
+    def unexplained(self, run: RecordedRun) -> float:
+        waits = ((self.queue(ti.queue), (ti.start or 0) - (ti.queued or 0)) for ti in run.tries)
+        return sum(
+            max(wait + self.latency - self.overhead(queue, wait), 0.0)
+            for queue, wait in waits
+            if queue not in self.workers
+        )
+
+
+def infer_capacity(
+    days: Sequence[Sequence[RecordedRun]],
+    lasting: Sequence[Lasting],
+    dags: Mapping[str, DagStructure],
+    history: History,
+) -> Capacity:
+    by_day = [TryTable.of(runs) for runs in days]
+    everything, parallelism = TryTable.joined(by_day), _parallelism(by_day, history)
+    by_day = [
+        TryTable.joined([own, TryTable.of_instances(ti for _, ti in more)]) if more else own
+        for own, more in zip(by_day, lasting)
+    ]
+    queues = shared_queues(everything)
+    workers, start_ups = _workers(by_day, everything, queues)
+    if not workers and len(set(queues.values())) > 1 and not everything.host.any():
+        queues = dict.fromkeys(queues, ALL_QUEUES)  # No host says which queues share workers.
+        workers, start_ups = _workers(by_day, everything, queues)
+    latency = _latency([run for runs in days for run in runs], dags)
+    past = [_past_pools(day, history, latency) for day in by_day]
+    peaks = [_most_in_flight(day) for day in by_day]
+    for at, (day, sizes) in enumerate(zip(by_day, past)):
+        # A lower plateau is a past `parallelism` only if more have run since.
+        raised = max(peaks[at:]) > 1.1 * peaks[at] > 0 and _waited_at_peak(day, latency, False)
+        if peaks[at] > 1.1 * parallelism or (raised and peaks[at] < parallelism):
+            sizes[PARALLELISM] = peaks[at]
+        for name, own in workers.items():
+            sizes[worker_limit(name)] = own.by_day[at] or max(
+                own.slots, *filter(None, own.by_day), 1
+            )
+    return Capacity(parallelism, workers, queues, start_ups, latency, past)
+
+
+def _workers(
+    days: Sequence[TryTable], everything: TryTable, queues: Mapping[str, str]
+) -> tuple[dict[str, Workers], dict[str, StartUp]]:
+    workers, start_ups, names = {}, {}, sorted(set(queues.values()))
+    for name in names:
+        served = [queue for queue, own in queues.items() if own == name]
+        *own_days, tries = (
+            own.where(np.isin(own.queue, served)) if len(names) > 1 else own
+            for own in (*days, everything)
+        )
+        start_ups[name] = start_up_of(tries)
+        if found := infer_workers(own_days, tries):
+            workers[name] = found
+    return workers, start_ups
+
+
+def _parallelism(days: Sequence[TryTable], history: History) -> int:
+    """Each scheduler has one of its own, and ours may not be the schedulers' setting."""
+    if not history.parallelism:
+        return NO_LIMIT
+    starts, stated = history.scheduler_starts, history.parallelism
+    stated *= max(len(starts), 1)
+    # A new setting needs a restart, so what was seen before that says nothing of today's.
+    since = max([0.0, *(day.queued.max(initial=0) - 3 * DAY for day in days), *starts])
+    seen = max([0, *(_most_in_flight(day.where(day.queued >= since)) for day in days)])
+    lowered = not starts and seen > 1.1 * _MOST_UNSEEN_SCHEDULERS * stated
+    return seen if seen > 1.1 * stated and not lowered else stated
+
+
+def _most_in_flight(tries: TryTable) -> int:
+    """Queued or running, without the brief overlaps that differing clocks and pokes make."""
+    long = tries.where(tries.end - tries.queued > 10)
+    long = long._replace(end=long.end - 3)
+    return int(np.percentile(long.held(long.queued), 98)) if len(long.end) else 0
+
+
+def _past_pools(day: TryTable, history: History, latency: float) -> dict[str, float]:
+    """Airflow keeps no past sizes. A pool that was full had as many slots as were then in use."""
+    sizes = {}
+    for name in set(day.pool) & history.pools.keys():
+        users, today = day.where(day.pool == name), history.pools[name].slots
+        peak = float(users.held(users.queued, by_slots=True).max())
+        if 0 <= today < peak or (
+            (name, today) != _DEFAULT_POOL and _waited_at_peak(users, latency, True)
+        ):
+            sizes[name] = peak
+    return sizes
+
+
+def _waited_at_peak(tries: TryTable, latency: float, by_slots: bool) -> bool:
+    """Most tasks that waited to be queued took the last of what was ever in use."""
+    held, waited = (
+        tries.held(tries.queued, by_slots),
+        tries.queued - tries.scheduled > 3 * latency + 2,
+    )
+    widest = tries.slots.max(initial=1) if by_slots else 1
+    return bool(waited.any() and (held[waited] > held.max() - widest).mean() >= _AGREEING)
+
+
+def _latency(runs: Sequence[RecordedRun], dags: Mapping[str, DagStructure]) -> float:
+    """The usual time from one task's end to the queueing of the task that was waiting for it."""
+    runs, after_parent, queued = sorted(runs, key=lambda run: run.due)[-_SAMPLED_RUNS:], [], []
+    ends = np.sort([ti.end or 0.0 for run in runs for ti in run.last_tries()])
+    for run in runs:
+        dag = dags[run.dag_id]
+        for task_id, instances in run.tasks.items():
+            ti = instances[0][0]
+            if not ran(ti) or not dag.upstream.get(task_id) or (ti.queued or 0) > (ti.start or 0):
+                continue
+            queued.append(ti.queued)
+            ready = max(filter(None, map(run.end_of, dag.upstream[task_id])), default=None)
+            if ready and ti.scheduled:
+                after_parent.append(ti.scheduled - ready)
+    if not queued:
+        return DEFAULT_LATENCY
+    moments = np.array(queued, float)
+    after_any = moments - ends[np.maximum(np.searchsorted(ends, moments, "right") - 1, 0)]
+    usual = max(np.median(after_any), np.median(after_parent or [0.0]))
+    return float(np.clip(usual, 0.01, _MOST_LATENCY))

@@ -1,0 +1,150 @@
+"""Infers worker slots, which no setting of the scheduler shows, from when queued tasks started.
+
+A broker serves first come, first served. With `n` slots, the task that is queued behind `n` others
+starts just after the first of those ends, and so on down the queue:
+
+    2 slots    a ██████
+               b ████████████
+               c ......▲█████        `c` starts as `a` ends
+               d ............▲███    and `d` as `b` does
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from statistics import median, multimode
+
+import networkx
+import numpy as np
+
+from airflow_edgesched.history.runs.tries import TryTable
+from airflow_edgesched.scheduling.compiled import Floats
+from airflow_edgesched.scheduling.replay import ALL_QUEUES
+from airflow_edgesched.scheduling.task import Scaling
+
+_ENOUGH_WAITS = 3
+_AGREEING = 0.6
+"""The share of the tasks, or of the days, that must agree with a limit."""
+_LATEST_DAYS = 5
+_BRIEF = 0.1
+"""Of the median task."""
+_LINGERING = 5.0
+"""Seconds. Airflow's supervisor often notices a task's exit only at its next heartbeat, and keeps
+the worker slot until then."""
+
+
+@dataclass(frozen=True)
+class StartUp:
+    """Seconds from queued to started, when a worker is free."""
+
+    usual: float
+    longest: float
+    """A longer time was a wait."""
+
+
+@dataclass(frozen=True)
+class Front:
+    """How far the queue had been served."""
+
+    queued: Floats
+    latest_start: Floats
+    """Of that try and all before it."""
+
+    def at(self, queued: float) -> float:
+        ahead = int(self.queued.searchsorted(queued))
+        return max(queued, float(self.latest_start[ahead - 1])) if ahead else queued
+
+
+@dataclass(frozen=True)
+class Workers:
+    """Those that serve one queue, or several."""
+
+    slots: int
+    by_day: list[int | None]
+    """None for a day on which no task had to wait for one."""
+    hand_over: float
+    """Seconds from one task's end to the start of the next in its slot."""
+    scaling: Scaling | None
+    front: Front
+
+
+def start_up_of(tries: TryTable) -> StartUp:
+    """From the tasks that were queued when little else was, so that they met no queue."""
+    if not len(tries.end):
+        return StartUp(0.0, 0.0)
+    waits = tries.start - tries.queued
+    calm = waits[tries.ahead < max(tries.running(tries.start).max() / 4, 1)]
+    longest = 4 * float(np.percentile(calm, 20)) + 2  # Pods differ about this much.
+    return StartUp(float(np.median(calm[calm <= longest])), longest)
+
+
+def shared_queues(tries: TryTable) -> dict[str, str]:
+    """By queue: a name for the queues that share its workers, as their hosts show."""
+    groups = networkx.utils.UnionFind(queues := sorted(set(tries.queue)))
+    first: dict[str, str] = {}
+    for host, queue in sorted(set(zip(tries.host, tries.queue))):
+        if host:
+            groups.union(first.setdefault(host, queue), queue)
+    sets = [sorted(own) for own in groups.to_sets()]
+    if len(sets) == 1 < len(queues):
+        return dict.fromkeys(queues, ALL_QUEUES)
+    return {queue: "+".join(own) for own in sets for queue in own}
+
+
+def infer_workers(days: Sequence[TryTable], everything: TryTable) -> Workers | None:
+    """`days` are oldest first, and `everything` is all of them together."""
+    start_up = start_up_of(everything)
+    found = [_limit(day, start_up) for day in days]
+    evidence = [(at, limit) for at, limit in enumerate(found) if limit]
+    if not evidence:
+        # Few tasks may wait on each day, and enough on all of them.
+        if (pooled := _limit(everything, start_up)) is None:
+            return None
+        evidence = [(len(days) - 1, pooled)]
+    latest, (slots, hand_over) = evidence[-1]
+    # If more have run at once since, workers were added and nobody waits now.
+    slots = max([slots, *map(_most_running, days[latest + 1 :])])
+    by_day = [limit and limit[0] for limit in found]
+    front = Front(everything.queued, np.maximum.accumulate(everything.start))
+    return Workers(slots, by_day, hand_over, _scaling(days[-_LATEST_DAYS:], slots, start_up), front)
+
+
+def _most_running(tries: TryTable) -> int:
+    """Without the odd moment at which two hosts' clocks differ, or many sensors poke at once."""
+    if not len(tries.end):
+        return 0
+    seconds = tries.end - tries.start
+    tries = tries.where(seconds >= _BRIEF * np.median(seconds))
+    return int(np.percentile(tries.running(tries.start), 99, method="higher"))
+
+
+def _limit(tries: TryTable, start_up: StartUp) -> tuple[int, float] | None:
+    """The slots and the time of a hand-over, if the day's starts agree with such a queue."""
+    most, ahead, ends = _most_running(tries), tries.ahead, np.sort(tries.end)
+    place = np.argsort(np.argsort(tries.start, kind="stable"))
+    # Short tasks spend so long in starting that all slots are seldom seen running at once.
+    for slots in range(max(most, 1), most + most // 4 + 2):
+        behind = (ahead >= slots) & (place >= slots)
+        gaps = tries.start[behind] - ends[place[behind] - slots]
+        waited = (tries.start - tries.queued)[behind] > start_up.longest
+        handed_over = (gaps >= 0) & (gaps <= 2 * start_up.longest + _LINGERING)
+        if waited.sum() >= _ENOUGH_WAITS and handed_over[waited].mean() >= _AGREEING:
+            return slots, float(gaps[waited & handed_over].mean())
+    return None
+
+
+def _scaling(days: Sequence[TryTable], slots: int, start_up: StartUp) -> Scaling | None:
+    """An autoscaler shows as a wait, day after day, while the same few slots are in use."""
+    seen = []
+    for day in days:
+        waited = np.flatnonzero(day.start - day.queued > start_up.longest)
+        if len(waited) and 0 < (least := int(day.ahead[waited[0]])) < slots:
+            beyond = day.start[
+                (day.running(day.start) > least) & (day.start > day.queued[waited[0]])
+            ]
+            if len(beyond):
+                seen.append((least, float(beyond.min() - day.queued[waited[0]]) - start_up.usual))
+    least = min(multimode(own for own, _ in seen), default=0)
+    delays = [delay for own, delay in seen if own == least]
+    if len(delays) < _AGREEING * len(days) or median(delays) < start_up.longest:
+        return None
+    return Scaling(least, round(median(delays), 3))

@@ -1,0 +1,1 @@
+"""Turns recorded days into workloads, and those into days that could come."""

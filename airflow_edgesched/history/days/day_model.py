@@ -1,0 +1,301 @@
+"""One recorded day as a workload. The DAGs are today's; what happened in each run is that day's."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+
+import networkx
+
+from airflow_edgesched.history.capacity.limits import Capacity
+from airflow_edgesched.history.capacity.scheduler_loops import SchedulerLoops
+from airflow_edgesched.history.days.phases import Needs, Phase, guessed_phases, phases_of
+from airflow_edgesched.history.runs.days import Day
+from airflow_edgesched.history.runs.lasting_runs import Lasting
+from airflow_edgesched.history.runs.recorded import RecordedRun, first_sign
+from airflow_edgesched.history.runs.run_kinds import RunKind
+from airflow_edgesched.history.waits.behaviour import Behaviour
+from airflow_edgesched.history.waits.links import Links, Target
+from airflow_edgesched.history.waits.outside_waits import TaskKey
+from airflow_edgesched.scheduling.deployment import EARLIER_RUN, START
+from airflow_edgesched.scheduling.task import Run, Task
+from airflow_edgesched.scheduling.workload import Workload
+from airflow_edgesched.store.dag_structure import DagStructure
+from airflow_edgesched.store.deadlines import deadline_of
+from airflow_edgesched.store.tags import OPTED_IN
+
+
+@dataclass(frozen=True)
+class Knowledge:
+    """What holds for all days."""
+
+    dags: Mapping[str, DagStructure]
+    links: Links
+    behaviours: Mapping[TaskKey, Behaviour]
+    needs: Mapping[TaskKey, Needs]
+    limits: Mapping[str, float]
+    capacity: Capacity
+    guesses: Mapping[TaskKey, float]
+    """Seconds, for the tasks that have never run."""
+    usual_seconds: Mapping[str, float]
+    """By DAG."""
+    kinds: Mapping[RecordedRun, RunKind]
+
+
+@dataclass
+class _Chain:
+    """The phases of one task instance."""
+
+    name: str
+    phases: Sequence[Phase]
+    weight: int | None
+    guessed: bool = False
+    ids: list[str] = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.ids = [self.name + phase.suffix for phase in self.phases]
+
+
+def day_model(day: Day, known: Knowledge, lasting: Lasting | None = None) -> Workload:
+    background = [
+        Task(
+            f"{run.name}/{EARLIER_RUN} {number}",
+            round((ti.end or 0) - (ti.start or 0), 3),
+            known.needs[run.dag_id, ti.task_id].working,
+            release=round((ti.start or 0) - day.start, 3),
+            operator=f"{run.dag_id}/{EARLIER_RUN}",
+            background=True,
+            queue=known.capacity.queue(ti.queue),
+        )
+        for number, (run, ti) in enumerate(lasting or ())
+        if (run.dag_id, ti.task_id) in known.needs
+    ]
+    return _Day(day, known).workload(background)
+
+
+class _Day:
+    def __init__(self, day: Day, known: Knowledge) -> None:
+        runs = day.runs
+        self._start, self._runs, self._known, self._old = day.start, runs, known, day.old
+        self._chains = {
+            run: {
+                task_id: self._chains_of(run, task_id) for task_id in known.dags[run.dag_id].tasks
+            }
+            for run in runs
+        }
+        self._loops = SchedulerLoops(runs)
+        self._causes = networkx.DiGraph()
+
+    def workload(self, lasting: Sequence[Task]) -> Workload:
+        timed: list[tuple[float, Task]] = []
+        runs = []
+        for run in self._runs:
+            marker = self._start_marker(run)
+            timed += [(run.begun, marker)] if marker else []
+            timed += self._tasks_of(run, marker)
+            runs.append(self._run(run, marker))
+        # Listed as they were queued, the tasks break ties in the backtest as Airflow did.
+        tasks = [task for _, task in sorted(timed, key=lambda pair: pair[0])] + list(lasting)
+        used = {
+            pool for demand in {id(t.demand): t.demand for t in tasks}.values() for pool in demand
+        }
+        limits = {name: size for name, size in self._known.limits.items() if name in used}
+        for run in self._runs:
+            limits |= self._caps_per_run(run)
+        name = datetime.fromtimestamp(self._start, UTC).isoformat()
+        workers, cooldown = self._known.capacity.workers, self._known.capacity.cooldowns()
+        slots = {queue: own.slots for queue, own in workers.items()}
+        scaling = {queue: own.scaling for queue, own in workers.items() if own.scaling}
+        return Workload.of(name, limits, tasks, runs, slots, scaling, cooldown)
+
+    def _run(self, run: RecordedRun, marker: Task | None) -> Run:
+        dag, links = self._known.dags[run.dag_id], self._known.links
+        usual = self._known.usual_seconds.get(run.dag_id, 0.0)
+        deadline = deadline_of(
+            dag.tags if OPTED_IN in dag.tags else dag.alerts, run.due, run.run.logical, usual
+        )
+        set_off = marker and (marker.triggered_by or (marker.upstream and run in links.after))
+        # An old run is here without the others that it met, so no replay can match it.
+        timed = run.tasks and not self._old and self._known.kinds[run] is not RunKind.PAUSED
+        return Run(
+            run.name, run.dag_id, run.due - self._start, dag.max_active_tasks,
+            marker.id if marker and set_off else None,
+            deadline.seconds if deadline else None, bool(deadline and deadline.by_clock),
+            round(run.seconds, 3) if timed and not run.had_edges else None, dag.timeout,
+        )  # fmt: skip
+
+    def _chains_of(self, run: RecordedRun, task_id: str) -> list[_Chain]:
+        known, key, name = self._known, (run.dag_id, task_id), f"{run.name}/{task_id}"
+        behaviour, needs = known.behaviours[key], known.needs[key]
+        if task_id not in run.tasks:
+            phases = [Phase("", known.capacity.latency)]
+            if not known.dags[run.dag_id].tasks[task_id].empty:
+                seconds = behaviour.usual or known.guesses.get(key, 0.0)
+                phases = [*guessed_phases(seconds, needs, behaviour, known.capacity.latency)]
+            phases = [p._replace(queue=p.queue and known.capacity.queue(None)) for p in phases]
+            names = (
+                [f"{name}[{n}]" for n in range(behaviour.width)] if behaviour.width > 1 else [name]
+            )
+            return [_Chain(own, phases, None, guessed=True) for own in names]
+
+        def awaited(instance: int) -> float | None:
+            return max((t.end for t in self._targets(run, task_id, instance)), default=None)
+
+        return [
+            _Chain(
+                name if tries[0].map_index < 0 else f"{name}[{tries[0].map_index}]",
+                phases_of(tries, needs, behaviour, awaited(instance), known.capacity),
+                tries[0].weight,
+            )
+            for instance, tries in enumerate(run.tasks[task_id])
+        ]
+
+    def _targets(self, run: RecordedRun, task_id: str, instance: int) -> list[Target]:
+        targets = self._known.links.awaited.get((run, task_id))
+        return [t for t in targets if t.instance in (None, instance)] if targets else []
+
+    def _ends(self, target: Target) -> list[str]:
+        """The phases that end it, or none if it belongs to another day."""
+        chains = self._chains.get(target.run, {})
+        tasks = self._known.dags[target.run.dag_id].tasks
+        leaves = (
+            [target.task_id] if target.task_id else [n for n in chains if not tasks[n].downstream]
+        )
+        own = [chain.ids[-1] for name in leaves for chain in chains.get(name, ())]
+        return (
+            [own[target.instance]]
+            if own and target.task_id and target.instance is not None
+            else own
+        )
+
+    def _start_marker(self, run: RecordedRun) -> Task | None:
+        links, release, upstream = self._known.links, self._loops.first_look(run), []
+        trigger = links.trigger.get(run)
+        chains = self._chains.get(trigger.run, {}).get(trigger.task_id or "") if trigger else None
+        for target in links.after.get(run, ()):
+            if self._may_follow(run, target.run):
+                upstream += self._ends(target)
+        if chains or upstream:
+            release = self._start
+        behind = links.behind.get(run)
+        if behind in self._chains and behind and self._may_follow(run, behind):
+            upstream += self._ends(Target(behind, None))
+            release = min(release, run.due) if behind.end > run.due else release
+        if not (chains or upstream):
+            return None
+        return Task(
+            f"{run.name}/{START}", 0.0, upstream=upstream, release=release - self._start,
+            operator=f"{run.dag_id}/{START}", run=run.name, weight=0,
+            triggered_by=chains[trigger.instance or 0].ids[0] if chains and trigger else None,
+        )  # fmt: skip
+
+    def _may_follow(self, run: RecordedRun, cause: RecordedRun) -> bool:
+        """Clocks that differ could otherwise make two runs wait for each other."""
+        self._causes.add_nodes_from((run, cause))
+        if networkx.has_path(self._causes, run, cause):
+            return False
+        self._causes.add_edge(cause, run)
+        return True
+
+    def _tasks_of(self, run: RecordedRun, marker: Task | None) -> Iterator[tuple[float, Task]]:
+        dag, chains = self._known.dags[run.dag_id], self._chains[run]
+        begins = 0.0 if marker else self._loops.first_look(run) - self._start
+        joined: dict[str, Task] = {}
+        for task_id, own in chains.items():
+            operator = f"{run.dag_id}/{task_id}"
+            parents = [name for name in dag.upstream[task_id] if _was_before(run, name, task_id)]
+            past, free_at = self._past(run, task_id)
+            for index, chain in enumerate(own):
+                upstream = [] if parents or not marker else [marker.id]
+                release = max(0.0 if parents or marker else begins, free_at)
+                upstream += past
+                for parent in parents:
+                    upstream += self._parent_ends(run, parent, task_id, index, joined)
+                for name, phase in zip(chain.ids, chain.phases):
+                    targets = self._targets(run, task_id, index) if phase.waits else []
+                    waits_for, event = self._awaited(run, targets, name, phase, operator)
+                    if event:
+                        yield 0.0, event
+                    yield phase.moment, Task(
+                        name, round(phase.seconds, 3), self._demand(run, task_id, phase), upstream,
+                        (), release, chain.weight, operator, False, run.name,
+                        phase.queue, waits_for, round(phase.poll, 3), None, chain.guessed,
+                    )  # fmt: skip
+                    upstream, release = [name], 0.0
+        yield from ((0.0, join) for join in joined.values())
+
+    def _past(self, run: RecordedRun, task_id: str) -> tuple[list[str], float]:
+        """What it follows in the previous run, or when that ended if it was on another day."""
+        ends, free_at = [], 0.0
+        for target in self._known.links.past.get((run, task_id), ()):
+            if target.run not in self._chains:
+                free_at = max(free_at, target.end - self._start if target.end > run.due else 0.0)
+            elif self._may_follow(run, target.run):
+                ends += self._ends(target)
+        return ends, free_at
+
+    def _parent_ends(
+        self, run: RecordedRun, parent: str, child: str, index: int, joined: dict[str, Task]
+    ) -> list[str]:
+        above, below = self._chains[run][parent], self._chains[run][child]
+        if min(len(above), len(below)) == 1:
+            return [chain.ids[-1] for chain in above]
+        if len(above) == len(below) and _in_one_group(self._known.dags[run.dag_id], parent, child):
+            return [above[index].ids[-1]]
+        if parent not in joined:  # One task in between, in place of an edge for every pair.
+            joined[parent] = Task(
+                f"{run.name}/{parent} (all)", 0.0, upstream=[chain.ids[-1] for chain in above],
+                operator=f"{run.dag_id}/{parent}", run=run.name,
+            )  # fmt: skip
+        return [joined[parent].id]
+
+    def _awaited(
+        self, run: RecordedRun, targets: Sequence[Target], name: str, phase: Phase, operator: str
+    ) -> tuple[Sequence[str], Task | None]:
+        if not phase.waits:
+            return (), None
+        ends, moments = [], [phase.event] if phase.event else []
+        for target in targets:
+            found = self._ends(target)
+            ends += found
+            moments += [] if found or phase.event else [target.end]
+        if phase.event or max(moments, default=0) > self._start:
+            release = round(max(max(moments) - self._start, 0.0), 3)
+            event = Task(f"{name} (event)", 0.0, release=release, operator=operator, run=run.name)
+            return [event.id, *([] if phase.event else ends)], event
+        return ends, None
+
+    def _demand(self, run: RecordedRun, task_id: str, phase: Phase) -> Mapping[str, float]:
+        cap = self._known.dags[run.dag_id].tasks[task_id].cap_per_run
+        holds = phase.queue or "(deferred)" in phase.suffix
+        if cap and holds and len(self._chains[run][task_id]) > cap:
+            return {**phase.demand, _cap_name(run, task_id): 1}
+        return phase.demand
+
+    def _caps_per_run(self, run: RecordedRun) -> dict[str, float]:
+        tasks = self._known.dags[run.dag_id].tasks
+        return {
+            _cap_name(run, task_id): task.cap_per_run
+            for task_id, task in tasks.items()
+            if task.cap_per_run and len(self._chains[run][task_id]) > task.cap_per_run
+        }
+
+
+def _cap_name(run: RecordedRun, task_id: str) -> str:
+    return f"max_active_tis_per_dagrun ({run.name}/{task_id})"
+
+
+def _was_before(run: RecordedRun, parent: str, child: str) -> bool:
+    """False where the record contradicts the edge: a rule like `one_success`, or an old graph."""
+    if parent not in run.tasks or child not in run.tasks:
+        return True
+    began = max(first_sign(tries[0]) or float("inf") for tries in run.tasks[child])
+    return min(tries[-1].end or 0 for tries in run.tasks[parent]) <= began + 1
+
+
+def _in_one_group(dag: DagStructure, one: str, other: str) -> bool:
+    def group(task_id: str) -> str | None:
+        # REST names no groups, but only a group expands a task that is not itself mapped.
+        task = dag.tasks[task_id]
+        return task.mapped_group or (None if task.mapped else task_id.rpartition(".")[0])
+
+    return group(one) is not None and group(one) == group(other)

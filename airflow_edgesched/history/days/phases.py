@@ -1,0 +1,114 @@
+"""One task instance as the simulator's tasks. Waiting is never work, so it may need several:
+
+a retry      try 1 (slots) ─> the delay (none) ─> try 2 (slots)
+a deferral   work (slots) ─> in the trigger (its task's caps only) ─> work again (slots)
+a sensor     an event at the recorded time ╌> the wait (slots only if it pokes in place)
+"""
+
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+from airflow_edgesched.airflow_io.source import Instance
+from airflow_edgesched.history.capacity.limits import Capacity
+from airflow_edgesched.history.runs.recorded import Tries, first_sign, ran
+from airflow_edgesched.history.waits.behaviour import Behaviour
+
+NOTHING: Mapping[str, float] = {}
+_WAITED = 5.0
+"""Seconds. A sensor that is done sooner found its condition true at the first look."""
+
+
+class Needs(NamedTuple):
+    working: Mapping[str, float]
+    deferred: Mapping[str, float]
+
+
+class Phase(NamedTuple):
+    suffix: str
+    seconds: float
+    demand: Mapping[str, float] = NOTHING
+    queue: str | None = None
+    moment: float = 0.0
+    """When it was queued, which is how ties were broken."""
+    waits: bool = False
+    """It cannot end before what the task waits for has."""
+    poll: float = 0.0
+    event: float | None = None
+    """When something outside Airflow ended its wait."""
+
+
+def phases_of(
+    tries: Tries, needs: Needs, behaviour: Behaviour, awaited: float | None, capacity: Capacity
+) -> list[Phase]:
+    """`awaited` is when the tasks that it waits for ended, if it has any."""
+    real = [ti for ti in tries if ran(ti)]
+    if not real:
+        # The scheduler takes a loop over an EmptyOperator, and next to nothing over a skip.
+        return [Phase("", capacity.latency * (tries[-1].state == "success"))]
+    phases = []
+    for ti, following in pairwise(real):
+        delay = max((first_sign(following) or 0) - (ti.end or 0) - capacity.latency, 0.0)
+        failed = _try(ti, needs, behaviour, None, capacity)
+        phases += [p._replace(suffix=f"{p.suffix} (failed try {ti.number})") for p in failed]
+        phases.append(Phase(f" (retry delay {ti.number})", delay))
+    return phases + _try(real[-1], needs, behaviour, awaited, capacity)
+
+
+def guessed_phases(
+    seconds: float, needs: Needs, behaviour: Behaviour, latency: float
+) -> Sequence[Phase]:
+    if behaviour.rescheduled:
+        return [Phase("", latency)]
+    return [Phase("", seconds + latency, needs.working, "default")]
+
+
+def _try(
+    ti: Instance, needs: Needs, behaviour: Behaviour, awaited: float | None, capacity: Capacity
+) -> list[Phase]:
+    queued, start, end = ti.queued or 0.0, ti.start or 0.0, ti.end or 0.0
+    queue = capacity.queue(ti.queue)
+    before = max(capacity.overhead(queue, max(start - queued, 0.0)) - capacity.latency, 0.0)
+    before *= start >= queued
+
+    def work(suffix: str, seconds: float, moment: float = queued) -> Phase:
+        return Phase(suffix, max(seconds, 0.0) + capacity.latency, needs.working, queue, moment)
+
+    resumed = queued > start + 0.5
+    if not (resumed or ti.deferred or behaviour.rescheduled):
+        if awaited is None and not (
+            behaviour.sensor and end - start > behaviour.own_work + _WAITED
+        ):
+            return [work("", before + end - start)]
+        if awaited is not None and awaited <= start:
+            return [work("", before + end - start)._replace(waits=True, poll=behaviour.poll)]
+        own = min(behaviour.own_work, max(end - (awaited or start), 0.0))
+        return [_waiting(work("", before + own), end - own, awaited, behaviour)]
+
+    paused = ti.deferred or start
+    wakes = min(ti.scheduled or queued, queued) if resumed else end
+    again = end - capacity.served(queue, queued)
+    last = work("", again if resumed else min(behaviour.own_work, end - start))
+    if behaviour.rescheduled and not ti.deferred:
+        if not resumed:
+            wakes = start
+        if not behaviour.poke_needs_a_slot:
+            wait = Phase("", last.seconds)
+            return [_waiting(wait, end - last.seconds, awaited, behaviour, wakes > start)]
+        return [_waiting(Phase(" (waiting)", 0.0), wakes, awaited, behaviour, wakes > start), last]
+
+    # Without the audit log's entry, the work before a deferral is taken to be a moment's.
+    first = work(" (before deferring)", before + paused - start, min(start, queued))
+    deferred = Phase(" (deferred)", max(wakes - paused, 0.0), needs.deferred)
+    if awaited is not None or behaviour.sensor:
+        deferred = _waiting(deferred._replace(seconds=0.0), wakes, awaited, behaviour)
+    return [first, deferred, last] if resumed else [first, deferred]
+
+
+def _waiting(
+    phase: Phase, woke: float, awaited: float | None, behaviour: Behaviour, waited: bool = True
+) -> Phase:
+    if awaited is None:
+        return phase._replace(waits=waited, event=woke if waited else None)
+    poll = max(woke - awaited, 0.0) if waited else behaviour.poll
+    return phase._replace(waits=True, poll=poll)

@@ -1,0 +1,1 @@
+"""Recorded runs: their tries, their kinds, and the days that they fall into."""

@@ -1,0 +1,80 @@
+"""Cuts recorded runs into days, at the hour when least is going on."""
+
+from collections.abc import Sequence
+from statistics import median
+from typing import NamedTuple
+
+import numpy as np
+
+from airflow_edgesched.history.runs.recorded import RecordedRun
+from airflow_edgesched.scheduling.rearrange import DAY
+
+_STEP = 900
+_ENOUGH_DAYS = 3
+_PARTIAL = 0.8
+
+
+class Day(NamedTuple):
+    start: float
+    runs: list[RecordedRun]
+    first: float
+    last: float
+    """The part of it that history covers."""
+    old: bool = False
+    """It lies before the window, and has only the runs that were read for one DAG's sake."""
+
+
+def into_days(runs: Sequence[RecordedRun], since: float, cuts: Sequence[float] = ()) -> list[Day]:
+    """Oldest first. A day is also cut at each of `cuts`, when a limit changed its size."""
+    quietest, days = _quietest_time(runs), dict[tuple[bool, float, int], list[RecordedRun]]()
+    for run in sorted(runs, key=lambda run: run.due):
+        start, recent = (
+            (run.due - quietest) // DAY * DAY + quietest,
+            (run.run.start or since) >= since,
+        )
+        days.setdefault((recent, start, sum(cut <= run.due for cut in cuts)), []).append(run)
+    dues = [run.due for (recent, _, _), own in days.items() for run in own if recent] or [0.0]
+    bounds = [min(dues), *sorted(cuts), max(dues) + 1]
+    return [
+        Day(
+            start,
+            own,
+            max(start, bounds[n]),
+            min(start + DAY, bounds[n + 1], bounds[-1]),
+            not recent,
+        )
+        for (recent, start, n), own in sorted(days.items(), key=lambda item: item[0])
+    ]
+
+
+def cut_short(days: Sequence[Day]) -> set[int]:
+    """The first and the last day, if the window or the clock left little of them."""
+    recent = [at for at, day in enumerate(days) if not day.old]
+    usual, found = median([_size(days[at].runs) for at in recent] or [0]), set[int]()
+    for at in dict.fromkeys(recent[:1] + recent[-1:]):
+        others = {run.dag_id for n in recent if n != at and n not in found for run in days[n].runs}
+        known = all(run.dag_id in others for run in days[at].runs)
+        if (
+            len(recent) - len(found) > _ENOUGH_DAYS
+            and known
+            and _size(days[at].runs) < _PARTIAL * usual
+        ):
+            found.add(at)
+    return found
+
+
+def _size(runs: Sequence[RecordedRun]) -> int:
+    return sum(len(run.tasks) for run in runs)
+
+
+def _quietest_time(runs: Sequence[RecordedRun]) -> float:
+    """Seconds after midnight UTC, an hour before the end of the longest lull."""
+    steps = DAY // _STEP
+    busy = np.zeros(steps)
+    for run in runs:
+        first, last = int(run.due // _STEP), int(run.end // _STEP)
+        busy[np.arange(first, min(last + 1, first + steps)) % steps] += len(run.tasks)
+    quiet = np.tile(busy <= busy.min() + 0.02 * np.ptp(busy), 2)
+    lull = np.arange(2 * steps) - np.maximum.accumulate(np.where(quiet, -1, np.arange(2 * steps)))
+    end = int(lull.argmax())
+    return float((end - min(3, int(lull[end]) // 2)) % steps * _STEP)

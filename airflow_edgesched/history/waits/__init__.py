@@ -1,0 +1,1 @@
+"""Finds what each task waits for, from what it declares and from history."""

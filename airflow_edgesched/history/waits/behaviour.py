@@ -1,0 +1,150 @@
+"""How each task behaves, judged from what it declares and from all its recorded runs."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from statistics import median, median_low
+
+from airflow_edgesched.airflow_io.source import Instance
+from airflow_edgesched.history.runs.recorded import RecordedRun, ran
+from airflow_edgesched.history.waits.links import Links
+from airflow_edgesched.history.waits.outside_waits import TaskKey, family, shown_outside
+from airflow_edgesched.store.dag_structure import DagStructure
+
+
+@dataclass(frozen=True, slots=True)
+class Behaviour:
+    usual: float | None
+    """Seconds from started to ended. None if it has never run."""
+    width: int
+    """Instances in a usual run."""
+    sensor: bool = False
+    rescheduled: bool = False
+    """It gives up its slot while it waits, and takes one again for its last poke."""
+    poke_needs_a_slot: bool = False
+    own_work: float = 0.0
+    """What a waiting task takes when there is nothing to wait for."""
+    poll: float = 0.0
+    may_wait: bool = False
+    outside: bool = False
+    """It waits for nothing that this Airflow runs."""
+    waits: bool = False
+    longest_wait: float | None = None
+    """Of a sensor's runs that succeeded."""
+
+
+def behaviours(
+    dags: Mapping[str, DagStructure],
+    runs: Mapping[str, Sequence[RecordedRun]],
+    links: Links,
+    followers: Collection[TaskKey],
+    outside: Collection[TaskKey],
+) -> dict[TaskKey, Behaviour]:
+    seen: dict[TaskKey, list[tuple[RecordedRun, Instance]]] = {}
+    widths: dict[TaskKey, list[int]] = {}
+    for dag_id, own in runs.items():
+        for run in own:
+            for task_id, instances in run.tasks.items():
+                widths.setdefault((dag_id, task_id), []).append(len(instances))
+                past = seen.setdefault((dag_id, task_id), [])
+                past += [(run, tries[-1]) for tries in instances if ran(tries[-1])]
+    sensors = _Sensors(dags, seen)
+    alike = {(dag_id, family(task_id)) for dag_id, task_id in followers}
+    found = {}
+    for dag_id, dag in dags.items():
+        for task_id, task in dag.tasks.items():
+            key, past = (dag_id, task_id), seen.get((dag_id, task_id), [])
+            usual = median(_seconds(ti) for _, ti in past) if past else None
+            width = median_low(widths.get(key, [1]))
+            linked = any((run, task_id) in links.awaited for run, _ in past)
+            suspect = task.may_wait(task_id) or (dag_id, family(task_id)) in alike
+            if not (suspect or linked) or task.empty:
+                found[key] = Behaviour(usual, width)
+                continue
+            sensor = task.sensor or key in followers
+            rescheduled = task.sensor and sensors.gives_up_its_slot(key)
+            named = linked and key not in followers
+            if task.waits_for_run:  # It may have triggered a DAG that we do not know.
+                done = (run for run, ti in past if ti.state == "success")
+                named = named and all((run, task_id) in links.awaited for run in done)
+            survived = [_seconds(ti) for _, ti in past if task.sensor and ti.state == "success"]
+            deferred = bool(past) and all(ti.deferred for _, ti in past)
+            found[key] = Behaviour(
+                usual, width, sensor, rescheduled, rescheduled and sensors.waits_to_poke(key),
+                *_own_work_and_poll(past, task_id, links, rescheduled),
+                not (rescheduled or named or deferred or key in outside), key in outside,
+                sensor or linked or task.waits_for_run, max(survived, default=None),
+            )  # fmt: skip
+
+    def is_in_doubt(key: TaskKey) -> bool:
+        task = dags[key[0]].tasks[key[1]]
+        declares_a_dag = task.waits_for_run or "ExternalTask" in task.operator
+        return found[key].may_wait and not declares_a_dag and (key[0], family(key[1])) not in alike
+
+    for key in shown_outside(set(filter(is_in_doubt, found)), dags, runs):
+        found[key] = replace(found[key], may_wait=False, outside=True)
+    return found
+
+
+def _seconds(ti: Instance) -> float:
+    return (ti.end or 0) - (ti.start or 0)
+
+
+def _resumed(ti: Instance) -> bool:
+    """A rescheduled or deferred task keeps its first start, and is queued again later."""
+    return (ti.queued or 0) > (ti.start or 0) + 0.5
+
+
+def _own_work_and_poll(
+    past: Sequence[tuple[RecordedRun, Instance]], task_id: str, links: Links, rescheduled: bool
+) -> tuple[float, float]:
+    lags, quick = [], []
+    for run, ti in past:
+        awaited = max((target.end for target in links.awaited.get((run, task_id), ())), default=0)
+        if awaited > (ti.start or 0):
+            lags.append(max((ti.end or 0) - awaited, 0.0))
+        else:
+            quick.append((ti.end or 0) - max(ti.start or 0, (ti.queued or 0) * rescheduled))
+    if rescheduled:
+        quick += [(ti.end or 0) - (ti.queued or 0) for _, ti in past]
+    linked = any((run, task_id) in links.awaited for run, _ in past)
+    own = median(quick) if quick and linked else min([*quick, *lags, 5.0])
+    return own, max(sum(lags) / len(lags) - own, 0.0) if lags else 0.0
+
+
+class _Sensors:
+    """REST does not give a sensor's mode. One that never waited is taken to be like its kind."""
+
+    def __init__(
+        self,
+        dags: Mapping[str, DagStructure],
+        seen: Mapping[TaskKey, Sequence[tuple[RecordedRun, Instance]]],
+    ) -> None:
+        self._dags, self._seen = dags, seen
+        self._working_pools = {
+            t.pool for d in dags.values() for t in d.tasks.values() if not (t.sensor or t.empty)
+        }
+        self._resumes: dict[tuple[str, str], set[bool]] = {}
+        for (dag_id, task_id), past in seen.items():
+            task = dags[dag_id].tasks.get(task_id)
+            if task and task.sensor and (waited := [ti for _, ti in past if _seconds(ti) > 60]):
+                resumes = self._resumes.setdefault((task.operator, task.pool), set())
+                resumes.add(any(map(_resumed, waited)))
+
+    def gives_up_its_slot(self, key: TaskKey) -> bool:
+        task, past = self._dags[key[0]].tasks[key[1]], self._seen.get(key, ())
+        if task.rescheduled or any(_resumed(ti) or ti.deferred for _, ti in past):
+            return True
+        never_waited = all(_seconds(ti) <= 60 for _, ti in past)
+        return never_waited and self._resumes.get((task.operator, task.pool)) == {True}
+
+    def waits_to_poke(self, key: TaskKey) -> bool:
+        """In a pool of their own, sensors mostly find a slot at once, and are simpler without."""
+        waits = [
+            ti.queued - ti.scheduled
+            for _, ti in self._seen.get(key, ())
+            if ti.queued and ti.scheduled
+        ]
+        return (
+            self._dags[key[0]].tasks[key[1]].pool in self._working_pools
+            or max(waits, default=0) > 10
+        )

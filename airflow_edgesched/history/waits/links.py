@@ -1,0 +1,152 @@
+"""Finds, in the recorded runs, the links between DAGs that Airflow declares."""
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+from statistics import mode
+from typing import NamedTuple
+
+from airflow_edgesched.history.runs.recorded import RecordedRun, first_sign, ran
+from airflow_edgesched.store.dag_structure import DagStructure
+from airflow_edgesched.store.task_structure import UNKNOWN_DAG, TaskStructure
+
+_SLACK = 2.0
+"""Seconds by which two hosts' clocks, or a write and its commit, may differ."""
+
+
+class Target(NamedTuple):
+    run: RecordedRun
+    task_id: str | None
+    """None is the whole run."""
+    instance: int | None = None
+    """Of a mapped trigger: which of its instances this link belongs to."""
+
+    @property
+    def end(self) -> float:
+        return (self.run.end_of(self.task_id) if self.task_id else None) or self.run.end
+
+
+@dataclass
+class Links:
+    awaited: dict[tuple[RecordedRun, str], list[Target]] = field(default_factory=dict)
+    """For a task in a run: what it waits for."""
+    after: dict[RecordedRun, list[Target]] = field(default_factory=dict)
+    """For a run: the tasks whose end sets it off."""
+    trigger: dict[RecordedRun, Target] = field(default_factory=dict)
+    """For a run: the task whose start sets it off, and which then waits for it."""
+    behind: dict[RecordedRun, RecordedRun] = field(default_factory=dict)
+    """For a run: the one that `max_active_runs` makes it wait for."""
+    past: dict[tuple[RecordedRun, str], list[Target]] = field(default_factory=dict)
+    """For a task in a run: what `depends_on_past` or `wait_for_downstream` makes it follow."""
+
+
+def find_links(
+    dags: Mapping[str, DagStructure],
+    runs: Mapping[str, Sequence[RecordedRun]],
+    asset_producers: Mapping[str, Sequence[tuple[str, str]]],
+) -> Links:
+    links = Links()
+    triggered = [run for own in runs.values() for run in own if "operator" in run.run.kind]
+    triggered.sort(key=lambda run: run.due)
+    for dag_id, dag in dags.items():
+        for task_id, task in dag.tasks.items():
+            if task.awaited_dag in dags:
+                awaited = _awaited_ids(task, dags[task.awaited_dag or ""])
+                _link_sensor(links, runs[dag_id], task_id, runs[task.awaited_dag or ""], awaited)
+            elif task.triggered_dag in dags:
+                _link_trigger(links, runs[dag_id], task_id, runs[task.triggered_dag or ""])
+            elif task.triggered_dag == UNKNOWN_DAG:
+                _link_trigger(links, runs[dag_id], task_id, triggered)
+            if task.depends_on_past:
+                _link_past(links, runs[dag_id], task_id, task)
+        producers = [
+            Target(run, task_id)
+            for producer, task_id in asset_producers.get(dag_id, ())
+            for run in runs.get(producer, ())
+            if run.end_of(task_id)
+        ]
+        _link_assets(links, runs[dag_id], sorted(producers, key=lambda target: target.end))
+        for earlier, run in zip(runs[dag_id], runs[dag_id][dag.max_active_runs :]):
+            if earlier.end <= run.begun + _SLACK:
+                links.behind[run] = earlier
+    return links
+
+
+def _awaited_ids(sensor: TaskStructure, dag: DagStructure) -> list[str | None]:
+    groups = tuple(name for name in sensor.awaited_tasks if name.endswith("."))
+    found: list[str | None] = [name for name in sensor.awaited_tasks if name in dag.tasks]
+    found += [name for name in dag.tasks if name.startswith(groups)] if groups else []
+    return found or [None]
+
+
+def _link_sensor(
+    links: Links,
+    runs: Sequence[RecordedRun],
+    task_id: str,
+    others: Sequence[RecordedRun],
+    awaited: Sequence[str | None],
+) -> None:
+    """Airflow does not store the sensor's offset. The runs in which it had to wait reveal it."""
+    done = sorted((max(Target(o, name).end for name in awaited), at) for at, o in enumerate(others))
+    ends, latest = [end for end, _ in done], {}
+    offsets: dict[bool, list[int]] = {True: [], False: []}
+    for run in runs:
+        ti = run.tasks[task_id][0][-1] if task_id in run.tasks else None
+        if ti and ti.state == "success" and (count := bisect_right(ends, (ti.end or 0) + _SLACK)):
+            latest[run] = other = others[done[count - 1][1]]
+            if run.run.logical and other.run.logical:
+                waited = ends[count - 1] > (ti.start or 0)
+                offsets[waited].append(round(run.run.logical - other.run.logical))
+    offset = mode(offsets[True]) if offsets[True] else max(offsets[False], default=0)
+    by_date = {round(other.run.logical): other for other in others if other.run.logical}
+    for run, other in latest.items():
+        dated = by_date.get(round(run.run.logical or 0) - offset, other)
+        targets = [Target(dated, name) for name in awaited]
+        if max(target.end for target in targets) > (run.end_of(task_id) or 0) + _SLACK:
+            targets = [Target(other, name) for name in awaited]
+        links.awaited[run, task_id] = targets
+
+
+def _link_trigger(
+    links: Links, runs: Sequence[RecordedRun], task_id: str, children: Sequence[RecordedRun]
+) -> None:
+    children = [child for child in children if child.run.kind not in ("scheduled", "backfill")]
+    dues = [child.due for child in children]
+    for run in runs:
+        own = [(at, tries[-1]) for at, tries in enumerate(run.tasks.get(task_id, ()))]
+        for at, ti in sorted((p for p in own if ran(p[1])), key=lambda pair: pair[1].start or 0):
+            first = bisect_left(dues, min(ti.start or 0, ti.queued or 0) - _SLACK)
+            for child in children[first : bisect_right(dues, (ti.end or 0) + _SLACK)]:
+                if child is run or child in links.trigger or child in links.after:
+                    continue
+                if (ti.end or 0) >= child.end - _SLACK and (first_sign(ti) or 0) < child.end:
+                    links.trigger[child] = Target(run, task_id, at)
+                    links.awaited.setdefault((run, task_id), []).append(Target(child, None, at))
+                else:
+                    links.after[child] = [Target(run, task_id, at)]
+                break
+
+
+def _link_past(
+    links: Links, runs: Sequence[RecordedRun], task_id: str, task: TaskStructure
+) -> None:
+    dated = sorted((run for run in runs if run.run.logical), key=lambda run: run.run.logical or 0)
+    names = [task_id, *task.downstream * task.wait_for_downstream]
+    for earlier, run in pairwise(dated):
+        began = min((first_sign(tries[0]) or 0 for tries in run.tasks.get(task_id, ())), default=0)
+        targets = [Target(earlier, name) for name in names if earlier.end_of(name)]
+        # A backfill, or a person, may have told Airflow to ignore the dependency.
+        if targets := [target for target in targets if target.end <= began + _SLACK]:
+            links.past[run, task_id] = targets
+
+
+def _link_assets(links: Links, runs: Sequence[RecordedRun], updates: Sequence[Target]) -> None:
+    """A run follows the updates since the run before it, whether it needs all of them or any."""
+    ends, used = [update.end for update in updates], 0
+    for run in (run for run in runs if "asset" in run.run.kind):
+        until = bisect_right(ends, run.due + _SLACK)
+        latest = {(u.run.dag_id, u.task_id): u for u in updates[used:until] if u.run is not run}
+        if latest:
+            links.after[run] = list(latest.values())
+        used = until

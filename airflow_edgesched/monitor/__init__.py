@@ -1,0 +1,1 @@
+"""A DAG's state, the deployment's health, and metrics."""

@@ -1,0 +1,62 @@
+"""Tasks that may be waiting for another without our knowing.
+
+Any task that we know to wait for something unnamed is one. So is a very quick task: it may be a
+poll that has always found its condition true. Some of those may go ahead, but never enough to fill
+a limit.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from airflow_edgesched.planning.constraints.priorities import MAX_WEIGHT
+from airflow_edgesched.planning.problem import Problem
+from airflow_edgesched.scheduling.compiled import Bools, Ints
+from airflow_edgesched.scheduling.usage import limits_of
+
+
+class DoubtfulGroup(NamedTuple):
+    members: Ints
+    """Doubtful operators and those that they might need, in the author's order."""
+    doubtful: Bools
+    room: int
+
+    def hold_back(self, weights: Ints, free: Bools) -> None:
+        """Beyond the `room` most urgent, none passes a task that the author had above it."""
+        own = weights[self.members]
+        lowest_above = np.minimum.accumulate(np.where(self.doubtful, MAX_WEIGHT + 1, own))
+        passing = np.flatnonzero(self.doubtful & (own >= lowest_above) & free[self.members])
+        held = passing[np.argsort(-own[passing], kind="stable")[self.room :]]
+        weights[self.members[held]] = np.maximum(lowest_above[held] - 1, -MAX_WEIGHT)
+
+
+def doubtful_groups(problem: Problem, free: Bools) -> list[DoubtfulGroup]:
+    profile, deployment, tuned = problem.profile, problem.deployment, problem.parameters
+    may_wait = np.array([operator.may_wait for operator in deployment.operators])
+    cleared = np.array([operator.waits_outside for operator in deployment.operators])
+    groups = [(own, may_wait[own], 0) for own in profile.operators_of if may_wait[own].any()]
+
+    working, dags = profile.share > 0, len(deployment.dags)
+    total = np.bincount(profile.dag_of, profile.duration * working, dags)
+    usual = total / np.maximum(np.bincount(profile.dag_of, working, dags), 1)
+    brief = np.minimum(tuned.quick_seconds, tuned.quick_share * usual[profile.dag_of])
+    quick = may_wait | (working & ~cleared & (profile.duration <= brief) & (deployment.latency > 0))
+    day, operator = max(zip(deployment.days, deployment.operator_of), key=lambda p: len(p[0]))
+    for limit in limits_of(day):
+        users = np.unique(operator[limit.tasks])
+        slots = limit.slots[quick[operator[limit.tasks]]]
+        room = int((limit.size - 1) // slots.max(initial=1))
+        if quick[users].sum() <= room:
+            continue
+        dag = profile.dag_of[users] * (limit.size > tuned.small_limit)
+        for number in np.flatnonzero(np.bincount(dag, quick[users]) > room):
+            groups.append((users[dag == number], quick[users[dag == number]], room))
+
+    ordered = []
+    for members, doubtful, room in groups:
+        # Of equals the doubtful come first: the author's order let them go ahead at times.
+        order = np.lexsort((~doubtful, -deployment.weights[members]))
+        order = order[working[members[order]]]
+        if (free[members] & doubtful).any():
+            ordered.append(DoubtfulGroup(members[order], doubtful[order], room))
+    return ordered

@@ -1,0 +1,80 @@
+"""What a plan may change: whose weights, within which range, and where an edge may go."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from airflow_edgesched.planning.constraints.deadlock import dags_to_leave
+from airflow_edgesched.planning.constraints.doubtful_tasks import doubtful_groups
+from airflow_edgesched.planning.constraints.priorities import bands_of, weight_ranges
+from airflow_edgesched.planning.plan import Order
+from airflow_edgesched.planning.problem import Problem
+from airflow_edgesched.scheduling.compiled import Bools, Ints
+from airflow_edgesched.scheduling.deployment import EARLIER_RUN
+
+GAP = 1000
+"""The weights up to here are left to DAGs that have no plan. See `search/order.py`."""
+
+
+class Constraints:
+    """`in_use` is the setting that runs now. The DAGs that we may not change keep theirs."""
+
+    def __init__(
+        self, problem: Problem, in_use: Order, leave: Mapping[str, str] | None = None
+    ) -> None:
+        self._profile, profile, deployment = problem.profile, problem.profile, problem.deployment
+        dag_of, self.written = deployment.dag_of, deployment.weights
+        self.left_alone = dags_to_leave(profile, problem.parameters.overrun) | dict(leave or {})
+        self.open_dags: Bools = deployment.changeable & np.array(
+            [dag.id not in self.left_alone for dag in deployment.dags]
+        )
+        self._pinned = np.array([operator.pinned for operator in deployment.operators])
+        # A task that takes no slot has no use for a weight. A rescheduled sensor in a pool of its
+        # own is such a task, and with its author's weight its pokes stay ahead of planned work.
+        self.free: Bools = self.open_dags[dag_of] & (profile.share > 0) & (self._pinned == 0)
+        self.free &= [op.task_id != EARLIER_RUN for op in deployment.operators]
+        theirs = ~deployment.changeable[dag_of]
+        self.unplanned = Order(
+            np.where(theirs, in_use.weights, self.written), in_use.edges[theirs[in_use.edges[:, 0]]]
+        )
+        by_latest_start = np.abs(self.unplanned.weights - self.written) > GAP
+        planned = dag_of[self.free | by_latest_start]
+        self.is_lone = len(set(deployment.leader[planned].tolist())) <= 1
+        """Only one DAG or group is planned, so its weights need only be in the right order."""
+        with_edges = self.open_dags & np.array([dag.mode == "edges" for dag in deployment.dags])
+        self.may_precede = with_edges[dag_of] & [op.may_precede for op in deployment.operators]
+        self.may_follow = with_edges[dag_of] & [op.may_follow for op in deployment.operators]
+        self.wants_edges = bool(self.may_precede.any() and self.may_follow.any())
+        rivals = ~self.free & (profile.share > 0) & (np.abs(self.unplanned.weights) <= GAP)
+        self.rungs, rung = np.unique(self.unplanned.weights[rivals], return_inverse=True)
+        """The weights in the gap that tasks without a plan have. Planned work may join them."""
+        work = np.bincount(rung, profile.work[rivals], len(self.rungs))
+        self.rung_starts = np.append(0.0, np.cumsum(work * problem.parameters.spacing + 1))
+        """Where each begins, in seconds of urgency above the threshold, and where the last ends."""
+        self.band = bands_of(deployment)
+        self.floor, self.ceiling = weight_ranges(deployment, self.is_lone)
+        self._last = np.flatnonzero(self.open_dags[dag_of] & (self._pinned < 0))
+        self._doubtful = doubtful_groups(problem, self.free)
+
+    def nearest(self, order: Order) -> Order:
+        """What is left of a setting under today's rules."""
+        edges = np.concatenate([self.unplanned.edges, order.edges[self.allows(order.edges)]])
+        nearest = Order(self.enforce(order.weights), edges)
+        return order if nearest.equals(order) else nearest
+
+    def allows(self, edges: Ints) -> Bools:
+        before, after = edges.T
+        same_dag = self._profile.dag_of[before] == self._profile.dag_of[after]
+        return self.may_precede[before] & self.may_follow[after] & same_dag
+
+    def enforce(self, weights: Ints) -> Ints:
+        """The nearest weights that keep every rule."""
+        within = np.minimum(np.maximum(weights, self.floor), self.ceiling)
+        weights = np.where(self.free, within, self.unplanned.weights)
+        for group in self._doubtful:
+            group.hold_back(weights, self.free)
+        for operator in self._last:  # A task that should go last moves down with its DAG.
+            own = self._profile.operators_of[self._profile.dag_of[operator]]
+            above = own[(self.written[own] > self.written[operator]) & (self._pinned[own] >= 0)]
+            weights[operator] = weights[above].min(initial=self.written[operator] + 1) - 1
+        return weights

@@ -1,1 +1,0 @@
-"""Drawn days, and what is measured on them."""

@@ -1,0 +1,199 @@
+"""Local search over an order, one move at a time.
+
+Most moves do harm or nothing, and a few scenarios show it. So a move races the present order: it
+is dropped as soon as it trails, and only the rare good one pays for every scenario. The scenarios
+are drawn again and again, so that there is no fixed sample to overfit.
+"""
+
+from dataclasses import replace
+from random import Random
+
+import numpy as np
+
+from airflow_edgesched.planning.budget import WORKERS
+from airflow_edgesched.planning.measures import Kind
+from airflow_edgesched.planning.objective import Objective
+from airflow_edgesched.planning.plan import Order
+from airflow_edgesched.planning.scenarios import levels
+from airflow_edgesched.planning.search.context import Search
+from airflow_edgesched.planning.search.edge_hints import EdgeHints
+from airflow_edgesched.planning.search.encoding import Encoding
+from airflow_edgesched.planning.search.moves import Moves
+from airflow_edgesched.planning.search.moves_for_late_dags import MovesForLateDags
+from airflow_edgesched.scheduling.compiled import Floats, in_threads
+
+_MOVES_BETWEEN_LOOKS = 24
+
+
+class LocalSearch:
+    def __init__(self, search: Search, hints: EdgeHints | None = None) -> None:
+        self._search, self._hints = search, hints
+        self._late_price = np.full(len(search.problem.measures), search.tuned.late_price)
+        self._saved = np.zeros(len(search.problem.measures))
+
+    def put_lateness_first(self, violation: Floats, saves_deadlines: bool) -> None:
+        """But not before the deadlines that an order with this `violation` has saved."""
+        self._late_price = np.maximum(self._late_price, self._search.tuned.late_price_in_reserve)
+        saved = saves_deadlines & (self._search.problem.measures.kind == Kind.MISSED)
+        self._saved = np.where(saved, np.minimum(violation, 0), 0.0)
+
+    def raise_prices_for(self, violation: Floats) -> None:
+        if (late := (violation > 1) & (violation < np.inf)).any():
+            self._late_price = self._late_price * np.exp(self._search.tuned.dearer * late)
+
+    def improve(
+        self, start: Encoding, violation: Floats, simulations: int, with_edges: bool
+    ) -> Encoding:
+        """`violation` is what acceptance found in the `start`."""
+        search, meter = self._search, self._search.meter
+        ends, encoding, found = meter.spent + simulations, start, [start]
+        if with_edges and self._hints and not len(encoding.edges):
+            found.append(self._hints.with_edges(encoding))
+        count = search.move_scenarios
+        # A new sample costs some simulations of each scenario, so it must serve many moves.
+        each = max(simulations // 2, min(simulations, 100 * count))
+        while min(ends - meter.spent, meter.left) > 16 * count and (
+            objective := search.objective(count)
+        ):
+            prices = self._late_price, self._limits(objective, start, violation)
+            encoding = search.best_of(found, objective, *prices)
+            climbers = [
+                _Climber(search, objective, encoding, with_edges, *prices) for _ in range(WORKERS)
+            ]
+            climbers[0].hints = self._hints(encoding).tolist()[::-1] if self._hints else []
+            share = min(each, ends - meter.spent - 6 * count, meter.left) // WORKERS
+            meter.spent += sum(in_threads(lambda climber: climber.climb(share), climbers))  # noqa: B023
+            first, second = (climber.encoding for climber in climbers)
+            found = [first, second, _both(encoding, first, second)]
+        if len(found) > 1 and (objective := search.objective(count)):
+            limits = self._limits(objective, start, violation)
+            return search.best_of(found, objective, self._late_price, limits)
+        return encoding
+
+    def _limits(self, objective: Objective, start: Encoding, violation: Floats) -> Floats:
+        """The delays to stay within on this sample.
+
+        A few scenarios misjudge who is late. So each limit moves by as much as they misjudge the
+        `start`, of which acceptance knows far more.
+        """
+        search, tuned, scenarios = self._search, self._search.tuned, objective.scenarios
+        if (
+            search.constraints.is_lone
+            or violation.max() == np.inf
+            or not search.meter.take(len(scenarios))
+        ):
+            return np.where(violation <= 1, tuned.aim / 2, 0.0)
+        delays = objective.delays(scenarios.measure(search.order(start)))
+        known = np.isfinite(violation) & np.isfinite(delays)
+        error = np.where(known, delays, 0) - np.where(known, violation, 0)
+        return tuned.aim + self._saved + error.clip(-tuned.steepest, tuned.steepest)
+
+
+def _both(origin: Encoding, first: Encoding, second: Encoding) -> Encoding:
+    """Two workers mostly move different operators, so their changes tend to add up."""
+    return replace(
+        first,
+        urgency=np.where(first.urgency == origin.urgency, second.urgency, first.urgency),
+        lead=np.where(first.lead == origin.lead, second.lead, first.lead),
+        edges=max(first.edges, second.edges, key=len),
+    )
+
+
+class _Climber:
+    def __init__(
+        self,
+        search: Search,
+        objective: Objective,
+        encoding: Encoding,
+        with_edges: bool,
+        late_price: Floats,
+        limit: Floats,
+    ) -> None:
+        self._search, self._objective, self._with_edges = search, objective, with_edges
+        self._prices = late_price, limit
+        self._random = Random(int(search.random.integers(2**62)))
+        self._moves = Moves(search, self._random, with_edges)
+        self._for_the_late = MovesForLateDags(search, self._random)
+        self.encoding, self._spent = encoding, 0
+        self.hints: list[list[int]] = []
+        """Pairs of operators, of which the first should go before the second."""
+
+    def climb(self, simulations: int) -> int:
+        """Returns how many of them it used."""
+        search, scenarios = self._search, self._objective.scenarios
+        if simulations < len(scenarios):
+            return 0
+        order = search.order(self.encoding)
+        self._adopt(self.encoding, order, scenarios.measure(order, threads=False))
+        self._spent, tried = len(scenarios), 0
+        while self._spent + 2 * len(scenarios) < simulations and not search.meter.out_of_time:
+            if tried % _MOVES_BETWEEN_LOOKS == 0:
+                self._look()
+            tried += 1
+            if self.hints:
+                before, after = self.hints.pop()
+                self._try(self._moves.put_ahead(self.encoding, before, after))
+                if self._with_edges:
+                    self._try(self._moves.with_edge(self.encoding, before, after))
+            elif not self._try(self._any_move()):
+                self._spent += 1  # A move that changes nothing must not make the search endless.
+        return self._spent
+
+    def _look(self) -> None:
+        """At who waits for whom in one scenario."""
+        search, scenarios = self._search, self._objective.scenarios
+        number = self._random.randrange(len(scenarios))
+        day, schedule = scenarios.index[number][0].day, scenarios.schedule(number, self._order)
+        self._moves.look_at(schedule, search.problem.deployment.operator_of[day])
+        if not search.constraints.is_lone:
+            excess = self._objective.delays(self._sums) - self._prices[1]
+            self._for_the_late.look_at(schedule, day, excess)
+        self._spent += 1
+
+    def _any_move(self) -> Encoding | None:
+        aimed = self._for_the_late and self._random.random() < self._search.tuned.for_late_dags
+        return (self._for_the_late if aimed else self._moves).any_move(self.encoding)
+
+    def _adopt(self, encoding: Encoding, order: Order, sums: Floats) -> None:
+        objective = self._objective
+        self.encoding, self._order, self._sums = encoding, order, sums
+        self._cost = objective.cost(order, sums, *self._prices)
+        self._slopes = objective.slopes(sums, *self._prices)
+        self._values = np.where(objective.usable, np.nan_to_num(sums, posinf=0) @ self._slopes, 0)
+
+    def _try(self, encoding: Encoding | None) -> bool:
+        """False if there was nothing to simulate."""
+        if encoding is None or (order := self._search.order(encoding)).equals(self._order):
+            return False
+        objective, scenarios = self._objective, self._objective.scenarios
+        sums, level = np.empty_like(self._sums), levels(order.weights)
+        first = self._random.randrange(len(scenarios.batches))
+        count, total, squares, error = 0, 0.0, 0.0, 0.0
+        for batch in (*scenarios.batches[first:], *scenarios.batches[:first]):
+            scenarios.measure_batch(batch, level, order.edges, sums)
+            self._spent += len(batch.durations)
+            rows = sums[batch.rows][objective.usable[batch.rows]]
+            if np.isinf(rows[:, 0]).any():
+                return True
+            changes = rows @ self._slopes - self._values[batch.rows][objective.usable[batch.rows]]
+            count, total = count + len(changes), total + changes.sum()
+            squares += float(changes @ changes)
+            error = max(squares - total * total / max(count, 1), 0.0) ** 0.5
+            fewer_edges = len(order.edges) < len(self._order.edges)
+            if (
+                2 <= count < len(scenarios)
+                and not fewer_edges
+                and self._hopeless(total, error, count)
+            ):
+                return True
+        lead = self._search.tuned.lead_of_a_move * error / max(count, 1)
+        if objective.cost(order, sums, *self._prices) <= self._cost - lead:
+            self._adopt(encoding, order, sums)
+        return True
+
+    def _hopeless(self, total: float, error: float, count: int) -> bool:
+        # The bar rises from trailing a little to the final one. No change gets a longer look.
+        if error == 0 and total == 0:
+            return count >= 4
+        progress = (count / len(self._objective.scenarios)) ** 0.5
+        return -total < error * (progress * (self._search.tuned.lead_of_a_move + 0.3) - 0.3)
