@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from airflow_edgesched.scheduling.compiled import Bools, Floats, Ints
+from airflow_edgesched.scheduling.compiled import Bools, Floats, Ints, Small
 from airflow_edgesched.scheduling.graph import Graph, rows
 from airflow_edgesched.scheduling.lanes import Demands, Lanes
 from airflow_edgesched.scheduling.task import Run, Scaling, Task
@@ -58,11 +58,22 @@ class DayArrays(NamedTuple):
     background: Bools
     links: Links
     caps: Caps
+    dependencies: Small
+    """Each task has this many parents, triggers and times of day to wait for."""
+    has_releases: bool
+    has_background: bool
+    """Without either, the simulator skips an array that would cost a cache miss for each task."""
 
 
-def timed_tasks(graph: Graph, release: Floats) -> Ints:
-    tasks = np.flatnonzero((release > 0) & (np.diff(graph.first_parent) == 0))
-    return tasks[np.argsort(release[tasks], kind="stable")]
+def build_arrays(
+    graph: Graph, lanes: Lanes, release: Floats, background: Bools, links: Links, caps: Caps
+) -> DayArrays:
+    dependencies = np.diff(graph.first_parent).astype(np.int32)
+    timed = np.flatnonzero((release > 0) & (dependencies == 0))
+    timed = timed[np.argsort(release[timed], kind="stable")]
+    np.add.at(dependencies, np.concatenate([timed, links.triggered]), 1)
+    flags = bool(release.any()), bool(background.any())
+    return DayArrays(graph, lanes, release, timed, background, links, caps, dependencies, *flags)
 
 
 def build_links(

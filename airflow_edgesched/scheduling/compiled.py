@@ -1,40 +1,78 @@
 """How kernels are compiled, and the array types they exchange."""
 
+import hashlib
 import os
+import re
 import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
 from numba.core import event
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
+Small = NDArray[np.int32]
 Bools = NDArray[np.bool_]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
+_KERNEL = re.compile(rb"@(kernel|inlined|step|intrinsic)\b|class (DayArrays|Lanes)\b")
+"""It finds the files whose code, or whose layout of arrays, is compiled into a kernel."""
 
 
 def kernel(function: _Function) -> _Function:
     """Compile on first use, release the GIL, and cache on disk where any folder is writable."""
-    options = {"nogil": True, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:
-        return numba.njit(**options)(function)
+    compiled = numba.njit(nogil=True, error_model="numpy")(function)
+    with suppress(RuntimeError):
+        compiled._cache = _SourceKeyedCache(function)
+    return compiled
 
 
 def inlined(function: _Function) -> _Function:
     """A helper of a kernel's inner loop."""
     return numba.njit(inline="always", error_model="numpy")(function)
+
+
+def step(function: _Function) -> _Function:
+    """A part of a kernel that makes no array, and so need not count references to those it gets.
+
+    Counting them would make a simulation several times slower.
+    """
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
+    return numba.njit(_nrt=False, error_model="numpy", **options)(function)
+
+
+class _SourceKeyedCache(FunctionCache):
+    """Numba looks only at a kernel's own file, but compiles its callees from other files into
+    it."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        stamp = _kernel_sources() + _digest([Path(function.__code__.co_filename)])
+        # The stamp is in the file's name, because numba unpickles an index before it checks that,
+        # and an old index may name classes that are gone.
+        name = f"{self._impl.filename_base}.{stamp}"
+        self._cache_file = IndexDataCacheFile(self._cache_path, name, stamp)
+
+
+@cache
+def _kernel_sources() -> str:
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return _digest(file for file in files if _KERNEL.search(file.read_bytes()))
+
+
+def _digest(files: Iterable[Path]) -> str:
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:10]
 
 
 @intrinsic

@@ -10,7 +10,7 @@ from statistics import median
 import numpy as np
 
 from airflow_edgesched.errors import InputError
-from airflow_edgesched.scheduling.arrays import DayArrays, build_caps, build_links, timed_tasks
+from airflow_edgesched.scheduling.arrays import DayArrays, build_arrays, build_caps, build_links
 from airflow_edgesched.scheduling.compiled import Bools, Floats, Ints
 from airflow_edgesched.scheduling.graph import Graph, build_graph
 from airflow_edgesched.scheduling.lanes import Demands, build_lanes
@@ -114,8 +114,7 @@ class Workload:
             self.tasks, self.waits, self.triggers, self.workers, self.scaling, self.cooldown
         )
         caps = build_caps(self.tasks, self.runs, self.run_of, self.demands, lanes)
-        timed = timed_tasks(self.graph, self.release)
-        return DayArrays(self.graph, lanes, self.release, timed, self.background, links, caps)
+        return build_arrays(self.graph, lanes, self.release, self.background, links, caps)
 
     @cached_property
     def demand(self) -> Floats:
@@ -147,7 +146,10 @@ class Workload:
         """The same work under more precedence. The caller keeps it acyclic."""
         result = replace(self, edges=np.concatenate([self.edges, as_edges(edges)]))
         # Lanes do not depend on edges, and building them is most of the cost of a step of training.
-        result.__dict__["arrays"] = self.arrays._replace(graph=result.graph)
+        old = self.arrays
+        result.__dict__["arrays"] = build_arrays(
+            result.graph, old.lanes, old.release, old.background, old.links, old.caps
+        )
         return result
 
     def with_durations(self, durations: Floats) -> Workload:
