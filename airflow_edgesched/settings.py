@@ -1,8 +1,7 @@
 """The `[edgesched]` section of Airflow's configuration."""
 
-import math
 from fnmatch import fnmatchcase
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from airflow_edgesched.errors import InputError
 
@@ -35,11 +34,17 @@ OPTIONS = {
 }
 
 
+_MORE_WORDS = {"yes": True, "on": True, "no": False, "off": False}
+"""Airflow itself refuses these for a boolean, but this section has always taken them."""
+
+
 def enabled() -> bool:
     word = _text("enabled").lower()
-    if word not in ("true", "t", "1", "yes", "on", "false", "f", "0", "no", "off"):
+    if word in _MORE_WORDS:
+        return _MORE_WORDS[word]
+    if (value := _typed("getboolean", "enabled")) is None:
         raise InputError(f"[{SECTION}] enabled must be True or False, not {word!r}")
-    return word in ("true", "t", "1", "yes", "on")
+    return bool(value)
 
 
 def history_runs() -> int:
@@ -85,12 +90,19 @@ def _text(name: str) -> str:
     return str(conf.get(SECTION, name, fallback=OPTIONS[name].default)).strip()
 
 
-def _number(name: str, low: float, high: float) -> float:
-    text = _text(name)
+def _typed(getter: str, name: str) -> Any:
+    """It reads an option with that method of Airflow's `conf`, and gives None for a bad value."""
+    from airflow.configuration import conf
+    from airflow.exceptions import AirflowConfigException
+
     try:
-        value = float(text)
-    except ValueError:
-        value = math.nan
-    if not low <= value <= high:
+        return getattr(conf, getter)(SECTION, name, fallback=OPTIONS[name].default)
+    except AirflowConfigException:
+        return None
+
+
+def _number(name: str, low: float, high: float) -> float:
+    if (value := _typed("getfloat", name)) is None or not low <= value <= high:
+        text = _text(name)
         raise InputError(f"[{SECTION}] {name} must be a number from {low} to {high}, not {text!r}")
     return value

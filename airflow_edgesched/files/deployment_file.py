@@ -1,13 +1,22 @@
 """The workload file's second form: a whole deployment. docs/workload-files.md describes it."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import MISSING, fields
+from dataclasses import fields
 from typing import Any, TypeVar
 
 from airflow_edgesched import values
 from airflow_edgesched.errors import InputError
 from airflow_edgesched.files import entries
-from airflow_edgesched.files.document import is_blank
+from airflow_edgesched.files.schema import (
+    DagEntry,
+    DayEntry,
+    DayTaskEntry,
+    DeploymentFile,
+    Entry,
+    OperatorEntry,
+    RunEntry,
+    ScalingEntry,
+    mapping,
+)
 from airflow_edgesched.scheduling.deployment import Dag, Deployment, Operator
 from airflow_edgesched.scheduling.task import Run, Scaling
 from airflow_edgesched.scheduling.workload import Workload
@@ -22,42 +31,7 @@ _ADDED_IN_3 = {
     "cooldown",
     "background",
 }
-_KEYS = (
-    "version",
-    "name",
-    "description",
-    "source",
-    "latency",
-    "former_sizes",
-    "dags",
-    "operators",
-    "days",
-)
-_DAY_KEYS = ("name", "pools", "workers", "scaling", "cooldown", "runs", "tasks")
 _Entry = TypeVar("_Entry", Dag, Operator, Run)
-
-
-def _mode(value: Any, what: str) -> str:
-    if (mode := values.name(value, what)) not in ("weights", "edges"):
-        raise InputError(f"{what} must be weights or edges, not {values.shown(value)}")
-    return mode
-
-
-def _signed(value: Any, what: str) -> int:
-    return values.whole(value, what, signed=True)
-
-
-_READERS: Mapping[str, Callable[[Any, str], Any]] = {
-    **dict.fromkeys(("id", "dag", "group", "start_task", "favoured_group"), values.name),
-    **dict.fromkeys(("priority", "weight", "pinned"), _signed),
-    **dict.fromkeys(
-        ("may_wait", "may_precede", "may_follow", "deadline_by_clock", "waits_outside"),
-        entries.flag,
-    ),
-    **dict.fromkeys(("due", "deadline", "recorded", "timeout", "longest_wait"), values.seconds),
-    "max_active_tasks": values.whole,
-    "mode": _mode,
-}
 
 
 def deployment_document(deployment: Deployment) -> dict[str, Any]:
@@ -100,70 +74,46 @@ def _stated(entry: Dag | Operator | Run) -> dict[str, Any]:
 
 
 def from_deployment_document(document: dict[str, Any], name: str) -> Deployment:
-    values.check_keys(document, _KEYS)
-    dags, operators = _entries(document, "dags", Dag), _entries(document, "operators", Operator)
-    days = []
-    for number, day in enumerate(entries.listed(document, "days"), 1):
+    file, days = DeploymentFile.read(document), []
+    dags = _entries(file.dags, "dags", DagEntry, Dag)
+    operators = _entries(file.operators, "operators", OperatorEntry, Operator)
+    for number, day in enumerate(entries.listed(file.days, "days"), 1):
         try:
-            days.append(_day(entries.mapping(day, "it"), f"day {number}"))
+            days.append(_day(DayEntry.read(day), f"day {number}"))
         except InputError as error:
             raise InputError(f"day {number}: {error}") from None
-    latency = values.seconds(document.get("latency", 0), "`latency`")
-    deployment = Deployment(
-        name,
-        dags,
-        operators,
-        tuple(days),
-        latency,
-        entries.sizes(document.get("former_sizes"), "`former_sizes`", "limit"),
-    )
+    deployment = Deployment(name, dags, operators, tuple(days), file.latency, file.former_sizes)
     _check(deployment)
     return deployment
 
 
-def _day(day: dict[str, Any], default_name: str) -> Workload:
-    values.check_keys(day, _DAY_KEYS)
-    workers = entries.sizes(day.get("workers"), "`workers`", "queue")
-    if not all(workers.values()):
+def _day(day: DayEntry, default_name: str) -> Workload:
+    if not all(day.workers.values()):
         raise InputError("a queue needs at least one worker slot")
-    name = default_name if is_blank(day.get("name")) else values.name(day["name"], "`name`")
-    pools = entries.sizes(day.get("pools"), "`pools`", "pool")
-    tasks = entries.read_tasks(day, entries.DAY_TASK_KEYS)
-    scaling = {q: _scaling(given) for q, given in _by_queue(day, "scaling", workers).items()}
-    cooldown = {
-        queue: values.seconds(given, "`cooldown`")
-        for queue, given in _by_queue(day, "cooldown", workers).items()
+    for key, table in (("scaling", day.scaling), ("cooldown", day.cooldown)):
+        if unknown := [queue for queue in table if queue not in day.workers]:
+            raise InputError(f"`{key}` names {values.shown(unknown[0])}, which is not in `workers`")
+    scaling = {
+        queue: Scaling(**ScalingEntry.read(mapping(given, "`scaling`")).stated())
+        for queue, given in day.scaling.items()
     }
-    return Workload.of(name, pools, tasks, _entries(day, "runs", Run), workers, scaling, cooldown)
+    cooldown = {queue: values.seconds(given, "`cooldown`") for queue, given in day.cooldown.items()}
+    tasks, runs = (
+        entries.read_tasks(day.tasks, DayTaskEntry),
+        _entries(day.runs, "runs", RunEntry, Run),
+    )
+    return Workload.of(
+        day.name or default_name, day.pools, tasks, runs, day.workers, scaling, cooldown
+    )
 
 
-def _by_queue(day: dict[str, Any], key: str, workers: Mapping[str, int]) -> dict[str, Any]:
-    found = entries.mapping(day.get(key) or {}, f"`{key}`")
-    for queue in found:
-        if queue not in workers:
-            raise InputError(f"`{key}` names {values.shown(queue)}, which is not in `workers`")
-    return found
-
-
-def _scaling(given: Any) -> Scaling:
-    values.check_keys(given := entries.mapping(given, "`scaling`"), Scaling._fields)
-    least = values.whole(given.get("least"), "`least`")
-    return Scaling(least, values.seconds(given.get("delay"), "`delay`"))
-
-
-def _entries(holder: dict[str, Any], key: str, kind: type[_Entry]) -> tuple[_Entry, ...]:
+def _entries(given: Any, key: str, schema: type[Entry], kind: type[_Entry]) -> tuple[_Entry, ...]:
     found: dict[str, _Entry] = {}
-    for number, entry in enumerate(entries.listed(holder, key), 1):
+    for number, entry in enumerate(entries.listed(given, key), 1):
         try:
-            entry = entries.mapping(entry, "it")
-            values.check_keys(entry, [field.name for field in fields(kind)])
-            given = {k: _READERS[k](v, f"`{k}`") for k, v in entry.items() if not is_blank(v)}
-            for field in fields(kind):
-                if field.default is MISSING and field.name not in given:
-                    raise InputError(f"`{field.name}` is missing")
-            if given["id"] in found:
-                raise InputError(f"the id {given['id']!r} is repeated")
-            found[given["id"]] = kind(**given)
+            read = kind(**schema.read(entry).stated())
+            if found.setdefault(read.id, read) is not read:
+                raise InputError(f"the id {read.id!r} is repeated")
         except InputError as error:
             raise InputError(f"`{key}`, entry {number}: {error}") from None
     return tuple(found.values())

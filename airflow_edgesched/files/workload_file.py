@@ -8,6 +8,7 @@ from airflow_edgesched.errors import InputError
 from airflow_edgesched.files import entries
 from airflow_edgesched.files.deployment_file import FORMAT_VERSION, from_deployment_document
 from airflow_edgesched.files.document import odd_space_hint, read_document
+from airflow_edgesched.files.schema import OneRunFile, TaskEntry, mapping
 from airflow_edgesched.files.wfformat import from_wfformat
 from airflow_edgesched.scheduling.deployment import Deployment
 from airflow_edgesched.scheduling.workload import Workload
@@ -15,13 +16,11 @@ from airflow_edgesched.scheduling.workload import Workload
 MAX_CELLS = 50_000_000
 """Of the tables that have a row for each task: demand by pool, and past runs."""
 
-_KEYS = ("version", "name", "description", "source", "pools", "tasks")
-
 
 def read_file(path: str | Path) -> Workload | Deployment:
     path = Path(path)
     try:
-        document = entries.mapping(read_document(path), "the file")
+        document = mapping(read_document(path), "the file")
         if "workflow" in document and "tasks" not in document:
             return from_wfformat(document, path.stem)
         if (version := values.whole(document.get("version", 1), "version")) > FORMAT_VERSION:
@@ -46,12 +45,11 @@ def workload_document(workload: Workload) -> dict[str, Any]:
 
 
 def _one_run(document: dict[str, Any], name: str) -> Workload:
-    values.check_keys(document, _KEYS)
-    count = len(entries.listed(document, "tasks"))
-    pools = entries.sizes(document.get("pools"), "`pools`", "pool")
+    file = OneRunFile.read(document)
+    count, pools = len(entries.listed(file.tasks, "tasks")), file.pools
     if count <= entries.MAX_TASKS and count * len(pools) > MAX_CELLS:
         raise InputError(f"tasks times pools is over the limit of {MAX_CELLS:,}")
-    tasks = entries.read_tasks(document, entries.TASK_KEYS)
+    tasks = entries.read_tasks(file.tasks, TaskEntry)
     if count * max(len(task.durations) for task in tasks) > MAX_CELLS:
         raise InputError(f"tasks times past runs is over the limit of {MAX_CELLS:,}")
     return Workload.of(name, pools, tasks)
