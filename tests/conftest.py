@@ -18,6 +18,10 @@ settings.load_profile("seeded")
 pytest_plugins = ["tests.deployment"]
 
 
+def pytest_addoption(parser):
+    parser.addoption("--deployments", type=int, default=16, help="how many tests/judge draws")
+
+
 def pytest_configure(config):
     stack = ExitStack()
     config.add_cleanup(stack.close)

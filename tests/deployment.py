@@ -177,11 +177,12 @@ def migrated():
 
 
 @pytest.fixture
-def deployment(migrated, monkeypatch):
+def deployment(migrated, monkeypatch, request):
     # A test rewrites its DAG file within a second, which a cached .pyc would hide.
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     # A short search, and no limit on time, so that a plan is the same on any machine.
-    monkeypatch.setattr(survey, "Budget", lambda seconds, count: Budget(None, count or 2400))
+    if not request.node.get_closest_marker("default_budget"):
+        monkeypatch.setattr(survey, "Budget", lambda seconds, count: Budget(None, count or 2400))
     deployment = Deployment()
     for table in [
         "log",

@@ -14,10 +14,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from airflow_edgesched.analysis.preview import plan_each
 from airflow_edgesched.planning.budget import Budget
+from airflow_edgesched.planning.options import PlanOptions
+from airflow_edgesched.planning.order import Order
 from airflow_edgesched.planning.parts import divide
-from airflow_edgesched.planning.plan import Order, PlanOptions
+from airflow_edgesched.planning.planner import plan_each
 from airflow_edgesched.scheduling.deployment import Deployment
 from edgesched_experiments.deployments.generator import generate_deployment
 from edgesched_experiments.deployments.hardships import varied_deployment

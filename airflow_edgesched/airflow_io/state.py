@@ -19,6 +19,8 @@ log = logging.getLogger(__name__)
 
 STATE_KEY = f"{KEY_PREFIX}state"
 STATE_VERSION = 1
+MOST_RETRIES = 2
+"""A withdrawn plan is tried again at most this many times."""
 
 
 class Resize(BaseModel):
@@ -30,34 +32,38 @@ class Resize(BaseModel):
     since: float
     until: float | None = None
     dag_ids: list[str] = []
-    """Those whose plans it was set for."""
+    """The pool was set for the plans of these DAGs."""
 
 
 class Withdrawal(BaseModel):
     victim: str
-    """The DAG that suffered."""
+    """This DAG suffered."""
     doubtful: bool
     slow_seconds: float | None = None
     """If it was for slowness: how long the runs took."""
     count: int = 1
     at: float = 0.0
 
+    @property
+    def will_be_retried(self) -> bool:
+        return self.doubtful and self.count <= MOST_RETRIES
+
 
 class DeploymentState(BaseModel):
     format: int = STATE_VERSION
     resizes: list[Resize] = []
     withdrawals: dict[str, Withdrawal] = {}
-    """By DAG. An entry outlasts a new try, so that tries can be counted."""
+    """A DAG's entry outlasts a new try, so that tries can be counted."""
     yields: dict[str, float] = {}
-    """By DAG: the factor by which the plans were predicted to lengthen its runs."""
+    """The plans were predicted to lengthen each DAG's runs by this factor."""
     dag_ids: list[str] = []
-    """Those that have a record, whose key does not give the id back."""
+    """These DAGs have a record, whose key does not give the id back."""
     failed: list[str] = []
-    """The DAGs for which the last refresh failed."""
+    """The last refresh failed for these DAGs."""
     at_risk: list[str] = []
     last_good_refresh: float | None = None
     first_plan: float = 0.0
-    """No run before this had a plan. Zero if that is not known."""
+    """No run before this time had a plan. It is zero if that is not known."""
 
     @classmethod
     def read(cls, variables: Mapping[str, str]) -> "DeploymentState":
@@ -78,7 +84,9 @@ class DeploymentState(BaseModel):
     def standing(self, pools: Mapping[str, Pool]) -> list[Resize]:
         """A pool that someone has resized since is theirs again."""
         return [
-            own
-            for own in self.resizes
-            if own.until is None and own.pool in pools and pools[own.pool].slots == own.slots
+            resize
+            for resize in self.resizes
+            if resize.until is None
+            and resize.pool in pools
+            and pools[resize.pool].slots == resize.slots
         ]

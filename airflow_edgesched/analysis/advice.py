@@ -8,7 +8,8 @@ import numpy as np
 
 from airflow_edgesched.analysis.outlook import Outlook
 from airflow_edgesched.planning.objective import Objective
-from airflow_edgesched.planning.plan import Order, PlanOptions
+from airflow_edgesched.planning.options import PlanOptions
+from airflow_edgesched.planning.order import Order
 from airflow_edgesched.planning.planner import make_plan
 from airflow_edgesched.planning.problem import Problem
 from airflow_edgesched.planning.scenarios import draw
@@ -17,7 +18,7 @@ from airflow_edgesched.scheduling.replay import MAX_ACTIVE_TASKS
 
 _MOST_FIRST, _CANDIDATES, _SCENARIOS = 5, 8, 28
 _WORTH_ANOTHER = 0.05
-"""Of the whole saving."""
+"""One more DAG is worth naming if it adds this share of the whole saving."""
 _MOST_OPERATORS_FOR_EDGES = 300
 
 
@@ -25,13 +26,13 @@ class Worth(NamedTuple):
     limit: str
     size: int
     fewest: int
-    """The size at which the plan still matches today's mean run time."""
+    """With this many slots, the plan still matches today's mean run time."""
 
 
 class FirstDags(NamedTuple):
     dag_ids: list[str]
     share: float
-    """Of the whole plan's saving, if they alone opted in."""
+    """If they alone opted in, they would give this share of the whole plan's saving."""
 
 
 def worth_in_slots(outlook: Outlook, order: Order) -> Worth | None:
@@ -50,10 +51,10 @@ def worth_in_slots(outlook: Outlook, order: Order) -> Worth | None:
 
 
 def first_dags(outlook: Outlook, order: Order) -> FirstDags | None:
-    """A few DAGs that give most of the saving by themselves, and make no other DAG later."""
+    """It finds a few DAGs that give most of the saving alone, and make no other DAG later."""
     problem, deployment = outlook.problem, outlook.problem.deployment
     dag_of, written = deployment.dag_of, deployment.weights
-    objective = Objective(draw(problem, np.random.default_rng(2), _SCENARIOS), outlook.written)
+    objective = Objective(draw(problem, np.random.default_rng(2), _SCENARIOS))
 
     def saving(weights: Ints) -> tuple[float, bool]:
         sums = objective.scenarios.measure(Order(weights))
@@ -65,9 +66,11 @@ def first_dags(outlook: Outlook, order: Order) -> FirstDags | None:
 
     def alone(dags: list[int]) -> tuple[float, bool]:
         """With its planned weights, or yielding to all, which is what a few large DAGs can do."""
-        own = np.isin(dag_of, dags) & (order.weights != written)
+        changed = np.isin(dag_of, dags) & (order.weights != written)
         below = order.weights - order.weights.max() - 1
-        return max(saving(np.where(own, weights, written)) for weights in (order.weights, below))
+        return max(
+            saving(np.where(changed, weights, written)) for weights in (order.weights, below)
+        )
 
     whole = saving(order.weights)[0]
     work = np.bincount(
@@ -86,14 +89,14 @@ def first_dags(outlook: Outlook, order: Order) -> FirstDags | None:
 def with_edges(
     outlook: Outlook, order: Order, dag_ids: Sequence[str], options: PlanOptions
 ) -> dict[str, float]:
-    """For the DAGs that `mode="edges"` would give an edge: the median run time then."""
+    """It gives the median run time of each DAG to which `mode="edges"` would give an edge."""
     deployment = outlook.problem.deployment
     wide = any((day.demands.slots > 1).any() for day in deployment.days)
     if not dag_ids or not (wide or len(deployment.operators) <= _MOST_OPERATORS_FOR_EDGES):
         return {}
     problem = Problem(deployment.with_modes(dict.fromkeys(dag_ids, "edges")), options.noise)
     plan = make_plan(problem, replace(options, seed=1), order)
-    if not len(plan.order.edges) or plan.winner == "incumbent":
+    if not len(plan.order.edges) or plan.is_plan_in_use:
         return {}
     times = outlook.times(outlook.schedules(plan.order))
     return {

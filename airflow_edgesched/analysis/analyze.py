@@ -8,21 +8,23 @@ from airflow_edgesched.airflow_io.source import Source, opted_in, require_dags
 from airflow_edgesched.analysis import advice, obstacles
 from airflow_edgesched.analysis.backtest import Backtest
 from airflow_edgesched.analysis.observed import observe
-from airflow_edgesched.analysis.preview import empty_report, plan_each
+from airflow_edgesched.analysis.preview import Preview, empty_report
 from airflow_edgesched.analysis.report import DagReport, Report
 from airflow_edgesched.analysis.summary import Summary
 from airflow_edgesched.analysis.survey import Survey, plan_options
 from airflow_edgesched.clock import counted
 from airflow_edgesched.planning.budget import Budget
+from airflow_edgesched.planning.options import PlanOptions
 from airflow_edgesched.planning.parts import divide
-from airflow_edgesched.planning.plan import PlanOptions
+from airflow_edgesched.planning.planner import plan_each
+from airflow_edgesched.planning.reasons import Cause, Reason
 from airflow_edgesched.planning.warm_up import compile_kernels
 from airflow_edgesched.scheduling.deployment import Deployment
 from airflow_edgesched.store import tags
 
 _SHORT_SEARCH = 1200
 _WORTH_SAYING = 0.03
-"""Of the mean run time, beyond what weights gain as things stand."""
+"""A cap is advised if it takes this further share off the mean run time."""
 
 
 @dataclass
@@ -34,15 +36,15 @@ class Analysis:
     with_edges: dict[str, float] = field(default_factory=dict)
     caps: list[obstacles.Cap] = field(default_factory=list)
     waiters: obstacles.Waiters | None = None
-    left_alone: dict[str, str] = field(default_factory=dict)
-    """The DAGs that must stay as written, each with the reason."""
+    left_alone: dict[str, Reason] = field(default_factory=dict)
+    """These DAGs must stay as written."""
+    refusals: list[Reason] = field(default_factory=list)
+    """Each DAG that got no plan has an entry here."""
 
 
 def short_search(options: PlanOptions) -> PlanOptions:
-    """The policy and a little descent. It finds the gain to within a few percent."""
-    tuned = replace(options.parameters, judged_scenarios=(32, 32), doubt=0.0)
-    budget = Budget(options.budget.seconds, _SHORT_SEARCH)
-    return replace(options, budget=budget, estimate=True, parameters=tuned)
+    """It runs the policy and a little descent, which finds the gain to within a few percent."""
+    return replace(options, budget=Budget(options.budget.seconds, _SHORT_SEARCH), estimate=True)
 
 
 def as_if_opted_in(survey: Survey, dag_ids: Sequence[str]) -> Deployment:
@@ -75,18 +77,18 @@ def read_for_analysis(
     return survey, named, as_if_opted_in(survey, [*named, *opted_in(listings)])
 
 
-def complete(report: Report, survey: Survey, dag_ids: Sequence[str]) -> None:
-    """Adds the DAGs that have no forecast, with the reason, and the notes of all."""
+def completed(report: Report, survey: Survey, dag_ids: Sequence[str]) -> Report:
+    """It adds the DAGs that have no forecast, with the reason, and the notes of all."""
+    dags = dict(report.dags)
     for dag_id in dag_ids:
-        cause_of_failure = survey.history.problems.get(dag_id) or survey.modelled.cannot_plan.get(
-            dag_id
-        )
-        if cause_of_failure or dag_id not in report.dags:
-            report.dags[dag_id] = DagReport(
-                dag_id=dag_id, state="none", reason=cause_of_failure or "no history"
+        obstacle = survey.history.problems.get(dag_id) or survey.modelled.cannot_plan.get(dag_id)
+        if obstacle or dag_id not in dags:
+            dags[dag_id] = DagReport(
+                dag_id=dag_id, state="none", reason=str(obstacle or "no history")
             )
         if dag_id in survey.stored:
-            report.dags[dag_id].notes = survey.modelled.notes[dag_id]
+            dags[dag_id] = dags[dag_id].model_copy(update={"notes": survey.modelled.notes[dag_id]})
+    return report.model_copy(update={"dags": dags})
 
 
 def analyze(
@@ -95,34 +97,35 @@ def analyze(
     say: Callable[[str], None] = lambda text: None,
     with_advice: bool = True,
 ) -> Analysis:
-    """As if the named DAGs, or all, opted in beside those that have."""
+    """It plans as if the named DAGs, or all, opted in beside those that have."""
     survey, named, deployment = read_for_analysis(source, dag_ids, say)
     options = plan_options(int(deployment.changeable.sum()))
     if deployment.days:
         say("Planning")
     analysis = analyze_model(deployment, options, named, with_advice, survey.backtest)
     if with_advice and deployment.days:
-        _add_obstacles(analysis, deployment, options, survey.backtest)
-    complete(analysis.report, survey, named)
+        analysis = _with_obstacles(analysis, deployment, options, survey.backtest)
+    analysis.report = completed(analysis.report, survey, named)
     for dag_id in survey.stored.keys() & set(named):
         analysis.report.dags[dag_id].observed = observe(survey, dag_id)
     return analysis
 
 
-def _add_obstacles(
+def _with_obstacles(
     analysis: Analysis, deployment: Deployment, options: PlanOptions, backtest: Backtest
-) -> None:
-    summary = Summary(analysis.report)
-    if left := sum("deadlock" in reason for reason in analysis.left_alone.values()):
-        analysis.waiters = obstacles.waiters(deployment, short_search(options), backtest, left)
+) -> Analysis:
+    summary, waiters = Summary(analysis.report), None
+    if left := sum(reason.cause is Cause.COULD_DEADLOCK for reason in analysis.left_alone.values()):
+        waiters = obstacles.waiters(deployment, short_search(options), backtest, left)
     # Where the model fits no DAG, its count of workers may be wrong too.
     if backtest.fits and len(backtest.misfits(backtest.fits)) == len(backtest.fits):
-        return
-    analysis.caps = [
+        return replace(analysis, waiters=waiters)
+    caps = [
         cap
         for cap in obstacles.caps(deployment, summary.waits, options, backtest)
         if Summary(cap.report).gain > summary.gain + _WORTH_SAYING
     ]
+    return replace(analysis, waiters=waiters, caps=caps)
 
 
 def analyze_model(
@@ -132,23 +135,26 @@ def analyze_model(
     with_advice: bool = True,
     backtest: Backtest | None = None,
 ) -> Analysis:
-    """Of the parts that hold these DAGs, or of all."""
+    """It analyzes the parts that hold these DAGs, or all. With no `backtest`, the days are real."""
     analysis, most = Analysis(empty_report(deployment, time.time())), 0.0
     parts = [part for part in divide(deployment) if not dag_ids or set(part.dag_ids) & set(dag_ids)]
-    for planned in plan_each(parts, options, None, backtest):
-        reports, order = planned.reports(analysis.report.grid), planned.plan.order
+    backtest = backtest or Backtest(deployment)
+    for planned in plan_each(parts, options, None, backtest.misfits):
+        preview, plan = Preview(planned, backtest), planned.plan
+        reports, order = preview.reports(analysis.report.grid), plan.order
+        analysis.refusals += [plan.refusal] * len(reports) if plan.refusal else []
         analysis.report.dags |= reports
-        analysis.left_alone |= planned.left_alone
+        analysis.left_alone |= plan.left_alone
         if not with_advice:
             continue
         forecasts = [report.forecast for report in reports.values() if report.forecast]
         saved = sum(f.runs_a_day * (f.before.median - f.after.median) for f in forecasts)
         if saved > most:
             most = saved
-            analysis.worth = advice.worth_in_slots(planned.outlook, order)
-            analysis.first = advice.first_dags(planned.outlook, order)
+            analysis.worth = advice.worth_in_slots(preview.outlook, order)
+            analysis.first = advice.first_dags(preview.outlook, order)
         plain = [d.id for d in planned.problem.deployment.dags if d.mode == "weights"]
-        plain = [dag_id for dag_id in plain if dag_id not in planned.left_alone]
+        plain = [dag_id for dag_id in plain if dag_id not in plan.left_alone]
         quicker = replace(planned.options, budget=planned.options.budget.share(0.5))
-        analysis.with_edges |= advice.with_edges(planned.outlook, order, plain, quicker)
+        analysis.with_edges |= advice.with_edges(preview.outlook, order, plain, quicker)
     return analysis

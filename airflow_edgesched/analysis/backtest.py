@@ -8,6 +8,7 @@ import numpy as np
 from airflow_edgesched.analysis.chains import steps_to_end
 from airflow_edgesched.analysis.report import CLOSE, Explained, Fit
 from airflow_edgesched.clock import clock
+from airflow_edgesched.planning.reasons import Cause, Reason
 from airflow_edgesched.scheduling.compiled import Ints
 from airflow_edgesched.scheduling.deployment import Deployment
 from airflow_edgesched.scheduling.replay import replay, run_times
@@ -18,18 +19,18 @@ _DAYS = 7
 _ENOUGH_DAGS = 0.7
 _MOST_SLACK = 300.0
 _CLEARLY, _FEW_DAGS = 4.0, 7
-"""Standard errors. With that many DAGs, one backtest in twenty finds such an error by chance."""
+"""With that many DAGs, one backtest in twenty errs by that many standard errors by chance."""
 
 
 def recorded_weights(deployment: Deployment, day: int) -> Ints:
-    """By task."""
+    """It gives the weight with which each task of the day ran."""
     written = deployment.weights[deployment.operator_of[day]].tolist()
     tasks = deployment.days[day].tasks
     return np.array([w if t.weight is None else t.weight for t, w in zip(tasks, written)])
 
 
 def as_it_ran(day: Workload) -> Workload:
-    """Without the tasks that were added to their DAGs later."""
+    """It leaves out the tasks that were added to their DAGs later."""
     return day.with_durations(day.durations * [not task.guessed for task in day.tasks])
 
 
@@ -37,7 +38,7 @@ class Backtest:
     def __init__(
         self, deployment: Deployment, unexplained: Mapping[str, float] | None = None
     ) -> None:
-        """`unexplained` is by DAG: the seconds a run that tasks were queued for no known cause."""
+        """`unexplained` has the seconds of a run that each DAG was queued for no known cause."""
         self._deployment, self._unexplained = deployment, unexplained or {}
         pairs: dict[str, list[tuple[float, float]]] = {}
         self._latest: dict[str, tuple[Schedule, int, int]] = {}
@@ -51,30 +52,37 @@ class Backtest:
                 if recorded := day.runs[at].recorded:
                     pairs.setdefault(day.runs[at].dag, []).append((recorded, seconds))
                     self._latest.setdefault(day.runs[at].dag, (schedule, number, at))
-        usual = np.mean([median(recorded for recorded, _ in own) for own in pairs.values()] or [0])
+        usual = np.mean(
+            [median(recorded for recorded, _ in replays) for replays in pairs.values()] or [0]
+        )
         slack = max(10 * deployment.latency, 10.0, min(0.05 * float(usual), _MOST_SLACK))
-        everything = np.array([pair for own in pairs.values() for pair in own]).reshape(-1, 2)
+        everything = np.array([pair for replays in pairs.values() for pair in replays]).reshape(
+            -1, 2
+        )
         on_the_whole = (
             np.abs(everything[:, 1] - everything[:, 0]).sum() <= CLOSE * everything[:, 0].sum()
         )
         # More DAGs give chance more tries, and the tail of Student's t falls by that power.
         clearly = _CLEARLY * max(len(pairs) / _FEW_DAGS, 1) ** (1 / (_DAYS - 1))
         self.fits = {
-            dag: _fit(own, slack, bool(on_the_whole), clearly) for dag, own in pairs.items()
+            dag: _fit(replays, slack, bool(on_the_whole), clearly) for dag, replays in pairs.items()
         }
         """A DAG with no recorded run to compare has no entry."""
 
-        self._short = {dag for dag, own in pairs.items() if median(b - a for a, b in own) < 0}
+        self._short = {
+            dag for dag, replays in pairs.items() if median(b - a for a, b in replays) < 0
+        }
 
-    def misfits(self, dag_ids: Collection[str]) -> dict[str, str]:
-        """Of DAGs that share slots: those that the model cannot speak for, each with the reason."""
+    def misfits(self, dag_ids: Collection[str]) -> dict[str, Reason]:
+        """Among DAGs that share slots, it finds those that the model cannot speak for."""
         fits = {dag: self.fits[dag] for dag in dag_ids if dag in self.fits}
         found = {
-            dag: f"the model {fit}. {self._cause(dag)}" for dag, fit in fits.items() if not fit.fits
+            dag: Reason(Cause.MISFIT, fit=fit, evidence=self._cause(dag))
+            for dag, fit in fits.items()
+            if not fit.fits
         }
         if len(found) > (1 - _ENOUGH_DAGS) * len(fits):
-            reason = "the model does not fit the DAGs that it shares slots with"
-            return dict.fromkeys(dag_ids, reason) | found
+            return dict.fromkeys(dag_ids, Reason(Cause.NEIGHBOURS_MISFIT)) | found
         return found
 
     def _cause(self, dag_id: str) -> str:
@@ -91,7 +99,7 @@ class Backtest:
         )
 
     def explained(self, dag_id: str) -> Explained | None:
-        """Of its latest run."""
+        """It explains the DAG's latest run."""
         if dag_id not in self._latest or self._latest[dag_id][0].makespan == np.inf:
             return None
         schedule, day, at = self._latest[dag_id]

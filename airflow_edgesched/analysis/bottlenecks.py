@@ -18,28 +18,30 @@ _MATTERS = 0.05
 class Queue(NamedTuple):
     limit: Limit
     waited: Floats
-    """For each of the limit's tasks: its wait, if the limit had no room when it became ready."""
+    """Each task waited this many seconds, if the limit had no room when it became ready."""
 
 
 def queues_of(schedule: Schedule) -> list[Queue]:
-    """With one for `max_active_tasks`, which stands for the caps of all runs."""
+    """One more queue, for `max_active_tasks`, stands for the caps of all runs."""
     day, starts, ends, ready = schedule.workload, schedule.starts, schedule.finishes, schedule.ready
     waits, found = starts - ready, []
     for limit in limits_of(day):
-        own = limit.tasks
-        full = in_use(starts[own], ends[own], limit.slots, ready[own]) + limit.slots > limit.size
-        found.append(Queue(limit, waits[own] * full))
-    if len(own := np.flatnonzero(held_by_own_cap(schedule))):
+        tasks = limit.tasks
+        full = (
+            in_use(starts[tasks], ends[tasks], limit.slots, ready[tasks]) + limit.slots > limit.size
+        )
+        found.append(Queue(limit, waits[tasks] * full))
+    if len(tasks := np.flatnonzero(held_by_own_cap(schedule))):
         caps = day.arrays.caps
-        size = float(np.median(caps.room[caps.cap_of[own]]))
-        found.append(Queue(Limit(MAX_ACTIVE_TASKS, size, own, np.ones(len(own))), waits[own]))
+        size = float(np.median(caps.room[caps.cap_of[tasks]]))
+        found.append(Queue(Limit(MAX_ACTIVE_TASKS, size, tasks, np.ones(len(tasks))), waits[tasks]))
     return found
 
 
 def loads_of(
     before: Schedule, after: Schedule, dag_of: Ints, grid: Grid
 ) -> dict[int, dict[str, Load]]:
-    """By DAG and limit. `dag_of` is by task."""
+    """It gives each DAG's load on each limit. `dag_of` has each task's DAG."""
     found: dict[int, dict[str, Load]] = {}
     edges = grid.offset + np.arange(grid.count + 1, dtype=np.float64) * grid.step
     for old, new in zip(queues_of(before), queues_of(after)):
@@ -48,13 +50,13 @@ def loads_of(
             continue
         order = np.argsort(dag_of[limit.tasks], kind="stable")
         dags, first = np.unique(dag_of[limit.tasks[order]], return_index=True)
-        for dag, own in zip(dags.tolist(), np.split(order, first[1:])):
-            tasks, slots = limit.tasks[own], limit.slots[own]
+        for dag, users in zip(dags.tolist(), np.split(order, first[1:])):
+            tasks, slots = limit.tasks[users], limit.slots[users]
             series = [
                 _mean_use(s.starts[tasks], s.finishes[tasks], slots, edges) for s in (before, after)
             ]
             series += [
-                _mean_use(s.ready[tasks], s.starts[tasks], np.sign(queue.waited[own]), edges)
+                _mean_use(s.ready[tasks], s.starts[tasks], np.sign(queue.waited[users]), edges)
                 for s, queue in ((before, old), (after, new))
             ]
             if len(busy := np.flatnonzero(np.sum(series, axis=0))):

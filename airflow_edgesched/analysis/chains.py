@@ -10,19 +10,19 @@ _MOST_STEPS = 200
 
 
 def due_time(schedule: Schedule, run: int) -> float:
-    own = schedule.workload.runs[run]
-    if own.start_task is None:
-        return own.due
-    return float(schedule.finishes[schedule.workload.ids.index(own.start_task)])
+    modelled = schedule.workload.runs[run]
+    if modelled.start_task is None:
+        return modelled.due
+    return float(schedule.finishes[schedule.workload.ids.index(modelled.start_task)])
 
 
 def steps_to_end(deployment: Deployment, day: int, schedule: Schedule, run: int) -> list[Step]:
-    """Without gaps, from the run's due time to its end."""
+    """The steps lead without a gap from the run's due time to its end."""
     workload, operator = schedule.workload, deployment.operator_of[day]
-    own = np.flatnonzero(workload.run_of == run)
+    members = np.flatnonzero(workload.run_of == run)
     due, steps = due_time(schedule, run), list[Step]()
     now = due
-    for task in reversed(chain_to(schedule, int(own[schedule.finishes[own].argmax()]))):
+    for task in reversed(chain_to(schedule, int(members[schedule.finishes[members].argmax()]))):
         op, end = deployment.operators[operator[task]], schedule.finishes[task]
         works = workload.largest_share[task] > 0 or workload.tasks[task].queue is not None
         for kind, until in (

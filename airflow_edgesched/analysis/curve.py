@@ -4,7 +4,7 @@ import numpy as np
 
 from airflow_edgesched.analysis.figures import Curve
 from airflow_edgesched.analysis.outlook import Outlook
-from airflow_edgesched.planning.plan import Order
+from airflow_edgesched.planning.order import Order
 from airflow_edgesched.scheduling.deployment import PARALLELISM
 from airflow_edgesched.scheduling.replay import ALL_QUEUES, MAX_ACTIVE_TASKS, worker_limit
 
@@ -15,12 +15,12 @@ _OVERALL = {PARALLELISM, "default_pool", worker_limit("default"), worker_limit(A
 
 
 def curves(outlook: Outlook, order: Order) -> dict[int, Curve]:
-    """By DAG, for the shared limit with the most waiting."""
+    """It gives each DAG's curve for the shared limit with the most waiting."""
     deployment = outlook.problem.deployment
     if (name := next((name for name in outlook.waits if name != MAX_ACTIVE_TASKS), None)) is None:
         return {}
     today, former = deployment.sizes, deployment.sizes | dict(deployment.former_sizes)
-    along = [own for own in today if own == name or {own, name} <= _OVERALL]
+    along = [other for other in today if other == name or {other, name} <= _OVERALL]
     widest = max(
         day.demands.slots[day.demands.pool == day.pools.index(name)].max(initial=1)
         if name in day.pools
@@ -28,10 +28,10 @@ def curves(outlook: Outlook, order: Order) -> dict[int, Curve]:
         for day in deployment.days
     )
 
-    def means(own: Order, sizes: dict[str, float], size: int) -> np.ndarray:
+    def means(weights: Order, sizes: dict[str, float], size: int) -> np.ndarray:
         # A limit that equals this one was set to match it, and so follows it down as well.
         moves = [n for n in along if sizes[n] < size or sizes[n] == sizes[name]]
-        schedules = outlook.schedules(own, {n: size / sizes[n] for n in moves}, _SCENARIOS)
+        schedules = outlook.schedules(weights, {n: size / sizes[n] for n in moves}, _SCENARIOS)
         return outlook.by_dag(outlook.times(schedules))
 
     sizes = sorted({int(max(round(factor * today[name]), widest)) for factor in _FACTORS})

@@ -8,7 +8,7 @@ import numpy as np
 from airflow_edgesched.analysis.chains import due_time, steps_to_end
 from airflow_edgesched.analysis.figures import SAFE_CHANCE, DeadlineForecast, MoreSlots, Step
 from airflow_edgesched.analysis.outlook import Outlook
-from airflow_edgesched.planning.plan import Order
+from airflow_edgesched.planning.order import Order
 from airflow_edgesched.scheduling.compiled import Floats, Ints
 from airflow_edgesched.scheduling.replay import unlimited
 from airflow_edgesched.scheduling.simulator import Schedule
@@ -46,7 +46,7 @@ class Deadlines:
             outlook.before[at].workload.runs[run].deadline
             for at, run in map(outlook.runs.__getitem__, runs)
         )
-        before, after = (float((own[runs] <= 0).mean()) for own in self._overruns)
+        before, after = (float((overruns[runs] <= 0).mean()) for overruns in self._overruns)
         seconds = float(np.median([*filter(None, allowed)] or [0]))
         found = DeadlineForecast(seconds=seconds, chance_before=before, chance_after=after)
         if not found.at_risk:
@@ -86,7 +86,7 @@ class Deadlines:
 
 
 def _overruns(outlook: Outlook, schedules: Sequence[Schedule]) -> Floats:
-    """By how many seconds each run misses its deadline. Below zero, it meets it."""
+    """Each run misses its deadline by this many seconds. Below zero, it meets it."""
     allowed = [
         (run.deadline or np.inf) - (due_time(s, at) - run.due if run.deadline_by_clock else 0.0)
         for s in schedules

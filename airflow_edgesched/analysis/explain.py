@@ -10,7 +10,7 @@ from airflow_edgesched.analysis.deadlines import Deadlines
 from airflow_edgesched.analysis.outlook import Outlook
 from airflow_edgesched.analysis.passing import Passing
 from airflow_edgesched.analysis.report import Grid
-from airflow_edgesched.planning.plan import Order
+from airflow_edgesched.planning.order import Order
 from airflow_edgesched.scheduling.compiled import Floats, Ints
 from airflow_edgesched.scheduling.simulator import Schedule, chain_to
 
@@ -60,11 +60,11 @@ class _Explainer:
     def forecast(self, dag: int) -> figures.Forecast:
         outlook, profile = self._outlook, self._profile
         every = np.flatnonzero(outlook.dag_of_run == dag)
-        own = every[self._times[0][every] >= _IDLE * np.percentile(self._times[0][every], 97)]
-        before, after = (times[own] for times in self._times)
+        working = every[self._times[0][every] >= _IDLE * np.percentile(self._times[0][every], 97)]
+        before, after = (times[working] for times in self._times)
         # The run that is drawn is the one nearest to both medians, so that a page's figures agree.
         distance = np.abs(before - np.median(before)) + np.abs(after - np.median(after))
-        scenario, run = outlook.runs[own[distance.argmin()]]
+        scenario, run = outlook.runs[working[distance.argmin()]]
         old, new = outlook.before[scenario], self._after[scenario]
         operator = self._deployment.operator_of[outlook.days[scenario]]
         waits = {name: round(w[dag], 1) for name, (_, w) in outlook.waits.items() if w[dag]}

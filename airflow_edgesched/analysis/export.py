@@ -34,15 +34,15 @@ def export(source: Source, dag_id: str | None) -> dict[str, Any]:
 
 
 def one_run(deployment: Deployment, dag_id: str) -> Workload:
-    """Its latest run that did the most. What ran beside it is background, and a wait a release."""
+    """It takes the DAG's latest full run. What ran beside is background, and a wait a release."""
     past: dict[str, list[float]] = {}
     best = (0, 0, 0)
     for number, day in enumerate(deployment.days):
         for at in (at for at, run in enumerate(day.runs) if run.dag == dag_id):
-            own = [day.tasks[row] for row in np.flatnonzero(day.run_of == at)]
-            for task in own:
+            members = [day.tasks[row] for row in np.flatnonzero(day.run_of == at)]
+            for task in members:
                 past.setdefault(_local(task.id, task), []).append(task.duration or 0.0)
-            best = max(best, (sum(bool(task.queue) for task in own), number, at))
+            best = max(best, (sum(bool(task.queue) for task in members), number, at))
     _, number, at = best
     day, weights = deployment.days[number], deployment.weights[deployment.operator_of[number]]
     schedule = replay(day, weights)

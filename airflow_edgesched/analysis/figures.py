@@ -20,7 +20,7 @@ class Bar(BaseModel):
     seconds: float
     before: float
     after: float
-    """Its start, without and with the plan."""
+    """The task starts at `before` without the plan, and at `after` with it."""
     demand: dict[str, float]
     critical: bool
 
@@ -39,7 +39,7 @@ class AddedEdge(BaseModel):
 
 
 def named(limit: str) -> str:
-    """A limit as an operator would call it."""
+    """It names a limit as an operator would."""
     if limit.startswith("worker slots"):
         return limit.replace("worker slots", "the workers").removesuffix(" of queue default")
     if limit.startswith("max_active_tasks"):
@@ -48,7 +48,7 @@ def named(limit: str) -> str:
 
 
 def sized(limit: str, size: float) -> str:
-    """As in "with 8 worker slots", or "with 8 slots in pool db"."""
+    """It completes a phrase such as "with 8 worker slots", or "with 8 slots in pool db"."""
     if limit.startswith("worker slots"):
         return f"{size:.0f} {limit}".replace(" of queue default", "").replace(" of ", " for ")
     if limit.startswith(("[core]", "max_active_")):
@@ -61,7 +61,7 @@ class MoreSlots(BaseModel):
     slots: int
     more: int
     saves: float
-    """Seconds a run, in the order as written."""
+    """They would save a run this many seconds, in the order as written."""
 
     def __str__(self) -> str:
         return f"With {sized(self.resource, self.slots + self.more)} in place of {self.slots}"
@@ -74,7 +74,7 @@ class Curve(BaseModel):
     sizes: list[int]
     before: list[float]
     after: list[float]
-    """Under today's plan. One made for that size would do a little better."""
+    """These are under today's plan. One made for that size would do a little better."""
 
 
 class Bottleneck(BaseModel):
@@ -97,7 +97,7 @@ class Step(BaseModel):
 
 
 SAFE_CHANCE = 0.9
-"""Of meeting a deadline. With less, it is at risk."""
+"""A deadline is at risk if the chance of meeting it is less than this."""
 
 
 class DeadlineForecast(BaseModel):
@@ -105,13 +105,13 @@ class DeadlineForecast(BaseModel):
     chance_before: float
     chance_after: float
     chain: list[Step] = []
-    """The tasks that make it too long however many slots there are."""
+    """These tasks make the run too long, however many slots there are."""
     slots: MoreSlots | None = None
-    """Otherwise, the fewest more slots with which the plan would meet it."""
+    """Otherwise, these are the fewest more slots with which the plan would meet the deadline."""
     waits: list[Step] = []
-    """What a run that misses waits for longest, be it a slot or something outside the model."""
+    """A run that misses waits longest for these, be they slots or something outside the model."""
     without_queues: float | None = None
-    """How long that run would take if no task waited for a slot."""
+    """That run would take this many seconds if no task waited for a slot."""
 
     @property
     def at_risk(self) -> bool:
@@ -123,7 +123,7 @@ class Load(BaseModel):
 
     first: int
     used: tuple[list[float], list[float]]
-    """As written, and as planned."""
+    """The first series is as written, and the second as planned."""
     waiting: tuple[list[float], list[float]]
 
 
@@ -136,18 +136,18 @@ class Forecast(BaseModel):
     limit: Bottleneck
     more_slots: list[MoreSlots]
     capacity: dict[str, float]
-    """Of the resources that make a task wait."""
+    """It has the size of each limit that makes a task wait."""
     bars: list[Bar]
     weights: list[WeightChange]
     edges: list[AddedEdge]
     runs_a_day: float = 1.0
     waits: dict[str, float] = {}
-    """By limit: the seconds a day that its tasks wait for it, as written."""
+    """As written, the DAG's tasks wait this many seconds a day for each limit."""
     load: dict[str, Load] = {}
     deadline: DeadlineForecast | None = None
     curve: Curve | None = None
     yielding: list[str] = []
-    """The DAGs that went ahead of it as written, and no longer do."""
+    """These DAGs went ahead of it as written, and no longer do."""
 
     @property
     def gain(self) -> float:

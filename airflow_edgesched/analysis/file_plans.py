@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from airflow_edgesched.analysis.preview import plan_each
+from airflow_edgesched.analysis.backtest import Backtest
+from airflow_edgesched.planning.options import PlanOptions
 from airflow_edgesched.planning.parts import divide
-from airflow_edgesched.planning.plan import PlanOptions, shorter_by
+from airflow_edgesched.planning.planner import plan_each
 from airflow_edgesched.planning.problem import Problem
+from airflow_edgesched.planning.selection import Plan, shorter_by
 from airflow_edgesched.scheduling.bounds import lower_bound
 from airflow_edgesched.scheduling.deployment import EARLIER_RUN, START, Deployment, Mode
 from airflow_edgesched.scheduling.workload import Workload
@@ -39,7 +41,7 @@ def plan_file(
 ) -> FilePlan:
     parts, weights = divide(deployment), deployment.weights.copy()
     edges, rows, leading = [], [], []
-    for part, planned in zip(parts, plan_each(parts, options)):
+    for part, planned in zip(parts, plan_each(parts, options, None, Backtest(deployment).misfits)):
         plan, problem = planned.plan, planned.problem
         weights[part.operators] = plan.order.weights
         edges += part.operators[plan.order.edges].tolist()
@@ -54,20 +56,28 @@ def plan_file(
     plan = max(leading, key=lambda entry: entry[:2])[2]
     reason = shorter_by(before, after) if plan.changed else plan.reason
     names = [operator.id for operator in deployment.operators]
-    own = deployment.changeable[deployment.dag_of]
+    is_ours = deployment.changeable[deployment.dag_of]
     if isinstance(found, Workload):
         if plan.changed:  # With no other DAG to stand against, only the order matters.
-            weights[own] = 1 + np.unique(weights[own], return_inverse=True)[1]
+            weights[is_ours] = 1 + np.unique(weights[is_ours], return_inverse=True)[1]
         operator = deployment.operator_of[0]
-        named = {found.ids[row]: int(weights[at]) for row, at in enumerate(operator) if own[at]}
+        named = {found.ids[row]: int(weights[at]) for row, at in enumerate(operator) if is_ours[at]}
         names = [found.ids[row] for row in np.unique(operator, return_index=True)[1]]
     else:
-        own &= [operator.task_id not in (START, EARLIER_RUN) for operator in deployment.operators]
-        named = {name: int(weight) for name, weight, ours in zip(names, weights, own) if ours}
+        is_ours &= [
+            operator.task_id not in (START, EARLIER_RUN) for operator in deployment.operators
+        ]
+        named = {name: int(weight) for name, weight, ours in zip(names, weights, is_ours) if ours}
     pairs = [(names[a], names[b]) for a, b in edges]
     return FilePlan(
-        deployment.name, plan.changed, plan.winner, reason, before, after, bound, named, pairs
+        deployment.name, plan.changed, _winner(plan), reason, before, after, bound, named, pairs
     )
+
+
+def _winner(plan: Plan) -> str:
+    if plan.candidate.searched:
+        return "search"
+    return "incumbent" if plan.is_plan_in_use else plan.candidate.start.value
 
 
 def _bound(problem: Problem) -> float:

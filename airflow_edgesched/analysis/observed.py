@@ -35,7 +35,7 @@ def observe(survey: Survey, dag_id: str) -> list[ObservedRun]:
 
 
 def gain_of(runs: Sequence[ObservedRun], so_far: Gain | None = None) -> Gain | None:
-    """Adds the runs that it has not counted yet."""
+    """It adds the runs that it has not counted yet."""
     counted_until = so_far.counted_until if so_far else 0.0
     for run in runs:
         if run.replayed and run.timed and run.start > counted_until:
@@ -46,7 +46,7 @@ def gain_of(runs: Sequence[ObservedRun], so_far: Gain | None = None) -> Gain | N
 def with_runs(
     report: DagReport, runs: Sequence[ObservedRun], earlier: DagReport | None
 ) -> DagReport:
-    """Adds runs to those of the `earlier` report, which may be older than Airflow's history."""
+    """It adds runs to those of the `earlier` report, which may be older than Airflow's history."""
     known = {run.run_id: run for run in (*(earlier.observed if earlier else ()), *runs)}
     observed = sorted(known.values(), key=lambda run: run.start)
     gain = gain_of(observed, earlier.gain if earlier else None)

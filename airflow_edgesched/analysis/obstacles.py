@@ -11,18 +11,19 @@ from typing import NamedTuple
 import numpy as np
 
 from airflow_edgesched.analysis.backtest import Backtest
-from airflow_edgesched.analysis.preview import plan_each
+from airflow_edgesched.analysis.preview import Preview
 from airflow_edgesched.analysis.report import Report
 from airflow_edgesched.planning.constraints.deadlock import hazards
+from airflow_edgesched.planning.options import PlanOptions
 from airflow_edgesched.planning.parts import divide
-from airflow_edgesched.planning.plan import PlanOptions
+from airflow_edgesched.planning.planner import plan_each
 from airflow_edgesched.scheduling.deployment import PARALLELISM, Deployment
 from airflow_edgesched.scheduling.profile import Profile
 from airflow_edgesched.scheduling.replay import sizes_of, worker_limit
 from airflow_edgesched.scheduling.workload import Workload
 
 _NEARLY_ALL = 0.8
-"""Of a queue's work. A pool that holds less of it would leave the broker its queue."""
+"""A pool must hold this share of a queue's work, or the broker would keep its queue."""
 
 
 class Cap(NamedTuple):
@@ -33,32 +34,32 @@ class Cap(NamedTuple):
     workers: str
     autoscaled: bool
     report: Report
-    """Against what runs today."""
+    """It sets the cap with its plan against what runs today."""
 
 
 class Waiters(NamedTuple):
     undeclared: list[str]
-    """As `dag_id.task_id`: those of which we cannot tell what they wait for."""
+    """We cannot tell what these tasks wait for. Each is written as `dag_id.task_id`."""
     declared: list[str]
     dags_left: int
     report: Report
-    """If they were out of the way."""
+    """It shows what a plan would gain if they were out of the way."""
 
 
 def predicted(deployment: Deployment, options: PlanOptions, backtest: Backtest) -> Report | None:
-    """None if a DAG would end later than as written."""
+    """It returns None if a DAG would end later than as written."""
     report = Report(days=len(deployment.days), limits=deployment.sizes)
-    for planned in plan_each(divide(deployment), options, None, backtest):
+    for planned in plan_each(divide(deployment), options, None, backtest.misfits):
         if planned.plan.late:
             return None
-        report.dags |= planned.reports(None)
+        report.dags |= Preview(planned, backtest).reports(None)
     return report
 
 
 def caps(
     deployment: Deployment, waits: Mapping[str, float], options: PlanOptions, backtest: Backtest
 ) -> Iterator[Cap]:
-    """For the workers that tasks wait for most. `waits` are the seconds a day, by limit."""
+    """It caps the workers that tasks wait for most. `waits` has each limit's seconds a day."""
     day = max(deployment.days, key=len)
     queue = max(day.workers, key=lambda queue: waits.get(worker_limit(queue), 0.0), default="")
     if not waits.get(worker_limit(queue)):
@@ -74,7 +75,7 @@ def caps(
 
 
 def _holding(day: Workload, queue: str) -> Iterator[tuple[str, bool]]:
-    """The limits that hold this queue's work and little else, a pool first."""
+    """It yields the limits that hold this queue's work and little else, a pool first."""
     work, served = day.durations, np.array([task.queue == queue for task in day.tasks])
     names, exact = sorted(day.pools, key=lambda name: name == PARALLELISM), True
     for name in names:
@@ -89,8 +90,8 @@ def _holding(day: Workload, queue: str) -> Iterator[tuple[str, bool]]:
 def waiters(
     deployment: Deployment, options: PlanOptions, backtest: Backtest, dags_left: int
 ) -> Waiters | None:
-    """The tasks that could fill a limit while they wait."""
-    found = hazards(Profile(deployment), options.parameters.overrun)
+    """It finds the tasks that could fill a limit while they wait."""
+    found = hazards(Profile(deployment))
     in_the_way = [
         deployment.operators[at]
         for at in np.flatnonzero(np.any([h.waiters for h in found], axis=0))
@@ -106,8 +107,8 @@ def waiters(
     days = tuple(_without_slots(day, rescheduled - cleared) for day in deployment.days)
     report = predicted(replace(deployment, operators=operators, days=days), options, backtest)
     undeclared, declared = (
-        [f"{op.dag}.{op.task_id}" for op in in_the_way if op.may_wait == own]
-        for own in (True, False)
+        [f"{op.dag}.{op.task_id}" for op in in_the_way if op.may_wait == may_wait]
+        for may_wait in (True, False)
     )
     return Waiters(undeclared, declared, dags_left, report or Report())
 

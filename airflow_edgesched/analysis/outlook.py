@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from airflow_edgesched.analysis.bottlenecks import queues_of
-from airflow_edgesched.planning.plan import Order
+from airflow_edgesched.planning.order import Order
 from airflow_edgesched.planning.problem import Problem
 from airflow_edgesched.planning.scenarios import draw
 from airflow_edgesched.scheduling.compiled import Floats, in_threads
@@ -59,23 +59,23 @@ class Outlook:
         )
 
     def by_dag(self, values: Floats) -> Floats:
-        """Means. `values` may be for the first few scenarios only."""
+        """It gives each DAG's mean. `values` may be for the first few scenarios only."""
         dags, size = self.dag_of_run[: len(values)], len(self.problem.deployment.dags)
         return np.bincount(dags, values, size) / np.maximum(np.bincount(dags, minlength=size), 1)
 
     def what_if(self, order: Order, factors: Mapping[str, float] | None = None) -> Floats:
-        """Run times on the first few scenarios."""
+        """It gives the run times on the first few scenarios."""
         return self.times(self.schedules(order, factors, self.few))
 
     @cached_property
     def waits(self) -> dict[str, tuple[float, Floats]]:
-        """For the limits with most waiting as written: the size, and each DAG's seconds a day."""
+        """It gives the size of each limit with much waiting, and each DAG's seconds a day."""
         deployment, found = self.problem.deployment, dict[str, tuple[float, Floats]]()
         some = list(zip(self.before, self.days))[: max(4, min(len(deployment.days), 10))]
         for schedule, day in some:
             dag_of = deployment.dag_of[deployment.operator_of[day]]
             for limit, waited in queues_of(schedule):
-                own = np.bincount(dag_of[limit.tasks], waited, len(deployment.dags)) / len(some)
-                found[limit.name] = limit.size, own + found.get(limit.name, (0, 0.0))[1]
+                by_dag = np.bincount(dag_of[limit.tasks], waited, len(deployment.dags)) / len(some)
+                found[limit.name] = limit.size, by_dag + found.get(limit.name, (0, 0.0))[1]
         ranked = sorted(found, key=lambda name: -found[name][1].sum())[:_MOST_LIMITS]
         return {name: found[name] for name in ranked if found[name][1].any()}

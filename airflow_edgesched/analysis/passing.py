@@ -40,8 +40,8 @@ class Passing:
             for w in (deployment.weights, weights)
         )
         self._moved = dict(zip(rows.tolist(), met * np.sign(now - was) * (now != 0)))
-        own = deployment.dag_of[operator[rows[0]]]
-        self._is_other = deployment.dag_of[operator[others]] != own
+        dag = deployment.dag_of[operator[rows[0]]]
+        self._is_other = deployment.dag_of[operator[others]] != dag
         rivals = zip(
             map(deployment.operators.__getitem__, operator[others].tolist()), self._is_other
         )
@@ -51,7 +51,8 @@ class Passing:
         after, before = (self._most(self._moved[row] == side) for side in (-1, 1))
         both = set(after) & set(before)
         after, before = (
-            [f"some of {n}" if n in both else n for n in own] for own in (after, before)
+            [f"some of {n}" if n in both else n for n in side_names]
+            for side_names in (after, before)
         )
         parts = [
             f"{word} {listed(names, _NAMED)}"
@@ -62,7 +63,7 @@ class Passing:
 
     @property
     def yielding(self) -> list[str]:
-        """The other DAGs that the run passes most."""
+        """These are the other DAGs that the run passes most."""
         passed = (np.array(list(self._moved.values())) > 0).any(axis=0)
         return self._most(passed & self._is_other)[:_NAMED]
 

@@ -7,6 +7,7 @@ from pydantic import BaseModel
 
 from airflow_edgesched.analysis.figures import Forecast, Step
 from airflow_edgesched.clock import clock
+from airflow_edgesched.planning.later import Tolerance
 from airflow_edgesched.store.record import RanWith
 
 CLOSE = 0.15
@@ -20,9 +21,9 @@ class ObservedRun(BaseModel):
     order: RanWith
     failed: bool = False
     timed: bool = True
-    """False for a backfill or a paused run, whose time says nothing about the order."""
+    """It is False for a backfill or a paused run, whose time says nothing about the order."""
     replayed: tuple[float, float] | None = None
-    """If a plan was live: its seconds in the author's order, and in the order that it had."""
+    """Beside a live plan, the run takes these seconds as written and in the order that it had."""
 
 
 class Fit(BaseModel):
@@ -30,10 +31,10 @@ class Fit(BaseModel):
 
     runs: int
     error: float
-    """The median of the replayed run time's distance from the recorded one, as a share of that."""
+    """A replayed run time is usually this share away from the recorded one."""
     fits: bool
     seconds: float = 0.0
-    """The same distance in seconds."""
+    """This is the same distance in seconds."""
 
     def __str__(self) -> str:
         off = f"replayed runs end {self.error:.0%} from the recorded ones"
@@ -54,7 +55,7 @@ class Gain(BaseModel):
     planned: float = 0.0
     recorded: float = 0.0
     squares: float = 0.0
-    """Of what each run saved."""
+    """It adds up the square of the seconds that each run saved."""
     counted_until: float = 0.0
 
     def with_run(self, due: float, as_written: float, planned: float, recorded: float) -> "Gain":
@@ -73,14 +74,14 @@ class Gain(BaseModel):
 
     @property
     def variance(self) -> float:
-        """Of `saved`. One run says nothing of that, so all that it saved is in doubt."""
+        """It is the variance of `saved`. One run says nothing of that, so all is uncertain."""
         if self.runs < 2:
             return self.squares / 4
         return max(self.squares - self.saved**2 / self.runs, 0.0) * self.runs / (self.runs - 1)
 
-    @property
-    def slower(self) -> bool:
-        return self.planned > 1.02 * self.as_written + self.runs
+    def is_later(self, tolerance: Tolerance) -> bool:
+        runs = max(self.runs, 1)
+        return tolerance.is_later(self.as_written / runs, self.planned / runs)
 
 
 class Explained(BaseModel):
@@ -101,13 +102,14 @@ class DagReport(BaseModel):
     gain: Gain | None = None
     explained: Explained | None = None
     notes: list[str] = []
+    withdrawn: bool = False
     plan_created: float | None = None
-    """Of the plan that the forecast is for."""
+    """The forecast is for the plan that was made at this time."""
 
     def run_times(self, order: RanWith) -> list[float]:
-        """Measured."""
-        own = [run for run in self.observed if run.order == order and run.timed]
-        return [run.seconds for run in [run for run in own if not run.failed] or own]
+        """These times are measured."""
+        timed = [run for run in self.observed if run.order == order and run.timed]
+        return [run.seconds for run in [run for run in timed if not run.failed] or timed]
 
     def median(self, order: RanWith) -> float | None:
         return median(seconds) if (seconds := self.run_times(order)) else None
@@ -121,9 +123,9 @@ class Grid(BaseModel):
     """The moments of a day at which load is given."""
 
     start: float = 0.0
-    """Seconds after midnight UTC."""
+    """The grid begins this many seconds after midnight UTC."""
     offset: float = 0.0
-    """The same moment, in seconds after a recorded day begins."""
+    """That moment lies this many seconds after a recorded day begins."""
     step: float = 600.0
     count: int = 144
 
@@ -134,7 +136,13 @@ class Report(BaseModel):
     days: int = 0
     grid: Grid = Grid()
     limits: dict[str, float] = {}
+    unavoidable_delay: float = 1.0
+    """No DAG is later for a delay of this many seconds."""
     dags: dict[str, DagReport] = {}
+
+    @property
+    def tolerance(self) -> Tolerance:
+        return Tolerance(self.unavoidable_delay)
 
     @property
     def forecasts(self) -> list[Forecast]:
@@ -142,7 +150,7 @@ class Report(BaseModel):
 
 
 def mean_run_time(forecasts: Iterable[Forecast]) -> tuple[float, float]:
-    """As written and as planned: the mean, over a day's runs, of each DAG's median."""
+    """It averages the DAGs' medians over a day's runs, as written and as planned."""
     rows = [(f.runs_a_day, f.before.median, f.after.median) for f in forecasts]
     runs = sum(count for count, _, _ in rows) or 1.0
     before = sum(count * seconds for count, seconds, _ in rows)

@@ -16,7 +16,7 @@ class Offer(NamedTuple):
     slots: int
     total: int
     mean: float
-    """The mean run time with that many, in today's order."""
+    """With that many slots, the mean run would take these seconds in today's order."""
 
 
 class Measured(NamedTuple):
@@ -34,7 +34,7 @@ class Replayed(NamedTuple):
     saved: float
     share: float
     error: float
-    """Of the share: two standard errors, and how far the replay is from what was recorded."""
+    """The share may be off by two standard errors, and by the replay's own error."""
 
     def __str__(self) -> str:
         verb = "took {:.0%} off" if self.share >= 0 else "added {:.0%} to"
@@ -78,15 +78,16 @@ class Summary:
 
     @property
     def slower(self) -> list[DagReport]:
-        """By that replay, the worst first."""
-        found = [dag for dag in self.report.dags.values() if dag.gain and dag.gain.slower]
+        """That replay finds these DAGs later, and the worst is first."""
+        tolerance = self.report.tolerance
+        found = [d for d in self.report.dags.values() if d.gain and d.gain.is_later(tolerance)]
         return sorted(
             found, key=lambda dag: dag.gain.saved / dag.gain.as_written if dag.gain else 0
         )
 
     @cached_property
     def curve(self) -> Curve | None:
-        """Of all DAGs, for the limit that decides the most run time."""
+        """It is the curve of all DAGs, for the limit that decides the most run time."""
         forecasts, by_limit = self.report.forecasts, dict[tuple[str, tuple[int, ...]], float]()
         for forecast in forecasts:
             if curve := forecast.curve:
@@ -106,7 +107,7 @@ class Summary:
 
     @cached_property
     def waits(self) -> dict[str, float]:
-        """Seconds a day for each limit, the largest first."""
+        """Tasks wait this many seconds a day for each limit, and the largest is first."""
         found: dict[str, float] = {}
         for forecast in self.report.forecasts:
             for name, seconds in forecast.waits.items():
@@ -133,7 +134,7 @@ class Summary:
         return self.offers[0].limit if self.offers else next(iter(self.waits), None)
 
     def load(self, limit: str) -> np.ndarray:
-        """Rows: slots used as written and as planned, then tasks waiting likewise."""
+        """Its rows are the slots used as written and as planned, then the tasks waiting."""
         total = np.zeros((4, self.report.grid.count))
         for forecast in self.report.forecasts:
             if load := forecast.load.get(limit):
@@ -141,7 +142,7 @@ class Summary:
         return total
 
     def busy_hours(self, limit: str) -> str | None:
-        """When nine tenths of the waiting for it happens."""
+        """It says when nine tenths of the waiting for the limit happens."""
         waiting, grid = np.cumsum(self.load(limit)[2]), self.report.grid
         if not waiting[-1]:
             return None
@@ -165,7 +166,7 @@ class Summary:
 
     @cached_property
     def deadlines(self) -> list[tuple[DagReport, DeadlineForecast]]:
-        """The most at risk first."""
+        """The deadline that is most at risk comes first."""
         dags = self.report.dags.values()
         found = [(d, d.forecast.deadline) for d in dags if d.forecast and d.forecast.deadline]
         return sorted(found, key=lambda pair: (pair[1].chance_after, pair[1].chance_before))
@@ -176,7 +177,7 @@ class Summary:
 
 
 def remedy(deadline: DeadlineForecast) -> str:
-    """Why order cannot meet a deadline, and what would."""
+    """It says why order cannot meet a deadline, and what would."""
     if deadline.slots:
         return f"{deadline.slots}, the plan would meet it."
     if not (deadline.chain or deadline.waits):

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from statistics import fmean
 
 import numpy as np
 
@@ -20,7 +21,9 @@ from airflow_edgesched.history.runs.recorded import RecordedRun
 from airflow_edgesched.history.runs.run_kinds import RunKind, classify
 from airflow_edgesched.history.stored_dag import StoredDag
 from airflow_edgesched.planning.budget import Budget, seconds_for
-from airflow_edgesched.planning.plan import Order, PlanOptions
+from airflow_edgesched.planning.later import Tolerance
+from airflow_edgesched.planning.options import PlanOptions
+from airflow_edgesched.planning.order import Order
 from airflow_edgesched.scheduling.deployment import Deployment
 from airflow_edgesched.scheduling.workload import Workload, as_edges
 from airflow_edgesched.store import tags
@@ -28,7 +31,7 @@ from airflow_edgesched.store.packing import KEY_PREFIX
 from airflow_edgesched.store.record import RanWith
 
 FIRST_RUN_NOISE = 0.2
-"""How much a task is taken to vary until it has run twice."""
+"""A task is taken to vary by this log-normal sigma until it has run twice."""
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,7 @@ class Survey:
         planned: Sequence[str],
         say: Callable[[str], None] = lambda text: None,
     ) -> Survey:
-        """Of every DAG. Those in `planned` get older runs too, if they have done no work lately."""
+        """It reads every DAG. Those in `planned` get older runs too, if they did no work lately."""
         variables = source.read_variables(KEY_PREFIX)
         since = window_start(source, len(listings))
         return cls(read_history(source, list(listings), since, planned, say), variables)
@@ -69,7 +72,7 @@ class Survey:
 
     @cached_property
     def orders(self) -> dict[RecordedRun, RanWith]:
-        """Whose weights each run had."""
+        """It tells whose weights each run had."""
         dags = self.history.dags.items()
         return {run: self.stored[name].order_of(run) for name, dag in dags for run in dag.recorded}
 
@@ -83,11 +86,19 @@ class Survey:
     def backtest(self) -> Backtest:
         return Backtest(self.modelled.past, self.modelled.unexplained)
 
+    @cached_property
+    def tolerance(self) -> Tolerance:
+        seconds = [
+            run.seconds for run, kind in self.kinds.items() if kind.is_timed and not run.active
+        ]
+        past = self.modelled.past
+        return Tolerance.among(len(past.dags), fmean(seconds or [0.0]), past.latency)
+
     def deployment(self, pools: Mapping[str, int] | None = None) -> Deployment:
-        """The days to come, with these pools resized. "As written" stays what ran before."""
+        """It gives the days to come, with these pools resized. "As written" keeps the old sizes."""
         today = {name: pool.slots for name, pool in self.history.pools.items()}
         former = {name: today[name] for name in pools or ()}
-        former |= {own.pool: own.was for own in self.state.standing(self.history.pools)}
+        former |= {resize.pool: resize.was for resize in self.state.standing(self.history.pools)}
         former = {
             name: size for name, size in former.items() if size != (today | dict(pools or {}))[name]
         }
@@ -96,7 +107,7 @@ class Survey:
 
     @cached_property
     def compared(self) -> dict[str, Compared]:
-        """By run name, for the runs beside which a plan was live."""
+        """It compares each run beside which a plan was live, under the run's name."""
         planned = {
             run.name: run for run, order in self.orders.items() if self._was_ours(run, order)
         }
@@ -113,7 +124,7 @@ class Survey:
         def former_sizes(day: Workload) -> dict[str, float]:
             due = dues[day.runs[0].id]
             then = [r for r in self.state.resizes if r.since <= due < (r.until or due + 1)]
-            return {own.pool: NO_LIMIT if own.was < 0 else own.was for own in then}
+            return {resize.pool: NO_LIMIT if resize.was < 0 else resize.was for resize in then}
 
         return compare(past, planned, edges, former_sizes)
 
@@ -124,7 +135,7 @@ class Survey:
         return self.stored[run.dag_id].found is not None and run.due >= self.state.first_plan
 
     def in_use(self, as_written: Sequence[str] = ()) -> Order:
-        """The stored plans, except for those of the DAGs named."""
+        """It gives the stored plans as one order, without those of the DAGs named."""
         operators = self.modelled.deployment.operators
         row = {operator.id: at for at, operator in enumerate(operators)}
         weights, edges = np.array([operator.weight for operator in operators], np.int64), []

@@ -6,13 +6,14 @@ from datetime import datetime, time
 from typing import NamedTuple
 
 from airflow_edgesched.airflow_io.source import Source, require_dags
-from airflow_edgesched.analysis.analyze import complete, read_for_analysis, short_search
+from airflow_edgesched.analysis.analyze import completed, read_for_analysis, short_search
 from airflow_edgesched.analysis.pool_sizes import check_names, check_sizes
-from airflow_edgesched.analysis.preview import plan_each
+from airflow_edgesched.analysis.preview import Preview
 from airflow_edgesched.analysis.report import Report
 from airflow_edgesched.analysis.survey import Survey, plan_options
 from airflow_edgesched.errors import InputError
 from airflow_edgesched.planning.parts import divide
+from airflow_edgesched.planning.planner import plan_each
 from airflow_edgesched.scheduling.deployment import PARALLELISM, Deployment
 from airflow_edgesched.scheduling.rearrange import Placement, SourceDay, rearranged
 from airflow_edgesched.scheduling.workload import Workload
@@ -25,9 +26,9 @@ class Change:
     pools: Mapping[str, int] = field(default_factory=dict)
     parallelism: int | None = None
     workers: Mapping[str, int] = field(default_factory=dict)
-    """By queue."""
+    """Each of these queues gets this many worker slots."""
     starts: Mapping[str, time] = field(default_factory=dict)
-    """By DAG, in its own time zone."""
+    """Each of these DAGs starts then, in its own time zone."""
 
     def __bool__(self) -> bool:
         return bool(self.pools or self.parallelism or self.workers or self.starts)
@@ -51,10 +52,9 @@ def answer_to(
     reports = []
     for deployment in (today, changed):
         report = Report(days=len(deployment.days), limits=deployment.sizes)
-        for planned in plan_each(divide(deployment), options, None, survey.backtest):
-            report.dags |= planned.reports(None)
-        complete(report, survey, named)
-        reports.append(report)
+        for planned in plan_each(divide(deployment), options, None, survey.backtest.misfits):
+            report.dags |= Preview(planned, survey.backtest).reports(None)
+        reports.append(completed(report, survey, named))
     return Answer(reports[0], reports[1], any(day.workers for day in changed.days))
 
 
@@ -84,12 +84,12 @@ def _with_starts(survey: Survey, day: Workload, starts: Mapping[str, time]) -> W
     begins, shifts = datetime.fromisoformat(day.name).timestamp(), dict[str, float]()
     by_clock = [run for run in day.runs if not run.start_task]
     for dag_id, start in starts.items():
-        own = [run for run in by_clock if run.dag == dag_id]
-        if own := [run for run in own if "@scheduled" in run.id] or own:
+        movable = [run for run in by_clock if run.dag == dag_id]
+        if movable := [run for run in movable if "@scheduled" in run.id] or movable:
             zone = zone_of(survey.stored[dag_id].parsed.timezone)
-            due = datetime.fromtimestamp(begins + min(run.due for run in own), zone)
+            due = datetime.fromtimestamp(begins + min(run.due for run in movable), zone)
             shift = datetime.combine(due.date(), start, zone).timestamp() - due.timestamp()
-            shifts |= {run.id: shift for run in own}
+            shifts |= {run.id: shift for run in movable}
     # No run can be due before its day begins, so then the day begins earlier.
     earlier = max([0.0, *(-run.due - shifts.get(run.id, 0.0) for run in by_clock)])
     runs = [

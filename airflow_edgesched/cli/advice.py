@@ -10,6 +10,7 @@ from airflow_edgesched.analysis.report import Report
 from airflow_edgesched.analysis.summary import Summary, described
 from airflow_edgesched.cli.terminal import Terminal
 from airflow_edgesched.clock import change, clock, counted, listed
+from airflow_edgesched.planning.reasons import Cause
 from airflow_edgesched.scheduling.deployment import PARALLELISM
 
 _TOP_DEADLINES = 2
@@ -85,13 +86,16 @@ def _saving(analysis: Analysis, summary: Summary) -> str:
         if analysis.caps or analysis.waiters
         else text
     )
-    reasons = Counter(dag.reason for dag in summary.report.dags.values() if dag.forecast)
-    left = [reason for reason in analysis.left_alone.values() if "deadlock" not in reason]
+    left = [
+        reason
+        for reason in analysis.left_alone.values()
+        if reason.cause is not Cause.COULD_DEADLOCK
+    ]
     if left:
         return f"{text} {counted(len(left), 'DAG')} must stay as written. For one, {left[0]}."
     if summary.gain <= 0.005 and not (analysis.waiters or analysis.caps):
-        cause = reasons.most_common(1)[0][0].partition(": ")[2]
-        return f"{text} The cause: {cause or 'it is too small'}."
+        causes = Counter(map(str, analysis.refusals)).most_common(1)
+        return f"{text} The cause: {causes[0][0] if causes else 'it is too small'}."
     return text
 
 

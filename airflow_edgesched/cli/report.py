@@ -15,7 +15,7 @@ from airflow_edgesched.files.atomic import write_atomically
 from airflow_edgesched.files.workload_file import read_file
 from airflow_edgesched.monitor.health import Health, health_of
 from airflow_edgesched.monitor.live import live_report, live_status
-from airflow_edgesched.planning.plan import PlanOptions
+from airflow_edgesched.planning.options import PlanOptions
 from airflow_edgesched.planning.warm_up import compile_kernels
 from airflow_edgesched.report.page import dag_page, deployment_page
 from airflow_edgesched.scheduling.deployment import Deployment

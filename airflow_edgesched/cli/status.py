@@ -66,7 +66,7 @@ def _document(status: Status) -> dict[str, Any]:
         "gain": gain.saved / gain.as_written if gain and gain.as_written else None,
         "edges": [list(edge) for edge in status.edges],
         "notes": report.notes,
-        "withdrawn": status.withdrawn,
+        "withdrawn": status.report.withdrawn,
         "fit": report.fit.model_dump() if report.fit else None,
         "deadline": deadline.model_dump() if deadline else None,
     }

@@ -14,7 +14,7 @@ from airflow_edgesched.clock import clock
 from airflow_edgesched.files.workload_file import read_file, read_workload
 from airflow_edgesched.planning.budget import Budget
 from airflow_edgesched.planning.methods import find_method
-from airflow_edgesched.planning.plan import PlanOptions
+from airflow_edgesched.planning.options import PlanOptions
 from airflow_edgesched.planning.warm_up import compile_kernels
 from airflow_edgesched.policy.network import load_policy
 from airflow_edgesched.scheduling.bounds import lower_bound

@@ -15,10 +15,11 @@ from airflow_edgesched.history.runs.lasting_runs import lasting_tries
 from airflow_edgesched.history.runs.recorded import RecordedRun
 from airflow_edgesched.history.runs.run_kinds import RunKind
 from airflow_edgesched.history.waits.behaviour import Behaviour, behaviours
-from airflow_edgesched.history.waits.followers import link_followers
+from airflow_edgesched.history.waits.followers import find_followers
 from airflow_edgesched.history.waits.links import find_links
 from airflow_edgesched.history.waits.outside_waits import TaskKey, declared_outside
 from airflow_edgesched.parsing.edge_safety import safe_ends
+from airflow_edgesched.planning.reasons import Cause, Reason
 from airflow_edgesched.scheduling.deployment import (
     EARLIER_RUN,
     PARALLELISM,
@@ -37,16 +38,15 @@ from airflow_edgesched.store.dag_structure import MAX_WEIGHT, DagStructure
 @dataclass(frozen=True)
 class Modelled:
     deployment: Deployment
-    """The days to come, with today's limits. No DAG in it may be changed yet."""
+    """It has the days to come, with today's limits. No DAG in it may be changed yet."""
     past: Deployment
-    """The recorded days, each with the limits that it had."""
-    cannot_plan: dict[str, str]
-    """By DAG id, with the reason."""
+    """It has the recorded days, each with the limits that it had."""
+    cannot_plan: dict[str, Reason]
     notes: dict[str, list[str]]
     queues: Mapping[str, str]
-    """By queue: the name that the model has for its workers."""
+    """It gives, for each queue, the name that the model has for its workers."""
     unexplained: dict[str, float]
-    """By DAG: the seconds a run for which its tasks were queued, and no limit says why."""
+    """In a run of each DAG, tasks were queued for this many seconds that no limit explains."""
 
 
 def build_model(
@@ -57,20 +57,26 @@ def build_model(
 ) -> Modelled:
     """`authors` has each DAG as its author wrote it, and `resized` the times when a pool was."""
     runs = {dag_id: history.dags[dag_id].finished for dag_id in authors}
-    everything = [run for own in runs.values() for run in own]
+    everything = [run for dag_runs in runs.values() for run in dag_runs]
     days = into_days(everything, history.since, resized) if everything else []
     active = [run for dag_id in authors for run in history.dags[dag_id].recorded if run.active]
     lasting = lasting_tries(days, [*everything, *(r for r in active if runs[r.dag_id])])
     capacity = infer_capacity([day.runs for day in days], lasting, authors, history)
     links = find_links(authors, runs, history.asset_producers)
     outside = declared_outside(authors, history.waits_outside)
-    habits = behaviours(authors, runs, links, link_followers(links, runs, outside), outside)
+    hidden = find_followers(links, runs, outside)
+    links = replace(links, awaited=links.awaited | hidden)
+    habits = behaviours(authors, runs, links, {(r.dag_id, task) for r, task in hidden}, outside)
     needs, limits, cannot_plan = _needs(authors, history.pools, capacity)
     guesses, notes = _guesses(authors, habits)
-    usual = {dag_id: median(run.seconds for run in own) for dag_id, own in runs.items() if own}
+    usual = {
+        dag_id: median(run.seconds for run in dag_runs)
+        for dag_id, dag_runs in runs.items()
+        if dag_runs
+    }
     known = Knowledge(authors, links, habits, needs, limits, capacity, guesses, usual, kinds)
 
-    recorded = [day_model(day, known, own) for day, own in zip(days, lasting)]
+    recorded = [day_model(day, known, tries) for day, tries in zip(days, lasting)]
     paused = {dag_id for dag_id, dag in authors.items() if dag.paused}
     if all(dag_id in paused for dag_id in usual):  # Then the question is what they did unpaused.
         paused = set()
@@ -82,7 +88,7 @@ def build_model(
 
     kept = [dag for dag in authors.values() if runs[dag.dag_id] or dag.estimates]
     operators = [op for dag in kept for op in _operators(dag, habits, runs[dag.dag_id])]
-    carried = sorted({run.dag_id for own in lasting for run, _ in own})
+    carried = sorted({run.dag_id for tries in lasting for run, _ in tries})
     operators += [Operator(f"{dag_id}/{EARLIER_RUN}", dag_id, MAX_WEIGHT) for dag_id in carried]
     deployment = Deployment(
         "deployment",
@@ -96,7 +102,9 @@ def build_model(
     for dag_id, dag in authors.items():
         if reason := _obstacle(dag, bool(runs[dag_id]), dag_id in coming, dag_id in paused):
             cannot_plan.setdefault(dag_id, reason)
-    unexplained = {dag_id: capacity.unexplained(own[-1]) for dag_id, own in runs.items() if own}
+    unexplained = {
+        dag_id: capacity.unexplained(dag_runs[-1]) for dag_id, dag_runs in runs.items() if dag_runs
+    }
     as_recorded = replace(deployment, days=tuple(past))
     return Modelled(deployment, as_recorded, cannot_plan, notes, capacity.queues, unexplained)
 
@@ -109,13 +117,13 @@ def _as_it_was(day: Workload, sizes: Mapping[str, float]) -> Workload:
     return with_sizes(day, {name: max(size, widest[name]) for name, size in sizes.items()})
 
 
-def _obstacle(dag: DagStructure, has_run: bool, will_run: bool, paused: bool) -> str | None:
+def _obstacle(dag: DagStructure, has_run: bool, will_run: bool, paused: bool) -> Reason | None:
     if not (has_run or will_run):
-        return "no history: it has no finished run yet, and no estimates"
+        return Reason(Cause.NO_HISTORY)
     if not will_run:
-        return "it is paused" if paused else "nothing will start it, as the DAGs now stand"
+        return Reason(Cause.PAUSED if paused else Cause.NEVER_STARTS)
     custom = [name for name, task in dag.tasks.items() if task.weight_rule == "custom"]
-    return f"task {custom[0]!r} has a weight rule of its own" if custom else None
+    return Reason(Cause.CUSTOM_WEIGHT_RULE, task=custom[0]) if custom else None
 
 
 def _operators(
@@ -147,8 +155,8 @@ def _operators(
 
 def _needs(
     dags: Mapping[str, DagStructure], pools: Mapping[str, Pool], capacity: Capacity
-) -> tuple[dict[TaskKey, Needs], dict[str, float], dict[str, str]]:
-    """Also the size of each limit, and the DAGs that cannot run as their pools stand."""
+) -> tuple[dict[TaskKey, Needs], dict[str, float], dict[str, Reason]]:
+    """It gives each task's needs, each limit's size, and the DAGs that their pools cannot run."""
     limits: dict[str, float] = {PARALLELISM: capacity.parallelism}
     needs, shared, stuck = {}, dict[object, Needs](), {}
     for dag_id, dag in dags.items():
@@ -157,12 +165,10 @@ def _needs(
             if task.empty:
                 pass
             elif pool is None:
-                stuck[dag_id] = f"task {task_id!r} uses pool {task.pool!r}, which does not exist"
+                stuck[dag_id] = Reason(Cause.MISSING_POOL, task=task_id, pool=task.pool)
             elif 0 <= pool.slots < task.pool_slots:
-                stuck[dag_id] = (
-                    f"task {task_id!r} needs {task.pool_slots} slots; "
-                    f"pool {task.pool!r} has {pool.slots}"
-                )
+                sizes = {"needed": task.pool_slots, "slots": pool.slots}
+                stuck[dag_id] = Reason(Cause.POOL_TOO_SMALL, task=task_id, pool=task.pool, **sizes)
             slots, cap = {}, {}
             if pool and (pool.slots >= task.pool_slots or pool.slots < 0):
                 limits[task.pool] = NO_LIMIT if pool.slots < 0 else pool.slots
@@ -171,8 +177,10 @@ def _needs(
                 name = f"max_active_tis_per_dag ({dag_id}/{task_id})"
                 limits[name], cap = task.cap, {name: 1}
             deferred = (slots if pool and pool.include_deferred else {}) | cap
-            own = Needs(slots | {PARALLELISM: 1} | cap, deferred or NOTHING)
-            needs[dag_id, task_id] = shared.setdefault(tuple(own.working.items()), own)
+            task_needs = Needs(slots | {PARALLELISM: 1} | cap, deferred or NOTHING)
+            needs[dag_id, task_id] = shared.setdefault(
+                tuple(task_needs.working.items()), task_needs
+            )
     return needs, limits, stuck
 
 

@@ -34,14 +34,14 @@ class History:
     waits_outside: list[str] = field(default_factory=list)
     dags: dict[str, DagHistory] = field(default_factory=dict)
     problems: dict[str, str] = field(default_factory=dict)
-    """The DAGs that could not be read, with the cause."""
+    """These DAGs could not be read, each for this cause."""
 
     def packed(self) -> str:
         return pack(TypeAdapter(History).dump_json(self).decode())
 
     @classmethod
     def from_packed(cls, pieces: Iterable[str]) -> History:
-        """Joins what several workers have read."""
+        """It joins what several workers have read."""
         first, *others = (TypeAdapter(cls).validate_json(unpack(piece)) for piece in pieces)
         for other in others:
             first.dags |= other.dags
@@ -51,7 +51,7 @@ class History:
 
 
 def window_start(source: Source, dags: int) -> float:
-    """Counted back from the latest run, so that a deployment that stood still keeps its history."""
+    """It counts back from the latest run, so that an idle deployment keeps its history."""
     if dags > MOST_DAGS:
         raise EdgeschedError(f"{dags:,} DAGs is over the limit of {MOST_DAGS:,} for one plan")
     latest, days = source.latest_start() or 0.0, settings.history_runs()

@@ -18,7 +18,7 @@ from airflow_edgesched.store.record import Edges, RanWith, Record, StoredPlan, v
 class StoredDag:
     parsed: DagStructure
     text: str | None
-    """The record's Variable as it was read."""
+    """This is the record's Variable as it was read."""
     found: Record | None
     problem: UnreadableRecordError | None
 
@@ -36,31 +36,31 @@ class StoredDag:
 
     @cached_property
     def author(self) -> DagStructure | None:
-        """The DAG without our plan. None if it carries one whose record is gone."""
+        """This is the DAG without our plan, or None if it carries one whose record is gone."""
         if tags.PLANNED not in self.parsed.tags:
             known = self.parsed.priorities != tags.UNKNOWN
             return (
                 self.parsed if known else replace(self.parsed, priorities=self.parsed.priority_hash)
             )
-        own = {name: task for name, task in self.parsed.tasks.items() if not tags.is_ours(name)}
+        written = {name: task for name, task in self.parsed.tasks.items() if not tags.is_ours(name)}
         record = self.found
-        if record is None or (record.fingerprint and len(own) != len(record.own)):
+        if record is None or (record.fingerprint and len(written) != len(record.own)):
             return None
-        keys = record.own if record.fingerprint else map(tags.task_key, own)
+        keys = record.own if record.fingerprint else map(tags.task_key, written)
         tasks = {
             name: task._replace(
                 priority_weight=record.priority_of(key)[0],
                 weight_rule=record.priority_of(key)[1],
-                downstream=tuple(child for child in task.downstream if child in own),
+                downstream=tuple(child for child in task.downstream if child in written),
             )
-            for (name, task), key in zip(own.items(), keys)
+            for (name, task), key in zip(written.items(), keys)
         }
         priorities = self.parsed.priorities if record.fingerprint else record.priorities
         return replace(self.parsed, tasks=tasks, priorities=priorities)
 
     @cached_property
     def record(self) -> Record | None:
-        """In today's format, and without a plan that the decorator would no longer apply."""
+        """It is in today's format, and lacks a plan that the decorator would no longer apply."""
         record, dag = self.found, self.author
         if record is None or dag is None:
             return None
@@ -89,7 +89,7 @@ class StoredDag:
 
     @cached_property
     def weights(self) -> dict[str, int]:
-        """By task id: those that its next run will have."""
+        """The DAG's next run will have these weights."""
         if self.author is None:
             return self.parsed.effective_weights
         plan = self.plan
@@ -105,7 +105,7 @@ class StoredDag:
         return Edges()
 
     def order_of(self, run: RecordedRun) -> RanWith:
-        """Told from the weights that Airflow stored on its task instances."""
+        """It goes by the weights that Airflow stored on the run's task instances."""
         if self.author is None:
             return "other"
         written = self.author.effective_weights
@@ -115,7 +115,9 @@ class StoredDag:
         if run.had_edges:
             return "other"
         # An edit changes the default weights of the tasks above it, but keeps them small.
-        same = sum(written.get(task) == own[0][0].weight for task, own in run.tasks.items())
+        same = sum(
+            written.get(task) == instances[0][0].weight for task, instances in run.tasks.items()
+        )
         lowest, highest = min(written.values()), max(written.values())
         small = all(lowest <= (ti.weight or lowest) <= highest for ti in run.last_tries())
         edited = run.tasks.keys() != written.keys()
@@ -125,5 +127,8 @@ class StoredDag:
     def _planned_weights(self) -> list[dict[str, int]]:
         keys, plan = self.author.keys if self.author else {}, self.plan
         sets = filter(None, (plan.weights, plan.fallback_weights)) if plan else ()
-        own = self.record.own if self.record else {}
-        return [{t: w[key] for t, key in keys.items() if key in w and key not in own} for w in sets]
+        singled_out = self.record.own if self.record else {}
+        return [
+            {t: w[key] for t, key in keys.items() if key in w and key not in singled_out}
+            for w in sets
+        ]

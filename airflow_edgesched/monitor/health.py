@@ -3,8 +3,6 @@
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
-import numpy as np
-
 from airflow_edgesched.airflow_io.source import Listing
 from airflow_edgesched.airflow_io.state import Resize
 from airflow_edgesched.analysis.observed import gain_of, observe
@@ -13,8 +11,6 @@ from airflow_edgesched.analysis.summary import Summary
 from airflow_edgesched.analysis.survey import Survey
 from airflow_edgesched.clock import listed
 from airflow_edgesched.monitor.status import Status, status_of
-from airflow_edgesched.planning.objective import unavoidable_delay
-from airflow_edgesched.planning.parameters import Parameters
 from airflow_edgesched.refresh.pools import lacks_its_plans
 from airflow_edgesched.refresh.publish import stored_report
 from airflow_edgesched.refresh.withdrawal import harmful_plans
@@ -22,31 +18,33 @@ from airflow_edgesched.store import deadlines, tags
 
 _LATEST_RUNS = 14
 _CLEARLY = 3.0
-"""Standard errors. A hundred DAGs are checked every day, and chance must not raise an alarm."""
+"""An alarm needs this many standard errors, since a hundred DAGs are checked every day."""
 
 
 @dataclass(frozen=True)
 class Health:
     statuses: dict[str, Status]
-    """Of every DAG that was read."""
+    """Every DAG that was read has one."""
     harmful: set[str]
     beyond_the_promise: list[str]
     bare_pools: list[Resize]
-    """Those that stand without the plans that they were set for."""
+    """These resized pools stand without the plans that they were set for."""
     summary: Summary
 
     def problems(self, dag_ids: Collection[str] | None = None) -> list[str]:
-        """Why `status --check` fails, for these DAGs or for all."""
+        """It says why `status --check` fails, for these DAGs or for all."""
         named = {
             "a plan does harm": sorted(self.harmful),
-            "a plan was withdrawn": [d for d, status in self.statuses.items() if status.withdrawn],
+            "a plan was withdrawn": [
+                d for d, status in self.statuses.items() if status.report.withdrawn
+            ],
             "the plans make these DAGs clearly slower than promised": self.beyond_the_promise,
         }
         asked = {w: [d for d in names if not dag_ids or d in dag_ids] for w, names in named.items()}
         return [f"{what}: {listed(names)}" for what, names in asked.items() if names] + [
-            f"pool {own.pool} was set to {own.slots} slots for plans that are not live, which "
-            "makes runs longer. `edgesched rollback --all` gives it its old size"
-            for own in self.bare_pools
+            f"pool {resize.pool} was set to {resize.slots} slots for plans that are not live, "
+            "which makes runs longer. `edgesched rollback --all` gives it its old size"
+            for resize in self.bare_pools
         ]
 
 
@@ -57,7 +55,7 @@ def health_of(survey: Survey, listings: Mapping[str, Listing], now: float) -> He
         for dag_id, problem in survey.history.problems.items()
     }
     for dag_id, dag in survey.stored.items():
-        statuses[dag_id] = status_of(dag, report, observe(survey, dag_id))
+        statuses[dag_id] = status_of(dag, report, survey.state, observe(survey, dag_id))
         notes = statuses[dag_id].report.notes
         if listings[dag_id].broken:
             notes.insert(0, "Its file does not import. This is its last good parse.")
@@ -67,7 +65,7 @@ def health_of(survey: Survey, listings: Mapping[str, Listing], now: float) -> He
     planned = {d for d, status in statuses.items() if status.report.state in ("live", "pending")}
     beyond = _beyond_the_promise(survey, statuses) if planned else []
     standing = survey.state.standing(survey.history.pools)
-    bare = [own for own in standing if lacks_its_plans(own, planned, listings)]
+    bare = [resize for resize in standing if lacks_its_plans(resize, planned, listings)]
     whole = report.model_copy(update={"dags": {d: s.report for d, s in statuses.items()}})
     return Health(statuses, set(harm), beyond, bare, Summary(whole))
 
@@ -75,17 +73,14 @@ def health_of(survey: Survey, listings: Mapping[str, Listing], now: float) -> He
 def _beyond_the_promise(survey: Survey, statuses: Mapping[str, Status]) -> list[str]:
     latest = {d: gain_of(s.report.observed[-_LATEST_RUNS:]) for d, s in statuses.items()}
     gains = {dag_id: gain for dag_id, gain in latest.items() if gain and gain.runs >= 3}
-    if not gains:
-        return []
-    tuned, usual = Parameters(), float(np.mean([g.as_written / g.runs for g in gains.values()]))
-    delay, found = unavoidable_delay(survey.modelled.past, usual, tuned), []
+    tolerance, found = survey.tolerance, []
     for dag_id, gain in gains.items():
         dag, before = survey.stored[dag_id].parsed, gain.as_written / gain.runs
         deadline = deadlines.deadline_of(dag.tags | dag.alerts, gain.counted_until, None, before)
         allowed = max(
             before * survey.state.yields.get(dag_id, 1.0), deadline.seconds if deadline else 0
         )
-        allowed += max(tuned.later * before, delay) + _CLEARLY * gain.variance**0.5 / gain.runs
+        allowed += tolerance.seconds(before) + _CLEARLY * gain.variance**0.5 / gain.runs
         if gain.planned / gain.runs > allowed and not tags.group_of(dag.tags):
             found.append(dag_id)
     return found

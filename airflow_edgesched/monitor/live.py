@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 
 from airflow_edgesched.airflow_io.source import Listing, Source
+from airflow_edgesched.airflow_io.state import DeploymentState
 from airflow_edgesched.analysis.observed import observed_run, with_runs
 from airflow_edgesched.analysis.report import DagReport, ObservedRun, Report
 from airflow_edgesched.history.runs.recorded import LATE_START, DagHistory, RecordedRun
@@ -18,7 +19,7 @@ _RUNS_IN_FULL, _MOST_INSTANCES = 10, 6000
 
 
 def live_report(source: Source) -> Report:
-    """Quick enough for a page: it reads no DAG's structure, and no task instance."""
+    """It is quick enough for a page, since it reads no DAG's structure and no task instance."""
     variables, listings = source.read_variables(KEY_PREFIX), source.dags()
     report = _with_newer_runs(source, stored_report(variables), listings)
     report.dags = {name: report.dags.get(name) or DagReport(dag_id=name) for name in listings}
@@ -28,7 +29,7 @@ def live_report(source: Source) -> Report:
 
 
 def live_status(source: Source, dag_id: str) -> tuple[Status, float, RecordedRun | None]:
-    """Also when the last refresh was, and the DAG's latest finished run."""
+    """It also gives the time of the last refresh, and the DAG's latest finished run."""
     variables, parsed = source.read_variables(KEY_PREFIX), source.structure(dag_id)
     count = max(1, min(_RUNS_IN_FULL, _MOST_INSTANCES // max(len(parsed.tasks), 1)))
     runs = source.latest_runs(dag_id, ["success", "failed"], count)
@@ -43,7 +44,7 @@ def live_status(source: Source, dag_id: str) -> tuple[Status, float, RecordedRun
         if seen is None or run.end > report.as_of:
             order = seen.order if seen and order == "author" and not stored.plan else order
             newer.append(observed_run(run, order, run.run.kind != "backfill"))
-    status = status_of(stored, report, newer)
+    status = status_of(stored, report, DeploymentState.read(variables), newer)
     return status, report.as_of, finished[-1] if finished else None
 
 
@@ -80,7 +81,7 @@ def _set_state(dag: DagReport, listing: Listing, variables: Mapping[str, str]) -
     elif record:
         dag.reason = record.reason
         if record.withdrawn:
-            dag.state = "withdrawn"
+            dag.state, dag.withdrawn = "withdrawn", True
         elif record.plan:
             dag.state = "live" if tags.PLANNED in listing.tags else "pending"
         if dag.plan_created != (record.plan.created if record.plan else None):

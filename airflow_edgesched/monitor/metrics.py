@@ -29,14 +29,14 @@ def figures(report: Report, state: DeploymentState) -> dict[str, float | None]:
         "fit_error": median(fit.error for fit in fits) if fits else None,
         "refresh_age": state.last_good_refresh and time.time() - state.last_good_refresh,
         "plans_live": states["live"] + states["pending"],
-        "plans_withdrawn": sum(dag.reason.startswith("withdrawn") for dag in report.dags.values()),
+        "plans_withdrawn": sum(dag.withdrawn for dag in report.dags.values()),
         "plans_failed": len(state.failed),
         "deadlines_at_risk": len(summary.at_risk),
     }
 
 
 def emit_stored(source: Source) -> None:
-    """As the Variables stand. It never raises, since it also runs after a refresh has failed."""
+    """It sends what the Variables hold. It never raises, since it also runs after a failure."""
     try:
         if _is_on():
             emit(

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from typing import Literal
 
 from airflow_edgesched import settings
+from airflow_edgesched.airflow_io.state import DeploymentState
 from airflow_edgesched.analysis.figures import Forecast
 from airflow_edgesched.analysis.observed import with_runs
 from airflow_edgesched.analysis.report import DagReport, ObservedRun, Report
 from airflow_edgesched.history.stored_dag import StoredDag
-from airflow_edgesched.refresh.withdrawal import RETRIED
 from airflow_edgesched.store import tags
 from airflow_edgesched.store.packing import unpack
 
@@ -22,35 +22,36 @@ DagState = Literal["live", "pending", "none", "stale", "unreadable", "disabled",
 class Status:
     report: DagReport
     predicted: tuple[float | None, float | None] = (None, None)
-    """The median run time as written, and as planned."""
+    """These are the seconds of a median run as written, and as planned."""
     edges: Sequence[tuple[str, str]] = ()
-    withdrawn: bool = False
 
 
-def status_of(stored: StoredDag, report: Report, runs: Sequence[ObservedRun] = ()) -> Status:
+def status_of(
+    stored: StoredDag, report: Report, state: DeploymentState, runs: Sequence[ObservedRun] = ()
+) -> Status:
     """`report` is the last refresh's, and `runs` are those that Airflow has now."""
     dag_id, record, plan = stored.parsed.dag_id, stored.record, stored.plan
     earlier = report.dags.get(dag_id)
-    own = earlier.model_copy() if earlier else DagReport(dag_id=dag_id)
-    if own.plan_created != (plan.created if plan else None):  # A rollback has come between.
-        own.forecast = None
+    shown = earlier.model_copy() if earlier else DagReport(dag_id=dag_id)
+    if shown.plan_created != (plan.created if plan else None):  # A rollback has come between.
+        shown.forecast = None
     if plan and plan.view:
         with suppress(ValueError, zlib.error):
-            own.forecast = Forecast.model_validate_json(unpack(plan.view))
-    own.state, own.reason, notes = _state(stored)
-    if record and (record.held or record.withdrawn) and RETRIED not in record.reason:
+            shown.forecast = Forecast.model_validate_json(unpack(plan.view))
+    shown.state, shown.reason, notes = _state(stored)
+    shown.withdrawn = bool(record and record.withdrawn and stored.opted_in)
+    retried = dag_id in state.withdrawals and state.withdrawals[dag_id].will_be_retried
+    if record and (record.held or (record.withdrawn and not retried)):
         notes.append(f"Refresh leaves it alone until `edgesched refresh --resume {dag_id}`.")
-    own.notes = notes + own.notes
-    own = with_runs(own, runs, earlier)
+    shown.notes = notes + shown.notes
+    shown = with_runs(shown, runs, earlier)
 
-    forecast, predicted = own.forecast, plan.predicted if plan else None
+    forecast, predicted = shown.forecast, plan.predicted if plan else None
     if forecast and not predicted:
         predicted = [forecast.before.median, *[forecast.after.median] * forecast.changed]
     before, after = [*(predicted or []), None, None][:2]
     edges = plan.edges.named(stored.author) if plan and stored.author else []
-    return Status(
-        own, (before, after), edges, bool(record and record.withdrawn and stored.opted_in)
-    )
+    return Status(shown, (before, after), edges)
 
 
 def _state(stored: StoredDag) -> tuple[DagState, str, list[str]]:

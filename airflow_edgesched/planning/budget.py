@@ -14,11 +14,11 @@ class Budget:
     """The planner counts simulations, so that its plan is the same on any machine."""
 
     seconds: float | None = None
-    """A limit on time. Only a search that reaches it depends on the machine."""
+    """This is a limit on time. Only a search that reaches it depends on the machine."""
     evaluations: int | None = None
     """One is a simulation, or a placement. The default suits the size of the work."""
     reserve: int = 0
-    """More of them, for when every order found leaves a DAG late. Only the default has any."""
+    """This many more are spent if every order found leaves a DAG late. Only the default has any."""
 
     def __post_init__(self) -> None:
         if not all(0 <= (limit or 0) < math.inf for limit in (self.seconds, self.evaluations)):
@@ -29,13 +29,44 @@ class Budget:
         return Budget(seconds, None if self.evaluations is None else int(self.evaluations * part))
 
 
+@dataclass(frozen=True)
+class BudgetParams:
+    tasks: float = 8e6
+    """A default search simulates this many tasks. That takes some seconds, as a refresh may."""
+    overhead: float = 200.0
+    """Besides its own tasks, a simulation costs as much as this many."""
+    least: tuple[int, int] = (500, 2000)
+    """One DAG and several get at least these simulations. With fewer, penalties do not settle."""
+    most_for_each_task: int = 400
+    """More simulations than this for each task buy a small part nothing."""
+    least_tasks: int = 50
+    """Every part counts as having at least this many tasks."""
+    reserve: int = 8
+    """This many times the budget is spent if every order found is late, as all gain is at stake."""
+
+
+BUDGET = BudgetParams()
+
+
+def default_budget(
+    seconds: float | None, tasks_a_day: float, parts: int, operators: int, dags: int
+) -> Budget:
+    """It is for one part with these operators and DAGs. The tasks are those of all the parts."""
+    usual = int(BUDGET.tasks / (tasks_a_day + parts * BUDGET.overhead))
+    most = BUDGET.most_for_each_task * max(operators, BUDGET.least_tasks)
+    return Budget(
+        seconds, min(max(usual, BUDGET.least[dags > 1]), most), min(BUDGET.reserve * usual, most)
+    )
+
+
 def seconds_for(dags: int, each: float) -> float:
-    """The limit on time. A descent moves all DAGs at once, so it grows little beyond ten."""
+    """It gives the limit on time. A descent moves all DAGs at once, so it grows little beyond
+    ten."""
     return each * min(dags, max(10, min(dags / 50, 20)))
 
 
 class Meter:
-    """Counts simulations. Whoever simulates asks it first, so the cap holds."""
+    """It counts simulations. Whoever simulates asks it first, so the cap holds."""
 
     def __init__(self, simulations: int, seconds: float | None = None) -> None:
         self.total, self.spent = simulations, 0
@@ -51,7 +82,7 @@ class Meter:
 
     @contextmanager
     def share_of_time(self, share: float) -> Iterator[None]:
-        """So that a tight limit shortens every round, and does not drop the last ones."""
+        """With this, a tight limit shortens every round, and does not drop the last ones."""
         ends, now = self._ends, time.monotonic()
         self._ends = now + share * (ends - now)
         try:
@@ -67,11 +98,11 @@ class Meter:
         self.total += simulations
 
     def take(self, simulations: int) -> bool:
-        """False, and nothing taken, if that many are not left."""
+        """It takes nothing and returns False if that many are not left."""
         if enough := simulations <= self.left:
             self.spent += simulations
         return enough
 
 
 WORKERS = 2
-"""Fixed, so that a result does not depend on the machine's number of cores."""
+"""The number is fixed, so that a result does not depend on the machine's number of cores."""

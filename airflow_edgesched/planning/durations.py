@@ -1,57 +1,77 @@
 """Draws the durations that a recorded day might have when a day like it comes again."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from airflow_edgesched.planning.parameters import Parameters
 from airflow_edgesched.scheduling.compiled import Bools, Floats, Ints
 from airflow_edgesched.scheduling.deployment import Deployment
 from airflow_edgesched.scheduling.workload import Workload
 
+
+@dataclass(frozen=True)
+class DurationParams:
+    kept_departure: float = 0.3
+    """This share of a task's departure from its usual time stays with its day. The rest is
+    drawn."""
+    borrowed_runs: float = 4.0
+    """Few runs say little of a task's spread, so it borrows this many from the other tasks."""
+    rare_sigmas: float = 4.5
+    """A run this many sigmas from its task's usual time, as a weekly full load is, is kept."""
+    shift: float = 1.5
+    shift_runs: int = 3
+    """When this many latest runs all differ by the factor `shift`, the new level counts."""
+    tasks_for_a_pace: int = 5
+    """A run counts as slow throughout with this many tasks, and as many standard errors."""
+
+
+DURATIONS = DurationParams()
 _MAD_TO_SIGMA = 1.4826
 
 
 class Durations:
     """A run far from a task's usual time, such as a weekly full load, is kept as it was."""
 
-    def __init__(self, deployment: Deployment, noise: float, tuned: Parameters) -> None:
+    def __init__(self, deployment: Deployment, noise: float) -> None:
         days = deployment.days
         seconds = np.concatenate([day.durations for day in days])
         worked = seconds > 0
         step = np.unique(_steps(deployment)[worked], return_inverse=True)[1]
-        logs = _after_shifts(step, np.log(seconds[worked]), tuned)
+        logs = _after_shifts(step, np.log(seconds[worked]))
         run = _runs(deployment)[worked]
-        pace = _paces(run, logs - _medians(step, logs)[step], tuned.tasks_for_a_pace)
-        fitted, once = _fitted(step, logs - pace, noise, tuned), np.bincount(step)[step] == 1
+        pace = _paces(run, logs - _medians(step, logs)[step], DURATIONS.tasks_for_a_pace)
+        fitted, once = _fitted(step, logs - pace, noise), np.bincount(step)[step] == 1
         centres, sigmas, heavy = np.zeros((3, len(seconds)))
         centres[worked] = np.where(once, seconds[worked], np.exp(pace + fitted.centre))
         sigmas[worked] = np.where(once, noise, fitted.sigma)
-        heavy[worked] = fitted.extra
+        heavy[worked] = fitted.rare_seconds
 
         cuts = np.cumsum([len(day) for day in days])[:-1]
         self.centres, self.sigmas = np.split(centres, cuts), np.split(sigmas, cuts)
-        self.extra = np.split(heavy, cuts)
-        """By day and task: the seconds by which a rare long run passed the usual time."""
+        self.rare_seconds = np.split(heavy, cuts)
+        """On each day, a rare long run of each task passed its usual time by this many seconds."""
         self._listed = {}
         for at, day in enumerate(days):
-            self.sigmas[at][day.background] = self.extra[at][day.background] = 0.0
+            self.sigmas[at][day.background] = self.rare_seconds[at][day.background] = 0.0
             self.centres[at][day.background] = day.durations[day.background]
             if any(task.durations for task in day.tasks):
-                self._listed[at] = _ListedRuns(day, self.centres[at], self.sigmas[at], tuned)
+                self._listed[at] = _ListedRuns(day, self.centres[at], self.sigmas[at])
+                self.sigmas[at] = self._listed[at].sigma
         self.vary = bool(self._listed) or len(days) > 1 or bool(sigmas.any())
 
     def draw(self, random: np.random.Generator, day: int, count: int) -> Floats:
-        """Scenarios by tasks."""
+        """The result has a row for each scenario, and a column for each task."""
         listed, sigma = self._listed.get(day), self.sigmas[day]
         centres = listed.draw(random, count) if listed else self.centres[day]
         return centres * np.exp(sigma * random.standard_normal((count, len(sigma))))
 
 
 class _ListedRuns:
-    """Each of a task's `durations` stands for a recorded day. This sets its entry in `sigma`."""
+    """Each of a task's `durations` stands for a recorded day."""
 
-    def __init__(self, day: Workload, centres: Floats, sigma: Floats, tuned: Parameters) -> None:
+    def __init__(self, day: Workload, centres: Floats, sigma: Floats) -> None:
+        self.sigma = sigma = sigma.copy()
         runs = max(len(task.durations) for task in day.tasks)
         self._past = np.zeros((len(day), runs))
         self._counts = np.ones(len(day), np.int64)
@@ -67,7 +87,7 @@ class _ListedRuns:
             self._past[row, : len(past)], self._counts[row] = past, len(past)
             listed[row, : len(past)], sigma[row] = past > 0, 0.0
         rows = np.nonzero(listed)[0]
-        fitted = _fitted(rows, np.log(self._past[listed]), 0.0, tuned)
+        fitted = _fitted(rows, np.log(self._past[listed]), 0.0)
         self._past[listed], sigma[rows] = np.exp(fitted.centre), fitted.sigma
 
     def draw(self, random: np.random.Generator, count: int) -> Floats:
@@ -78,24 +98,28 @@ class _ListedRuns:
 
 
 class _Fitted(NamedTuple):
-    """For each recorded run of a task: how one like it is drawn, in logarithms."""
+    """It tells, in logarithms, how a run like each recorded one is drawn."""
 
     centre: Floats
     sigma: Floats
-    extra: Floats
-    """The seconds by which a rare long run passed the usual time."""
+    rare_seconds: Floats
+    """A rare long run passed the usual time by this many seconds."""
 
 
-def _fitted(step: Ints, logs: Floats, noise: float, tuned: Parameters) -> _Fitted:
+def _fitted(step: Ints, logs: Floats, noise: float) -> _Fitted:
     """To repeat the few recorded times as they are would let a search fit their chance."""
-    kept, borrowed, count = tuned.kept_departure, tuned.borrowed_runs, np.bincount(step)[step]
+    kept, borrowed, count = (
+        DURATIONS.kept_departure,
+        DURATIONS.borrowed_runs,
+        np.bincount(step)[step],
+    )
     off = logs - _medians(step, logs)[step]
     spread = _MAD_TO_SIGMA * _medians(step, np.abs(off))[step]
     # Few runs say little about spread, so each task borrows some from all the others.
     pooled = float(np.median(spread[count > 2])) if (count > 2).any() else noise
     sigma = np.sqrt(((count - 1) * spread**2 + borrowed * pooled**2) / (count - 1 + borrowed))
     sigma *= np.sqrt((count + 1) / count)
-    rare = np.maximum(tuned.rare_sigmas * np.maximum(sigma, pooled), np.log(tuned.shift))
+    rare = np.maximum(DURATIONS.rare_sigmas * np.maximum(sigma, pooled), np.log(DURATIONS.shift))
     odd = np.abs(off) > rare
     usual = (np.bincount(step, logs * ~odd) / np.maximum(np.bincount(step, ~odd), 1))[step]
     return _Fitted(
@@ -106,7 +130,7 @@ def _fitted(step: Ints, logs: Floats, noise: float, tuned: Parameters) -> _Fitte
 
 
 def _steps(deployment: Deployment) -> Ints:
-    """Numbers the tasks so that the same step of the same DAG has one number in every run."""
+    """It numbers the tasks so that the same step of the same DAG has one number in every run."""
     numbers: dict[tuple[str | None, str], int] = {}
     keys = ((t.operator, t.id.removeprefix(t.run or "")) for d in deployment.days for t in d.tasks)
     return np.array([numbers.setdefault(key, len(numbers)) for key in keys], np.int64)
@@ -118,14 +142,14 @@ def _runs(deployment: Deployment) -> Ints:
 
 
 def _paces(run: Ints, off: Floats, enough: int) -> Floats:
-    """By task: how much slower than usual its whole run was, where that is clearly not chance."""
+    """They tell how much slower than usual each task's whole run was, where that is not chance."""
     pace, count = _medians(run, off)[run], np.bincount(run)[run]
     noise = _MAD_TO_SIGMA * _medians(run, np.abs(off - pace))[run]
     return np.where((count >= enough) & (np.abs(pace) * np.sqrt(count) > enough * noise), pace, 0.0)
 
 
 def _medians(group: Ints, values: Floats) -> Floats:
-    """By group. One with no value gets zero."""
+    """It gives one for each group, and zero for a group with no value."""
     counts = np.bincount(group)
     ordered = np.append(values[np.lexsort((values, group))], 0.0)
     first = np.cumsum(counts) - counts
@@ -133,18 +157,18 @@ def _medians(group: Ints, values: Floats) -> Floats:
     return np.where(counts > 0, middle, 0.0)
 
 
-def _after_shifts(step: Ints, logs: Floats, tuned: Parameters) -> Floats:
+def _after_shifts(step: Ints, logs: Floats) -> Floats:
     """Where a task's latest runs all lie beyond its earlier ones, the earlier move to them."""
-    counts, shift = np.bincount(step), np.log(tuned.shift)
+    counts, shift = np.bincount(step), np.log(DURATIONS.shift)
     order = np.argsort(step, kind="stable")
     ends, result = np.cumsum(counts), logs.copy()
     off = (logs - _medians(step, logs)[step])[order]
-    latest = off[np.maximum(ends[:, None] - np.arange(1, tuned.shift_runs + 1), 0)]
+    latest = off[np.maximum(ends[:, None] - np.arange(1, DURATIONS.shift_runs + 1), 0)]
     moved = (latest > shift).all(axis=1) | (latest < -shift).all(axis=1)
-    for shifted in np.flatnonzero(moved & (counts > 2 * tuned.shift_runs)):
-        own = slice(ends[shifted] - counts[shifted], ends[shifted])
-        beyond = off[own] * np.sign(latest[shifted, 0]) > shift
+    for shifted in np.flatnonzero(moved & (counts > 2 * DURATIONS.shift_runs)):
+        runs = slice(ends[shifted] - counts[shifted], ends[shifted])
+        beyond = off[runs] * np.sign(latest[shifted, 0]) > shift
         streak = int(np.argmin(beyond[::-1]))
         if beyond[:-streak].mean() < 0.1:
-            result[order[own][:-streak]] += np.median(off[own][-streak:])
+            result[order[runs][:-streak]] += np.median(off[runs][-streak:])
     return result

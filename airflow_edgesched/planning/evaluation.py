@@ -1,97 +1,165 @@
-"""Judges settings on scenarios that the search never sees, and decides which one is used."""
+"""The one gate: it judges an order on scenarios that the search never sees.
 
-from collections.abc import Sequence
+Only the evaluator can make a `Candidate`, and nothing can change one. So whatever changes a weight
+has to come back here, and a search step may be as rough as it likes.
+"""
+
+from dataclasses import InitVar, dataclass
+from enum import StrEnum
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from airflow_edgesched.planning.measures import Kind
-from airflow_edgesched.planning.objective import Objective, Score
-from airflow_edgesched.planning.plan import Order
-from airflow_edgesched.planning.problem import Problem
+from airflow_edgesched.planning.constraints.weights import Constraints
+from airflow_edgesched.planning.objective import Objective
+from airflow_edgesched.planning.order import Order
 from airflow_edgesched.planning.scenarios import draw
 from airflow_edgesched.scheduling.compiled import Floats
 
-_HARMS = {
-    Kind.HEAVY_RUN: "make a rare heavy run of {} longer",
-    Kind.PINNED_TASK: "delay a task of {} that has a priority of its own",
-    Kind.MISSED: "put the deadline of {} at risk",
-    Kind.TIMEOUT: "bring {} too near to a timeout",
-    Kind.UNREAD_TIMEOUT: "make a sensor of {} wait longer than it ever has. Its timeout cannot be "
-    "read until that DAG opts in",
-}
+
+@dataclass(frozen=True)
+class EvaluationParams:
+    tasks: float = 1.2e6
+    """An order is judged on as many scenarios as hold this many tasks."""
+    scenarios: tuple[int, int] = (64, 200)
+    """That number of scenarios stays within these."""
+    few_scenarios: int = 32
+    """This many do for an estimate, and where no two orders have to be told apart."""
+    least_margin: float = 0.4
+    """A promise is broken if its delay passes the tolerance with this share of its margin."""
+    margin_penalty: float = 0.15
+    """Each tolerance by which the whole margin is not kept costs this share of all run time. So an
+    order that is 10% shorter wins if it lacks half a tolerance. It is no bar, because the only
+    order that keeps every margin may be the author's."""
+    margin_of_plan_in_use: float = 0.3
+    """The plan in use needs only this share of the margin, so that it does not fail by chance."""
+    miss_step: float = 0.2
+    """Missed deadlines count in steps of this share of those as written, so that one that is saved
+    by chance cannot excuse a late DAG."""
+    least_miss_step: float = 0.1
+    """A step is at least this many misses a day."""
+    clearly: float = 2.5
+    """An order is shorter than another only if it leads by this many standard errors."""
 
 
-class Candidate(NamedTuple):
-    name: str
-    """Of what found the setting."""
+EVALUATION = EvaluationParams()
+
+
+class Start(StrEnum):
+    """The search for an order began from one of these."""
+
+    AUTHOR = "author"
+    RULE = "rule"
+    POLICY = "policy"
+    PLAN_IN_USE = "plan in use"
+
+
+class Score(NamedTuple):
+    """Lower is better, and each term counts before the next."""
+
+    deadlocks: bool
+    failures: int
+    """This many runs and waits come nearer to a timeout than as written."""
+    missed: int
+    """The missed deadlines grow by this many steps."""
+    later: int
+    """This many other promises are broken."""
+    cost: float
+    """It is the seconds of all runs of a day, with the penalties for edges and thin margins."""
+
+
+_FROM_THE_EVALUATOR = object()
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
     order: Order
+    start: Start
+    searched: bool
+    """The search has moved it away from its start."""
     sums: Floats
     violation: Floats
-    """By measure. Above 1, it is more than we allow."""
-    key: Score
+    """It is in tolerances for each measure, with the confidence margin."""
+    score: Score
+    seal: InitVar[object]
+
+    def __post_init__(self, seal: object) -> None:
+        if seal is not _FROM_THE_EVALUATOR:
+            raise TypeError("only Evaluator.judge makes a Candidate")
+        self.sums.flags.writeable = self.violation.flags.writeable = False
 
     @property
-    def harmless(self) -> bool:
-        return not (self.key.deadlocks or self.key.timeouts or self.key.later)
+    def keeps_promises(self) -> bool:
+        return not (self.score.deadlocks or self.score.failures or self.score.later)
 
 
 class Evaluator:
     def __init__(
-        self,
-        problem: Problem,
-        unplanned: Order,
-        random: np.random.Generator,
-        most: int | None = None,
+        self, constraints: Constraints, random: np.random.Generator, few_scenarios: bool = False
     ) -> None:
-        self._problem, tuned = problem, problem.parameters
-        count = int(np.clip(tuned.judged_tasks // problem.tasks_a_day, *tuned.judged_scenarios))
-        self.objective = Objective(draw(problem, random, min(count, most or count)), unplanned)
-        # The author's order is what the others are set against, so there is no doubt about it.
-        self.author = self._verdict("author", unplanned, self.objective.unplanned, doubt=0.0)
+        self.constraints, self.problem = constraints, constraints.problem
+        count = int(np.clip(EVALUATION.tasks // self.problem.tasks_a_day, *EVALUATION.scenarios))
+        if few_scenarios or self.problem.estimate:
+            count = EVALUATION.few_scenarios
+        self.objective = Objective(draw(self.problem, random, count), constraints.unchanged)
+        self.author = self._candidate(constraints.unplanned, Start.AUTHOR, False, margin=0.0)
+        """It leaves the DAGs as written. The others are set against it, so it needs no margin."""
 
-    def judge(self, name: str, order: Order, doubt: float = 1.0) -> Candidate:
-        return self._verdict(name, order, self.objective.scenarios.measure(order), doubt)
+    @property
+    def can_judge(self) -> bool:
+        return bool(self.objective.usable.mean() >= 0.5)
 
-    def _verdict(self, name: str, order: Order, sums: Floats, doubt: float) -> Candidate:
-        violation, key = (
-            self.objective.violation(sums, doubt),
-            self.objective.key(order, sums, doubt),
+    def judge(self, order: Order, start: Start, searched: bool = True) -> Candidate:
+        """The candidate has the nearest order that the constraints allow."""
+        return self._candidate(self.constraints.nearest(order), start, searched, 1.0)
+
+    @cached_property
+    def in_use(self) -> Candidate | None:
+        if (order := self.constraints.in_use) is None:
+            return None
+        return self._candidate(order, Start.PLAN_IN_USE, False, EVALUATION.margin_of_plan_in_use)
+
+    def _candidate(self, order: Order, start: Start, searched: bool, margin: float) -> Candidate:
+        sums = self.objective.scenarios.measure(order)
+        violation = self.objective.violation(sums, margin)
+        score = self._score(order, sums, violation, margin)
+        frozen = order.read_only()
+        return Candidate(frozen, start, searched, sums, violation, score, _FROM_THE_EVALUATOR)
+
+    def _score(self, order: Order, sums: Floats, violation: Floats, margin: float) -> Score:
+        objective = self.objective
+        if objective.deadlocks(sums):
+            return Score(True, 0, 0, 0, np.inf)
+        broken = objective.violation(sums, margin * EVALUATION.least_margin) > 1
+        before, after = (
+            objective.daily(s, objective.is_missed) for s in (objective.as_written, sums)
         )
-        return Candidate(name, order, sums, violation, key)
-
-    def beats(self, one: Candidate, other: Candidate, gain: float) -> bool:
-        """By the key. Where only run time differs, by the share `gain` and by more than chance."""
-        if one.key[:-1] != other.key[:-1] or one.key.deadlocks:
-            return one.key < other.key
-        return one.key.cost < other.key.cost and self.saves(one, other, gain)
+        step = max(EVALUATION.miss_step * before, EVALUATION.least_miss_step)
+        lacking = np.maximum(violation - 1, 0.0).sum()
+        penalty = EVALUATION.margin_penalty * lacking * objective.daily(sums, objective.is_run)
+        return Score(
+            deadlocks=False,
+            failures=int((broken & objective.is_failure).sum()),
+            missed=round((after - before) / step),
+            later=int((broken & ~objective.is_failure).sum()),
+            cost=objective.cost(order, sums, 0.0, 1.0) + penalty,
+        )
 
     def saves(self, one: Candidate, other: Candidate, gain: float) -> bool:
-        """The share is of the DAGs that change, so that a long neighbour cannot hide a gain."""
-        problem, objective = self._problem, self.objective
+        """The share `gain` is of the DAGs that change, so that a long neighbour cannot hide it."""
+        problem, objective = self.problem, self.objective
         differs = one.order.weights != other.order.weights
         differs[np.concatenate([one.order.edges, other.order.edges])] = True
         changed = problem.deployment.leader[problem.profile.dag_of[differs]]
         concerned = objective.is_run & np.isin(problem.measures.dag, changed)
         before = other.sums[objective.usable][:, concerned].sum(axis=1).mean()
         saved, error = objective.saving(one.sums, other.sums)
-        return bool(saved > max(problem.parameters.clearly * error, (gain + 1e-12) * before))
+        return bool(saved > max(EVALUATION.clearly * error, (gain + 1e-12) * before))
 
-    def late(self, candidate: Candidate) -> tuple[str, ...]:
-        violation = self.objective.violation(candidate.sums, self._problem.parameters.least_doubt)
-        dags = self._problem.measures.dag[(violation > 1) & (not candidate.harmless)]
-        return tuple(self._problem.deployment.dags[dag].id for dag in np.unique(dags))
-
-    def refusal(self, tried: Sequence[Candidate], gain: float) -> str:
-        """Why none of these beat the author's order."""
-        ending = [candidate for candidate in tried if not candidate.key.deadlocks]
-        if tried and not ending:
-            return "every order found can deadlock"
-        shorter = [v for v in ending if not v.harmless and self.saves(v, self.author, gain)]
-        if not shorter:
-            return f"no order found is clearly {gain:.0%} shorter"
-        worst = min(shorter, key=lambda candidate: candidate.key).violation.argmax()
-        measures = self._problem.measures
-        violation = _HARMS.get(measures.kind[worst], "make {} finish later")
-        dag_id = self._problem.deployment.dags[measures.dag[worst]].id
-        return f"every shorter order found would {violation.format(dag_id)}"
+    def late_dags(self, candidate: Candidate) -> tuple[str, ...]:
+        if candidate.keeps_promises:
+            return ()
+        broken = self.objective.violation(candidate.sums, EVALUATION.least_margin) > 1
+        dags = np.unique(self.problem.measures.dag[broken])
+        return tuple(self.problem.deployment.dags[dag].id for dag in dags)

@@ -1,32 +1,66 @@
 """A deployment with all that is worked out once for planning it."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from airflow_edgesched.planning.day_view import DayView
 from airflow_edgesched.planning.durations import Durations
-from airflow_edgesched.planning.measures import Measures
-from airflow_edgesched.planning.parameters import Parameters
+from airflow_edgesched.planning.measures import Readings
+from airflow_edgesched.planning.promises import PROMISES, Promise
 from airflow_edgesched.scheduling.compiled import Ints
 from airflow_edgesched.scheduling.deployment import Deployment
 from airflow_edgesched.scheduling.profile import Profile
 from airflow_edgesched.scheduling.replay import run_ranks, task_edges
+from airflow_edgesched.scheduling.simulator import NO_EDGES
+
+
+class Measures:
+    """It numbers the measures of all promises. Its arrays have an entry for each measure."""
+
+    def __init__(self, days: Sequence[DayView]) -> None:
+        numbers: dict[tuple[Promise, int, int], int] = {}
+        self.days = [
+            Readings.of(
+                [
+                    (
+                        numbers.setdefault((promise, r.dag, r.operator), len(numbers)),
+                        promise.shape,
+                        r,
+                    )
+                    for promise in PROMISES
+                    for r in promise.readings(day)
+                ]
+            )
+            for day in days
+        ]
+        self.promises = [promise for promise, _, _ in numbers]
+        self.dag, self.shape, self.rank = np.array(
+            [(dag, promise.shape, promise.rank) for promise, dag, _ in numbers], np.int64
+        ).T
+        self.of_promise = {p: np.flatnonzero([q is p for q in self.promises]) for p in PROMISES}
+        self.counts = np.array([np.bincount(d.measure, minlength=len(numbers)) for d in self.days])
+        """It counts the readings by day and measure."""
+
+    def __len__(self) -> int:
+        return len(self.promises)
 
 
 class Problem:
-    def __init__(
-        self, deployment: Deployment, noise: float, parameters: Parameters | None = None
-    ) -> None:
-        self.deployment, self.profile = deployment, Profile(deployment)
-        self.parameters = parameters or Parameters()
-        self.durations = Durations(deployment, noise, self.parameters)
-        self.measures = Measures(self.profile, self.durations, self.parameters)
+    def __init__(self, deployment: Deployment, noise: float, estimate: bool = False) -> None:
+        """`noise` and `estimate` are those of `PlanOptions`."""
+        self.deployment, self.profile, self.estimate = deployment, Profile(deployment), estimate
+        self.durations = Durations(deployment, noise)
+        days = enumerate(self.durations.rare_seconds)
+        self.measures = Measures([DayView(self.profile, number, rare) for number, rare in days])
         self.tasks_a_day = sum(map(len, deployment.days)) / len(deployment.days)
         self.run_ranks = [run_ranks(day) for day in deployment.days]
         self._edges: dict[tuple[int, int, int], Ints] = {}
 
     def edges_on(self, day: int, edges: Ints) -> Ints:
-        """Edges between operators, as edges between that day's tasks."""
+        """It turns edges between operators into edges between that day's tasks."""
         if not len(edges):
-            return edges
+            return NO_EDGES
         workload, operator = self.deployment.days[day], self.deployment.operator_of[day]
         keys = [(day, before, after) for before, after in edges.tolist()]
         for key, edge in zip(keys, edges):

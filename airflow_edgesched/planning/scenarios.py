@@ -1,4 +1,4 @@
-"""Days that the future might bring, and how a setting fares on them."""
+"""Days that the future might bring, and how an order fares on them."""
 
 from __future__ import annotations
 
@@ -8,20 +8,19 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from airflow_edgesched.planning.measures import Kind, Readings, risk
-from airflow_edgesched.planning.plan import Order
+from airflow_edgesched.planning.measures import Readings, value_of
+from airflow_edgesched.planning.order import Order
 from airflow_edgesched.planning.problem import Problem
 from airflow_edgesched.scheduling.arrays import DayArrays
-from airflow_edgesched.scheduling.compiled import Floats, Ints, in_threads, inlined, kernel
-from airflow_edgesched.scheduling.dispatch import ENDS, STARTS, dispatch
+from airflow_edgesched.scheduling.compiled import Floats, Ints, in_threads, kernel
+from airflow_edgesched.scheduling.dispatch import dispatch
 from airflow_edgesched.scheduling.simulator import Schedule, simulate
 from airflow_edgesched.scheduling.workload import Workload
 
 _TASKS_A_BATCH = 1500
-"""Enough for a call into the kernel to be worth its cost."""
+"""With this many tasks, a call into the kernel is worth its cost."""
 TASKS_FOR_THREADS = 6000
-"""With fewer, starting a second thread costs more than it saves."""
-_RISK, _MISSED, _TIMEOUT = int(Kind.RISK), int(Kind.MISSED), int(Kind.TIMEOUT)
+"""With fewer tasks, starting a second thread costs more than it saves."""
 
 
 class Batch(NamedTuple):
@@ -31,13 +30,13 @@ class Batch(NamedTuple):
     rows: slice
     durations: Floats
     shuffles: NDArray[np.int32]
-    """For each scenario, the tasks in the order that wins ties."""
+    """Each scenario lists its tasks in the order that wins ties."""
     lags: Floats
-    """For each scenario, the seconds that an added edge costs."""
+    """In each scenario, an added edge costs this many seconds."""
 
 
 def draw(problem: Problem, random: np.random.Generator, count: int) -> Scenarios:
-    """At most `count`. Every day is used equally often, if there are enough for that."""
+    """It draws at most `count`. Every day is used equally often, if there are enough for that."""
     deployment = problem.deployment
     days, batches, done = random.permutation(len(deployment.days))[:count], [], 0
     each = count // len(days)
@@ -63,13 +62,13 @@ class Scenarios:
         self.problem, self.batches = problem, batches
         self.index = [(batch, row) for batch in batches for row in range(len(batch.durations))]
         self.counts = problem.measures.counts[[batch.day for batch, _ in self.index]]
-        """Readings by scenario and measure."""
+        """It counts the readings by scenario and measure."""
 
     def __len__(self) -> int:
         return len(self.index)
 
     def measure(self, order: Order, threads: bool = True, former: bool = False) -> Floats:
-        """The sum of each measure's readings, by scenario. It is infinite after a deadlock.
+        """It adds up each measure's readings in each scenario. A deadlock makes that infinite.
 
         With `former`, limits have the sizes from before they were changed for a plan.
         """
@@ -88,7 +87,8 @@ class Scenarios:
     def measure_batch(
         self, batch: Batch, level: Ints, edges: Ints, sums: Floats, former: bool = False
     ) -> tuple[Floats, Ints]:
-        """Fills the batch's rows of `sums`. Returns what `dispatch` wrote for each scenario."""
+        """It fills the batch's rows of `sums`, and returns what `dispatch` wrote for each
+        scenario."""
         problem, deployment = self.problem, self.problem.deployment
         days = deployment.former_days if former else deployment.days
         return _measure(
@@ -98,7 +98,7 @@ class Scenarios:
         )  # fmt: skip
 
     def schedule(self, number: int, order: Order, day: Workload | None = None) -> Schedule:
-        """One scenario in full. `day` stands in for its recorded day, as one with more slots."""
+        """It simulates one scenario. `day` replaces its recorded day, as one with more slots."""
         (batch, row), deployment = self.index[number], self.problem.deployment
         shuffle, operator = batch.shuffles[row], deployment.operator_of[batch.day]
         ranking = shuffle[np.argsort(-order.weights[operator[shuffle]], kind="stable")]
@@ -108,7 +108,7 @@ class Scenarios:
 
 
 def levels(weights: Ints) -> Ints:
-    """0 for the operators served first, 1 for the next, and so on."""
+    """The operators that are served first get 0, the next get 1, and so on."""
     return _dense_ranks(weights, np.argsort(weights))
 
 
@@ -154,24 +154,5 @@ def _measure(
             continue
         sums[row] = 0.0
         for at in range(len(readings.measure)):
-            value = max(last_end(readings, at, timeline) - origin_of(readings, at, timeline), 0.0)
-            if readings.kind[at] == _MISSED:
-                value = 1.0 if value > readings.limit[at] else 0.0
-            elif readings.kind[at] >= _RISK:
-                value = risk(value, readings.onset[at], readings.limit[at])
-            sums[row, readings.measure[at]] += value
+            sums[row, readings.measure[at]] += value_of(readings, at, timeline)
     return timelines, logs
-
-
-@inlined
-def last_end(readings: Readings, at: int, timeline: Floats) -> float:
-    end = 0.0
-    for member in range(readings.first_task[at], readings.first_task[at + 1]):
-        end = max(end, timeline[ENDS, readings.tasks[member]])
-    return end
-
-
-@inlined
-def origin_of(readings: Readings, at: int, timeline: Floats) -> float:
-    task, row = readings.origin_task[at], STARTS if readings.kind[at] >= _TIMEOUT else ENDS
-    return timeline[row, task] if task >= 0 else readings.origin[at]

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import cache
 
 from airflow_edgesched.planning.budget import Budget
-from airflow_edgesched.planning.plan import PlanOptions
+from airflow_edgesched.planning.options import PlanOptions
 from airflow_edgesched.planning.planner import make_plan
 from airflow_edgesched.planning.problem import Problem
 from airflow_edgesched.scheduling.compiled import announcing_compilation
@@ -14,7 +14,7 @@ from airflow_edgesched.scheduling.workload import Workload
 
 
 def compile_kernels(use_policy: bool = True, say: Callable[[str], None] | None = None) -> None:
-    """The first time ever, this compiles them."""
+    """It loads the kernels, and compiles them the first time ever."""
     with announcing_compilation(say):
         _plan_a_toy(use_policy)
 

@@ -15,8 +15,6 @@ from airflow_edgesched.refresh.pools import lacks_its_plans, resized
 from airflow_edgesched.refresh.publish import forget_deleted_dags, publish, with_handover
 from airflow_edgesched.store.packing import KEY_PREFIX
 
-_YIELDS = 1.02
-
 
 @dataclass(frozen=True)
 class Changes:
@@ -88,9 +86,12 @@ def store(source: Source, stored: Mapping[str, StoredDag], changes: Changes) -> 
         own.withdrawals = {
             d: w for d, w in own.withdrawals.items() if d not in forgotten
         } | withdrawn
-        factors = {d: 1 - r.forecast.gain for d, r in reports.items() if r.forecast}
-        own.yields = {
-            d: f for d, f in (own.yields | factors).items() if f > _YIELDS and d not in gone
+        kept = {d: factor for d, factor in own.yields.items() if d not in reports and d not in gone}
+        own.yields = kept | {
+            dag_id: 1 - forecast.gain
+            for dag_id, dag in reports.items()
+            if (forecast := dag.forecast)
+            and empty.tolerance.is_later(forecast.before.median, forecast.after.median)
         }
         if not own.dag_ids and not any(dag.found for dag in stored.values()):
             own.first_plan = empty.as_of

@@ -11,13 +11,14 @@ from typing import Literal
 from airflow_edgesched.airflow_io.state import Withdrawal
 from airflow_edgesched.analysis.figures import Forecast
 from airflow_edgesched.analysis.observed import observe
-from airflow_edgesched.analysis.preview import PlannedPart, empty_report, plan_part
+from airflow_edgesched.analysis.preview import Preview, empty_report
 from airflow_edgesched.analysis.report import DagReport, Report
 from airflow_edgesched.analysis.survey import Survey, plan_options
 from airflow_edgesched.clock import clock, listed
 from airflow_edgesched.errors import EdgeschedError
 from airflow_edgesched.history.stored_dag import StoredDag
 from airflow_edgesched.planning.parts import Part, divide, shared_out
+from airflow_edgesched.planning.planner import PlannedPart, plan_part
 from airflow_edgesched.refresh.withdrawal import harmful_plans, may_try_again
 from airflow_edgesched.scheduling.deployment import Deployment
 from airflow_edgesched.store import tags
@@ -29,29 +30,29 @@ log = logging.getLogger(__name__)
 Action = Literal["planned", "kept", "none", "withdrawn", "held", "skipped", "failed"]
 _FORECAST_DRIFT = 0.2
 _LARGE = 500
-"""Tasks. A smaller part is planned too quickly for its progress to be worth a line."""
+"""A part with fewer tasks is planned too quickly for its progress to be worth a line."""
 
 
 @dataclass(frozen=True)
 class Request:
     dag_ids: Sequence[str]
-    """The DAGs to refresh."""
+    """These DAGs are to be refreshed."""
     now: float
     resumed: Sequence[str] = ()
     broken: Sequence[str] = ()
-    """Their files do not import."""
+    """The files of these DAGs do not import."""
     budget: float | None = None
     use_policy: bool = True
     evaluations: int | None = None
     pools: Mapping[str, int] = field(default_factory=dict)
-    """The sizes to plan for."""
+    """The plan is made for pools of these sizes."""
 
 
 @dataclass(frozen=True)
 class Decision:
     dag_id: str
     action: Action | None
-    """None for a DAG that was not to be refreshed, and is only reported on."""
+    """It is None for a DAG that was not to be refreshed, and is only reported on."""
     reason: str
     record: Record | None = None
     report: DagReport | None = None
@@ -68,7 +69,7 @@ class Decider:
         self._harm = harmful_plans(survey, request.now)
         settled = (self._without_planning(dag_id) for dag_id in request.dag_ids)
         self.settled = {decision.dag_id: decision for decision in settled if decision}
-        """For the DAGs that need no planning."""
+        """These decisions are for the DAGs that need no planning."""
         self._open = set(request.dag_ids) - self.settled.keys()
 
     @cached_property
@@ -84,10 +85,13 @@ class Decider:
 
     @cached_property
     def report(self) -> Report:
-        return empty_report(self._deployment, self._request.now)
+        report = empty_report(self._deployment, self._request.now)
+        return report.model_copy(
+            update={"unavoidable_delay": round(self.survey.tolerance.least, 3)}
+        )
 
     def decide(self, numbers: Sequence[int]) -> Iterator[Decision]:
-        """For every DAG in these parts."""
+        """It yields a decision for every DAG in these parts."""
         request = self._request
         options = plan_options(
             len(self._open), request.budget, request.use_policy, request.evaluations
@@ -97,15 +101,16 @@ class Decider:
         for number in numbers:
             part = self.parts[number]
             try:
-                own = (
+                share = (
                     replace(shares[number], say=self._say)
                     if len(part.operators) > _LARGE
                     else shares[number]
                 )
-                planned = plan_part(part, own, in_use, self.survey.backtest)
-                own.say("Working out the forecasts")
-                reports = planned.reports(self.report.grid)
-                yield from [self._decision(planned, reports[dag_id]) for dag_id in part.dag_ids]
+                planned = plan_part(part, share, in_use, self.survey.backtest.misfits)
+                share.say("Working out the forecasts")
+                preview = Preview(planned, self.survey.backtest)
+                reports = preview.reports(self.report.grid)
+                yield from [self._decision(preview, reports[dag_id]) for dag_id in part.dag_ids]
             except Exception as error:
                 log.debug("Planning %s failed", part.dag_ids, exc_info=error)
                 reason = str(error) if isinstance(error, EdgeschedError) else repr(error)
@@ -116,8 +121,8 @@ class Decider:
         return dag.record or Record("").about(dag.author)
 
     def _without_planning(self, dag_id: str) -> Decision | None:
-        if cause_of_failure := self.survey.history.problems.get(dag_id):
-            return Decision(dag_id, "failed", cause_of_failure)
+        if problem := self.survey.history.problems.get(dag_id):
+            return Decision(dag_id, "failed", problem)
         dag, resumed = self.survey.stored[dag_id], dag_id in self._request.resumed
         if isinstance(dag.problem, NewerRecordError):
             return Decision(dag_id, "skipped", str(dag.problem))
@@ -136,13 +141,14 @@ class Decider:
         if stays_out and not resumed:
             return Decision(dag_id, "held" if record.held else "none", record.reason, record)
         record = replace(record, held=False, withdrawn=None)
-        cause = self.survey.modelled.cannot_plan.get(dag_id)
+        cause = str(self.survey.modelled.cannot_plan.get(dag_id) or "")
         cause = "its file does not import" if dag_id in self._request.broken else cause
         if cause and record.plan:  # A pool that is closed for an hour is no cause to drop a plan.
             return Decision(dag_id, "kept", record.reason, record)
         return Decision(dag_id, "none", cause, replace(record, reason=cause)) if cause else None
 
-    def _decision(self, planned: PlannedPart, report: DagReport) -> Decision:
+    def _decision(self, preview: Preview, report: DagReport) -> Decision:
+        planned = preview.planned
         dag_id, forecast = report.dag_id, report.forecast
         dag = self.survey.stored[dag_id]
         report.observed = observe(self.survey, dag_id)
@@ -160,11 +166,11 @@ class Decider:
         grouped = group and sum(d.group == group for d in planned.problem.deployment.dags) > 1
         reason = report.reason + "; its group as a whole ends sooner" * bool(grouped)
         if new is None:
-            action, reason = "none", report.reason.replace("order cannot help", "no gain")
+            action, reason = "none", preview.reason(dag_id, forecast, "no gain")
             if forecast and forecast.changed:
                 reason = _without_a_plan_of_its_own(forecast)
-            if dag_id in planned.left_alone:
-                reason = f"left as written: {planned.left_alone[dag_id]}"
+            if dag_id in planned.plan.left_alone:
+                reason = f"left as written: {planned.plan.left_alone[dag_id]}"
         elif old and new.weights == keyed(dag.weights) and new.edges == old.edges:
             action, new = "kept", _kept(old, new)
             reason = (
@@ -182,9 +188,13 @@ class Decider:
     ) -> StoredPlan | None:
         assert dag.author
         deployment, order = planned.problem.deployment, planned.plan.order
-        own = planned.problem.profile.operators_of[deployment.dag_index[report.dag_id]].tolist()
+        operators = planned.problem.profile.operators_of[
+            deployment.dag_index[report.dag_id]
+        ].tolist()
         names = {
-            at: name for at in own if (name := deployment.operators[at].task_id) in dag.author.tasks
+            at: name
+            for at in operators
+            if (name := deployment.operators[at].task_id) in dag.author.tasks
         }
         pairs = sorted((names[a], names[b]) for a, b in order.edges.tolist() if a in names)
         weights = {name: int(order.weights[at]) for at, name in names.items()}
@@ -193,7 +203,7 @@ class Decider:
         edges = Edges.of(pairs, tags.digest(str(self._request.now), 6))
         for known in (dag.live_edges, dag.plan.edges if dag.plan else edges):
             edges = known if sorted(known.pairs) == sorted(edges.pairs) else edges
-        others = order.weights if order.fallback_weights is None else order.fallback_weights
+        others = (planned.plan.fallback or planned.plan.candidate).order.weights
         fallback = keyed({name: int(others[at]) for at, name in names.items()}) if pairs else None
         forecast = report.forecast
         predicted = [forecast.before.median, forecast.after.median] if forecast else None

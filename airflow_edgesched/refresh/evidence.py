@@ -22,13 +22,18 @@ from airflow_edgesched.store import deadlines, tags
 from airflow_edgesched.store.dag_structure import DagStructure
 
 RUNS_TO_JUDGE = 3
-SLOWER = 1.15
+WITHDRAWN_AT = 3.0
+"""A plan goes once runs are later by this many tolerances, since measured times vary a lot."""
 STUCK_SECONDS = 300.0
 _LATEST_RUNS = 10
-_SLOWER_SECONDS, _CLEARLY = 10.0, 4.0
+_CLEARLY = 4.0
+"""Runs must be slower by this many standard errors."""
 _STUCK = 3.0
+"""A run is stuck after this many times the longest earlier run, and `STUCK_SECONDS` more."""
 _BY_CHANCE = 0.01
+"""Failures count against a plan if chance would give as many with less than this probability."""
 _NEAR_ITS_TIMEOUT = 0.95
+"""A failure after this share of a timeout is taken for that timeout."""
 
 Runs = Sequence[RecordedRun]
 
@@ -110,7 +115,7 @@ def failed_tasks(run: RecordedRun) -> set[str]:
 def usual_failures(runs: Runs) -> set[str]:
     """A task that fails in most runs anyway, such as a data test, tells nothing."""
     failed = [failed_tasks(run) for run in runs]
-    return {t for t in set().union(*failed) if sum(t in own for own in failed) >= len(runs) / 2}
+    return {t for t in set().union(*failed) if sum(t in tasks for tasks in failed) >= len(runs) / 2}
 
 
 def _failures(dag: DagStructure, before: Runs, after: Runs, undisturbed: Runs) -> Harm | None:
@@ -154,7 +159,7 @@ def _timed_out(dag: DagStructure, run: RecordedRun, failed: set[str]) -> bool:
 
 
 def _order_has_a_say(dag: DagStructure, task_id: str) -> bool:
-    """Not in a sensor's failure, nor in that of a task that all others come before or after."""
+    """Order cannot fail a sensor, nor a task that all others come before or after."""
     if task_id not in dag.tasks:
         return True
     related = dag.reachable([task_id]) | dag.reachable([task_id], upward=True)
@@ -172,18 +177,20 @@ def _slowness(survey: Survey, dag: DagStructure, before: Runs, after: Runs) -> H
     was, took = (median(run.seconds for run in runs) for runs in (before, after))
     growth = _growth(dag, before, after)
     expected = was * growth * _predicted_yield(survey, dag.dag_id)
-    own = [deadlines.deadline_of(dag.tags, run.due, run.run.logical, was) for run in after]
-    in_time = all(deadline and run.seconds <= deadline.seconds for run, deadline in zip(after, own))
+    limits = [deadlines.deadline_of(dag.tags, run.due, run.run.logical, was) for run in after]
+    in_time = all(
+        deadline and run.seconds <= deadline.seconds for run, deadline in zip(after, limits)
+    )
 
     # The spread without outliers, so that one heavy night before the plan does not hide harm.
     spread = 1.4826 * median(abs(value - median(old)) for value in old) if len(old) > 4 else 0.1
     error = max(spread, min(stdev(new), 0.3)) * math.sqrt(1 / len(old) + 1 / len(new))
-    slower = took > max(SLOWER * expected, expected + _SLOWER_SECONDS)
+    slower = survey.tolerance.is_later(expected, took, WITHDRAWN_AT)
     lasting = min(run.seconds for run in after[-RUNS_TO_JUDGE:]) > expected
     if not (slower and lasting) or in_time or math.log(took / expected) <= _CLEARLY * error:
         return None
 
-    slow = [run for run in after if run.seconds > SLOWER * expected]
+    slow = [run for run in after if survey.tolerance.is_later(expected, run.seconds, WITHDRAWN_AT)]
     what, half = (
         f"runs take {clock(took)}, against {clock(was)} before (measured)",
         (took - expected) / 2,
@@ -192,10 +199,10 @@ def _slowness(survey: Survey, dag: DagStructure, before: Runs, after: Runs) -> H
     if works[1] - growth * works[0] > half:  # Tasks may slow each other down.
         return Harm(what, slow, False, took)
     compared = [(run, survey.compared[run.name]) for run in after if run.name in survey.compared]
-    if compared and median(own.planned - own.as_written for _, own in compared) > half:
+    if compared and median(replay.planned - replay.as_written for _, replay in compared) > half:
         return Harm(what, slow, False, took)
     explained = (
-        compared and median(abs(own.planned / r.seconds - 1) for r, own in compared) <= CLOSE
+        compared and median(abs(replay.planned / r.seconds - 1) for r, replay in compared) <= CLOSE
     )
     return None if explained else Harm(what, slow, True, took)
 
@@ -209,13 +216,13 @@ def _predicted_yield(survey: Survey, dag_id: str) -> float:
 
 
 def _working(runs: Runs) -> list[RecordedRun]:
-    """Without the runs that found nothing to do."""
+    """It leaves out the runs that found nothing to do."""
     counts = [len(run.tries) for run in runs]
     return [run for run, count in zip(runs, counts) if count >= max(counts) / 3]
 
 
 def _work_of(dag: DagStructure, run: RecordedRun) -> dict[str, float]:
-    """By task, its longest instance. What a task waits is not work."""
+    """It gives the seconds of each task's longest instance. What a task waits is not work."""
     found: dict[str, float] = {}
     for ti in run.tries:
         if (task := dag.tasks.get(ti.task_id)) and not (task.sensor or task.waits_for_run):
@@ -236,7 +243,7 @@ def _growth(dag: DagStructure, before: Runs, after: Runs) -> float:
 
     def usual(runs: Runs) -> dict[str, float]:
         works = [_work_of(dag, run) for run in runs]
-        return {t: median(own[t] for own in works if t in own) for t in set().union(*works)}
+        return {t: median(work[t] for work in works if t in work) for t in set().union(*works)}
 
     old, new = usual(before), usual(after)
     ratios = [new[task] / old[task] for task in old if task in new and old[task] > 0]

@@ -35,7 +35,7 @@ class _Reading:
 class _Planning:
     request: Request
     variables: dict[str, str]
-    """As they were when the work was divided, so that every worker finds the same parts."""
+    """They are as they were when the work was divided, so every worker finds the same parts."""
     parts: list[int]
 
 
@@ -46,7 +46,7 @@ class _Decided:
 
 
 def divide_reading(source: Source) -> list[str]:
-    """Nothing, if no DAG has opted in."""
+    """It gives no share if no DAG has opted in."""
     listings = source.dags()
     planned, dag_ids = opted_in(listings), list(listings)
     if not planned or not settings.enabled():
@@ -95,7 +95,9 @@ def store_all(
     """In one step, so that the index and the report have one writer."""
     survey = Survey(History.from_packed(histories), _unpacked(_Planning, shares[0]).variables)
     decided = [_unpacked(_Decided, result) for result in results]
-    decisions = sorted((d for own in decided for d in own.decisions), key=lambda d: bool(d.report))
+    decisions = sorted(
+        (d for result in decided for d in result.decisions), key=lambda d: bool(d.report)
+    )
     return store(source, survey.stored, Changes(decisions, decided[0].report))
 
 

@@ -6,7 +6,7 @@ from airflow_edgesched.airflow_io.source import Pool
 from airflow_edgesched.airflow_io.state import DeploymentState, Resize
 
 _KEPT_FOR = 90 * 86_400
-"""Seconds after it ended. Until then, history may hold days that had that size."""
+"""A resize is remembered for these seconds after its end, while history may still show it."""
 
 
 def resized(
@@ -16,20 +16,20 @@ def resized(
     dag_ids: list[str],
     now: float,
 ) -> list[Resize]:
-    """`DeploymentState.resizes` once the pools have these sizes, for the plans of these DAGs."""
-    standing = {own.pool: own for own in state.standing(pools)}
+    """It gives the resizes on record once the pools have these sizes, for these DAGs' plans."""
+    standing = {resize.pool: resize for resize in state.standing(pools)}
     sizes = {name: size for name, size in sizes.items() if size != pools[name].slots}
     found = [
-        own
-        if own.until or (own in standing.values() and own.pool not in sizes)
-        else own.model_copy(update={"until": now})
-        for own in state.resizes
+        resize
+        if resize.until or (resize in standing.values() and resize.pool not in sizes)
+        else resize.model_copy(update={"until": now})
+        for resize in state.resizes
     ]
     for name, slots in sizes.items():
         was = standing[name].was if name in standing else pools[name].slots
         if was != slots:
             found.append(Resize(pool=name, was=was, slots=slots, since=now, dag_ids=dag_ids))
-    return [own for own in found if now - (own.until or now) < _KEPT_FOR]
+    return [resize for resize in found if now - (resize.until or now) < _KEPT_FOR]
 
 
 def lacks_its_plans(resize: Resize, planned: Collection[str], existing: Collection[str]) -> bool:

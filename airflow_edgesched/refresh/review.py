@@ -30,7 +30,7 @@ class Difference(NamedTuple):
     """What would change in one DAG."""
 
     weights: dict[str, tuple[int, int]]
-    """By task id: today's, and the new one."""
+    """Each task that changes has today's weight and the new one."""
     added_edges: list[tuple[str, str]]
     removed_edges: list[tuple[str, str]]
 
@@ -40,7 +40,9 @@ def difference(dag: StoredDag, decision: Decision) -> Difference:
         return Difference({}, [], [])
     plan = decision.record.plan
     new = weights_for(dag.author, plan.weights) if plan else dag.author.effective_weights
-    had, has = ((own.edges if own else Edges()).named(dag.author) for own in (dag.plan, plan))
+    had, has = (
+        (version.edges if version else Edges()).named(dag.author) for version in (dag.plan, plan)
+    )
     return Difference(
         {
             task: (dag.weights[task], weight)
@@ -57,7 +59,7 @@ class _Reviewed:
     changes: Changes
     dags: dict[str, str]
     plans: dict[str, str]
-    """Both are hashes, by DAG id, of what the plan rests on."""
+    """Both hold a hash, for each DAG, of what the plan rests on."""
     pools: dict[str, int]
 
 
@@ -96,7 +98,7 @@ def plan_document(survey: Survey, changes: Changes) -> str:
 
 
 def apply_file(source: Source, path: Path) -> Stored:
-    """Stores exactly that plan, or nothing."""
+    """It stores exactly that plan, or nothing."""
     reviewed, listings = _read(path), source.dags()
     if not settings.enabled():
         raise EdgeschedError("nothing was changed, because [edgesched] enabled is False")
@@ -150,7 +152,7 @@ def _checksum(body: Mapping[str, Any]) -> str:
 
 
 def _dag_hash(stored: StoredDag) -> str:
-    """Of what decides how it runs. REST does not give a sensor's mode, so the two may differ."""
+    """It hashes what decides how the DAG runs. REST lacks a sensor's mode, so may differ."""
     dag = stored.author or stored.parsed
     ours = sorted(t for t in dag.tags - {tags.PLANNED, tags.REFUSED} if t.startswith(tags.OPTED_IN))
     tasks = [

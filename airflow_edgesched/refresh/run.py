@@ -23,7 +23,7 @@ class PendingRefresh:
     """What a refresh would do."""
 
     unplanned: list[Outcome]
-    """For the DAGs that it could not even begin with."""
+    """These are for the DAGs that it could not even begin with."""
     changes: Changes = field(default_factory=lambda: Changes([], Report()))
     survey: Survey | None = None
 
@@ -48,7 +48,7 @@ def propose(
     pools: Mapping[str, int] | None = None,
     say: Callable[[str], None] = lambda text: None,
 ) -> PendingRefresh:
-    """For the named DAGs and their groups, or all that opted in. The others keep what they have.
+    """It plans the named DAGs and their groups, or all that opted in. The others stay.
 
     `resume` ends the hold that a rollback or a withdrawal put on the named DAGs.
     """

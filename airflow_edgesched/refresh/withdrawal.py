@@ -7,14 +7,15 @@ from typing import NamedTuple
 
 import networkx
 
-from airflow_edgesched.airflow_io.state import Withdrawal
+from airflow_edgesched.airflow_io.state import MOST_RETRIES, Withdrawal
 from airflow_edgesched.analysis.survey import Survey
 from airflow_edgesched.history.reading import History
 from airflow_edgesched.history.runs.recorded import RecordedRun
+from airflow_edgesched.planning.later import Tolerance
 from airflow_edgesched.refresh.evidence import (
     RUNS_TO_JUDGE,
-    SLOWER,
     STUCK_SECONDS,
+    WITHDRAWN_AT,
     Harm,
     Runs,
     failed_tasks,
@@ -23,9 +24,9 @@ from airflow_edgesched.refresh.evidence import (
 )
 from airflow_edgesched.scheduling.rearrange import DAY
 
-RETRIED = "It will be tried again once the trouble has passed"
 _MOST_BLAMED = 3
-_MOST_RETRIES, _FORGOTTEN_AFTER = 2, 90 * DAY
+_FORGOTTEN_AFTER = 90 * DAY
+"""After this many seconds, a withdrawal no longer counts toward the next."""
 
 
 class Blame(NamedTuple):
@@ -34,7 +35,7 @@ class Blame(NamedTuple):
 
 
 def harmful_plans(survey: Survey, now: float) -> dict[str, Blame]:
-    """The DAGs whose plans should go."""
+    """It finds the DAGs whose plans should go."""
     history, stored = survey.history, survey.stored
     splits = {
         dag_id: split
@@ -47,15 +48,15 @@ def harmful_plans(survey: Survey, now: float) -> dict[str, Blame]:
     def blame(dag_id: str, victim: str, harm: Harm, where: str) -> Blame:
         earlier = survey.state.withdrawals.get(dag_id)
         count = earlier.count + 1 if earlier and now - earlier.at < _FORGOTTEN_AFTER else 1
-        own = Withdrawal(
+        withdrawal = Withdrawal(
             victim=victim,
             doubtful=harm.doubtful,
             slow_seconds=harm.slow_seconds,
             count=count,
             at=now,
         )
-        again = f". {RETRIED}" * (harm.doubtful and count <= _MOST_RETRIES)
-        return Blame(f"{where} {harm.what}{again}", own)
+        again = ". It will be tried again once the trouble has passed" * withdrawal.will_be_retried
+        return Blame(f"{where} {harm.what}{again}", withdrawal)
 
     found, upstream = {}, _who_feeds_whom(history)
     settled = max((dag.record.withdrawn or 0 for dag in stored.values() if dag.record), default=0)
@@ -70,30 +71,38 @@ def harmful_plans(survey: Survey, now: float) -> dict[str, Blame]:
             after = [run for run in runs if run.end >= began and run.due >= settled]
             if harm := harm_to(survey, dag_id, before, after, now):
                 feeding = networkx.ancestors(upstream, dag_id)
-                for culprit in _culprits(harm, before, planned, feeding):
+                for culprit in _culprits(survey.tolerance, harm, before, planned, feeding):
                     where = f"since its plan began, in {dag_id}"
                     found.setdefault(culprit, blame(culprit, dag_id, harm, where))
     return found
 
 
 def may_try_again(survey: Survey, dag_id: str) -> bool:
-    """After doubtful evidence, once the runs are well again. Or if they stay as slow as written."""
-    own = survey.state.withdrawals.get(dag_id)
-    if own is None or own.count > _MOST_RETRIES or own.victim not in survey.history.dags:
+    """A plan comes back once runs are well after weak evidence, or stay as slow without it."""
+    withdrawal = survey.state.withdrawals.get(dag_id)
+    if (
+        withdrawal is None
+        or withdrawal.count > MOST_RETRIES
+        or withdrawal.victim not in survey.history.dags
+    ):
         return False
-    runs = [run for run in survey.history.dags[own.victim].finished if survey.kinds[run].is_timed]
+    runs = [
+        run for run in survey.history.dags[withdrawal.victim].finished if survey.kinds[run].is_timed
+    ]
     # Each further try waits for more good runs.
-    since = [run for run in runs if run.due > own.at][-RUNS_TO_JUDGE * own.count :]
-    if len(since) < RUNS_TO_JUDGE * own.count:
+    since = [run for run in runs if run.due > withdrawal.at][-RUNS_TO_JUDGE * withdrawal.count :]
+    if len(since) < RUNS_TO_JUDGE * withdrawal.count:
         return False
-    usual = usual_failures([run for run in runs if run.due <= own.at])
+    usual = usual_failures([run for run in runs if run.due <= withdrawal.at])
     if any(failed_tasks(run) - usual for run in since):
         return False
-    return own.doubtful or median(run.seconds for run in since) >= (own.slow_seconds or math.inf)
+    return withdrawal.doubtful or median(run.seconds for run in since) >= (
+        withdrawal.slow_seconds or math.inf
+    )
 
 
 def _by_first_day(planned: Mapping[str, Runs]) -> list[tuple[float, dict[str, Runs]]]:
-    """The plans that began within a day of each other, and when the first of them did."""
+    """It groups the plans that began within a day of each other, under the first one's time."""
     groups: list[tuple[float, dict[str, Runs]]] = []
     for dag_id, runs in sorted(planned.items(), key=lambda item: item[1][0].due):
         if not groups or runs[0].due >= groups[-1][0] + DAY:
@@ -103,7 +112,7 @@ def _by_first_day(planned: Mapping[str, Runs]) -> list[tuple[float, dict[str, Ru
 
 
 def _before_and_after(survey: Survey, runs: Runs) -> tuple[Runs, Runs] | None:
-    """Against the author's order while history still has it, and later against the last plan."""
+    """It compares with the author's order while history has it, and later with the last plan."""
     orders = [survey.orders[run] for run in runs]
     if not orders or orders[-1] != "plan":
         return None
@@ -128,25 +137,29 @@ def _who_feeds_whom(history: History) -> networkx.DiGraph:
 
 
 def _culprits(
-    harm: Harm, before: Runs, planned: Mapping[str, Runs], feeding: set[str]
+    tolerance: Tolerance, harm: Harm, before: Runs, planned: Mapping[str, Runs], feeding: set[str]
 ) -> list[str]:
-    """The planned DAGs that held the most slots while the harmed runs went on.
+    """It finds the planned DAGs that held the most slots while the harmed runs went on.
 
     A DAG can fail for reasons of its own. So unless its runs took longer, only a DAG that feeds it
     or shares one of its own pools is blamed.
     """
-    longer = median(run.seconds for run in harm.runs) > SLOWER * median(r.seconds for r in before)
+    was, took = (median(run.seconds for run in runs) for runs in (before, harm.runs))
+    longer = tolerance.is_later(was, took, WITHDRAWN_AT)
     pools = {ti.pool for run in harm.runs for ti in run.last_tries()} - {"default_pool"}
     held = {}
     for dag_id, runs in planned.items():
         near = [
-            (r, own) for r in harm.runs for own in runs if own.due < _until(r) and own.end > r.due
+            (r, other)
+            for r in harm.runs
+            for other in runs
+            if other.due < _until(r) and other.end > r.due
         ]
         held[dag_id] = sum(
             max(min(ti.end or _until(run), _until(run)) - max(ti.start or math.inf, run.due), 0)
             * (3 if dag_id in feeding or ti.pool in pools else longer or run.active)
-            for run, own in near
-            for ti in own.last_tries()
+            for run, other in near
+            for ti in other.last_tries()
         )
     ranked = sorted((dag_id for dag_id in held if held[dag_id]), key=lambda dag_id: -held[dag_id])
     return [dag_id for dag_id in ranked[:_MOST_BLAMED] if held[dag_id] >= held[ranked[0]] / 2]

@@ -5,8 +5,8 @@ from datetime import UTC, datetime
 import pytest
 
 from tests.deployment import DAY, LONG_LAST
-from tests.history.test_history import add_row
 from tests.history.test_links import IMPORTS, ends_if_slower
+from tests.history.test_model import add_row
 
 HOUR = 3600
 

@@ -1,25 +1,19 @@
 import numpy as np
 import pytest
 
-from airflow_edgesched.planning.evaluation import Evaluator
+from airflow_edgesched.planning.evaluation import Evaluator, Start
 from airflow_edgesched.planning.search.descent import Descent
-from airflow_edgesched.planning.search.encoding import Encoding
-from airflow_edgesched.planning.search.prices import Prices
+from airflow_edgesched.planning.search.penalties import Penalties
 from airflow_edgesched.planning.search.starts import best_rule
 from edgesched_experiments.deployments.blueprint import Blueprint, Pipeline, Step
 from edgesched_experiments.deployments.generator import generate_deployment
-from tests.planning.searches import flat, search_on
-
-
-def served(search, *urgency):
-    """An order of whole DAGs, far apart."""
-    return Encoding.of(1e4 * np.array(urgency, float)[search.problem.profile.dag_of])
+from tests.planning.searches import flat, search_on, served
 
 
 def by_dag(search, encoding):
     objective = search.objective(32)
     found, dag_of = (
-        search.trace(objective, encoding, objective.prices),
+        search.trace(objective, encoding, objective.rates),
         search.problem.profile.dag_of,
     )
     return np.bincount(dag_of, found.gain), np.bincount(dag_of, found.cost)
@@ -43,7 +37,7 @@ def test_a_run_at_its_cap_gains_where_it_first_waited_for_a_shared_slot():
     pipelines = [flat("first", 16), flat("capped", 12, max_active_tasks=2)]
     search = search_on(Blueprint("b", pipelines, 4))
     objective = search.objective(32)
-    found = search.trace(objective, served(search, 1, 0), objective.prices)
+    found = search.trace(objective, served(search, 1, 0), objective.rates)
     assert found.gain[16:].sum() == pytest.approx(1, abs=0.4)
     assert found.gain_in_run[16:].sum() == pytest.approx(1, abs=0.2)
 
@@ -55,16 +49,18 @@ def test_going_ahead_costs_the_dags_that_queue_behind():
     assert cost[1:].sum() < gain[1:].sum()
 
 
-def test_the_descent_beats_the_best_rule_and_its_prices_hold_delays_down(monkeypatch):
+def test_the_descent_beats_the_best_rule_and_its_penalties_hold_delays_down(monkeypatch):
     search = search_on(generate_deployment(np.random.default_rng([11, 3]), 40, 500, 2.0, 0))
     start = best_rule(search)
-    evaluator = Evaluator(search.problem, search.constraints.unplanned, np.random.default_rng(1))
+    evaluator = Evaluator(search.constraints, np.random.default_rng(1))
 
     def descended():
-        return evaluator.judge("", search.order(Descent(search).improve(start, 1500, 0.5)))
+        return evaluator.judge(search.order(Descent(search).improve(start, 1500, 0.5)), Start.RULE)
 
-    before, after = evaluator.judge("", search.order(start)), descended()
+    before, after = evaluator.judge(search.order(start), Start.RULE), descended()
     mean = evaluator.objective.mean_run_time
     assert mean(after.sums) < 0.97 * mean(before.sums)
-    monkeypatch.setattr(Prices, "__call__", lambda self, objective: objective.prices)
+    monkeypatch.setattr(Penalties, "rates", lambda self, objective: objective.rates)
+    # Both descents begin with the rule's delays, and one round removes only part of them. The
+    # later rounds and the repair do the rest, so this asks for a clear effect and no more.
     assert after.violation.max() < 0.7 * descended().violation.max()

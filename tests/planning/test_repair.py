@@ -6,35 +6,31 @@ import numpy as np
 import pytest
 
 from airflow_edgesched.planning.budget import Budget
-from airflow_edgesched.planning.plan import PlanOptions
+from airflow_edgesched.planning.evaluation import Start
+from airflow_edgesched.planning.options import PlanOptions
 from airflow_edgesched.planning.scenarios import levels
-from airflow_edgesched.planning.search.repair import repaired
+from airflow_edgesched.planning.search.repair import repair_scenarios, repaired
 from airflow_edgesched.planning.search.windows import latest_starts, times_of
 from edgesched_experiments.deployments.blueprint import Blueprint
 from edgesched_experiments.deployments.generator import generate_deployment
 from edgesched_experiments.deployments.hardships import with_a_dominant_dag
 from edgesched_experiments.deployments.score import planned_weights, score
-from tests.planning.searches import flat, search_in, search_on
-from tests.planning.test_acceptance import Judge
-from tests.planning.test_descent import served
+from tests.planning.searches import OneSlot, flat, search_in, search_on, served
 
 
 def before_and_after(judge, *urgency, simulations=1000):
-    search = judge.search
-    start = served(search, *urgency)
-    start = replace(start, lead=np.arange(len(start.lead), dtype=float))
-    before = judge.evaluator.judge("", search.order(start))
+    search, (before, start) = judge.search, judge.trial(*urgency)
     encoding = repaired(search, start, before.violation, 1.0, simulations)
-    return before, encoding and judge.evaluator.judge("", search.order(encoding))
+    return before, encoding and judge.evaluator.judge(search.order(encoding), Start.RULE)
 
 
 def test_a_dag_with_time_to_spare_gives_way_to_a_late_one():
     """as written  LLLLLLLLLLLLLLLLLLLLFFFFFFFFFFFFFFFddddd
     the order      dddddLLLLLLLLLLLLLLLLLLLLFFFFFFFFFFFFFFF
     """
-    before, after = before_and_after(Judge(flat("L", 20), flat("F", 15), flat("d", 5)), 1, 0, 2)
+    before, after = before_and_after(OneSlot(flat("L", 20), flat("F", 15), flat("d", 5)), 1, 0, 2)
     assert before.violation[0] > 3
-    assert after.harmless
+    assert after.keeps_promises
 
 
 def test_no_more_gives_way_than_the_late_dag_needs():
@@ -42,10 +38,10 @@ def test_no_more_gives_way_than_the_late_dag_needs():
     the order      .ddddddLLLLLLLLLLLLLLLLLLLLLLLLLLLLLL
     repaired       .dLLLLLLLLLLLLLLLLLLLLLLLLLLLLLLddddd
     """
-    judge = Judge(flat("L", 30), flat("d", 6), flat("s", 1, seconds=10))
+    judge = OneSlot(flat("L", 30), flat("d", 6), flat("s", 1, seconds=10))
     before, after = before_and_after(judge, 0, 1, 2)
-    assert not before.harmless
-    assert after.harmless
+    assert not before.keeps_promises
+    assert after.keeps_promises
     assert judge.evaluator.objective.means(after.sums)[2] < 20
 
 
@@ -53,9 +49,9 @@ def test_a_dag_with_no_time_to_spare_is_not_the_one_that_gives_way():
     """as written  bbbbbbLLLLLLLLLLLLLLLLLLLLdddddd
     the order      ddddddbbbbbbLLLLLLLLLLLLLLLLLLLL    `b` is nearest to `L`, but is late too
     """
-    before, after = before_and_after(Judge(flat("b", 6), flat("L", 20), flat("d", 6)), 1, 0, 2)
-    assert before.key.later == 2
-    assert after.harmless
+    before, after = before_and_after(OneSlot(flat("b", 6), flat("L", 20), flat("d", 6)), 1, 0, 2)
+    assert before.score.later == 2
+    assert after.keeps_promises
 
 
 def test_a_late_run_is_lifted_though_it_is_too_rare_for_a_repair_to_see():
@@ -69,10 +65,10 @@ def test_a_late_run_is_lifted_though_it_is_too_rare_for_a_repair_to_see():
 
 @pytest.mark.parametrize("simulations", [0, 40, 60, 200])
 def test_a_repair_keeps_to_its_simulations(simulations):
-    judge = Judge(flat("L", 20), flat("d", 5))
+    judge = OneSlot(flat("L", 20), flat("d", 5))
     _, after = before_and_after(judge, 0, 1, simulations=simulations)
     assert judge.search.meter.spent <= simulations
-    assert (after is None) == (simulations < 3 * judge.search.repair_scenarios)
+    assert (after is None) == (simulations < 3 * repair_scenarios(judge.search))
 
 
 def test_a_run_at_its_cap_must_begin_long_before_its_paths_say():

@@ -7,7 +7,7 @@ import pytest
 from airflow_edgesched.analysis.analyze import analyze_model
 from airflow_edgesched.files.workload_file import workload_document
 from airflow_edgesched.planning.budget import Budget
-from airflow_edgesched.planning.plan import PlanOptions
+from airflow_edgesched.planning.options import PlanOptions
 from airflow_edgesched.report.hiding import Hiding
 from airflow_edgesched.report.page import dag_page, deployment_page
 from edgesched_experiments.deployments.generator import generate_deployment

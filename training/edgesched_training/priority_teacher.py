@@ -17,12 +17,17 @@ from torch import Tensor
 from torch.nn.functional import smooth_l1_loss
 
 from airflow_edgesched.files.atomic import write_atomically
-from airflow_edgesched.planning.evaluation import Evaluator
-from airflow_edgesched.planning.plan import PlanOptions
-from airflow_edgesched.planning.planner import improved
-from airflow_edgesched.planning.search.context import Search
-from airflow_edgesched.planning.search.policy_step import PolicyOrder, corrected_by_policy, look
-from airflow_edgesched.planning.search.starts import Start
+from airflow_edgesched.planning.evaluation import Evaluator, Start
+from airflow_edgesched.planning.objective import OBJECTIVE
+from airflow_edgesched.planning.search.context import SAMPLING, Search, Trial, best_of
+from airflow_edgesched.planning.search.improvement import improve
+from airflow_edgesched.planning.search.penalties import PENALTIES
+from airflow_edgesched.planning.search.policy_step import (
+    POLICY_STEPS,
+    PolicyOrder,
+    corrected_by_policy,
+    look,
+)
 from airflow_edgesched.policy.checkpoint import Checkpoint
 from airflow_edgesched.policy.deployment_features import unit_of
 from airflow_edgesched.policy.priorities import Correction, PriorityPolicy
@@ -31,7 +36,7 @@ from edgesched_training.config import TrainingConfig
 from edgesched_training.priority_model import PriorityModel
 from edgesched_training.priority_problems import TRAINING, VALIDATION, lesson
 
-_TEACHING, _TEACHER_SCENARIOS = 1000, 32
+_TEACHING = 1000
 """Simulations. Many rough lessons on different deployments teach more than a few exact ones."""
 _LATE_PRICE = 3.0
 """For each tolerance by which a DAG is late."""
@@ -46,12 +51,12 @@ def priority_loss(
 ) -> Tensor | None:
     """One iteration: an episode that advances as inference does."""
     number = int(random.integers(config.deployments))
-    own, answer = lesson(TRAINING, number), _taught(number, answers)
-    search, profile = own.search(random), own.problem.profile
-    proposed, losses = PolicyOrder.of(own.rule, profile), []
-    objective = search.objective(search.tuned.step_scenarios)
+    case, answer = lesson(TRAINING, number), _taught(number, answers)
+    search, profile = case.search(random), case.constraints.problem.profile
+    proposed, losses = PolicyOrder.of(case.rule, profile), []
+    objective = search.objective(SAMPLING.step_scenarios)
     seen = objective and look(search, objective, proposed, 0)
-    for step in range(1, search.tuned.policy_steps + 1):
+    for step in range(1, POLICY_STEPS + 1):
         if not (objective and seen):
             return None
         outputs = model(seen.observation)
@@ -65,10 +70,10 @@ def priority_cuts(checkpoint: Checkpoint, config: TrainingConfig) -> dict[str, f
     """The share by which the policy lowers the rule's cost, in which lateness has a price."""
     policy, ratios = PriorityPolicy(checkpoint), []
     for number in range(config.validation_sequences):
-        own = lesson(VALIDATION, number)
-        search = own.search(np.random.default_rng(number))
+        case = lesson(VALIDATION, number)
+        search = case.search(np.random.default_rng(number))
         if objective := search.objective(_VALIDATION_SCENARIOS):
-            encodings = own.rule, corrected_by_policy(search, own.rule, policy).encoding
+            encodings = case.rule, corrected_by_policy(search, case.rule, policy).encoding
             before, after = (
                 search.cost(objective, search.order(encoding), _LATE_PRICE)
                 for encoding in encodings
@@ -84,12 +89,14 @@ def _taught(number: int, folder: Path) -> Floats:
     """
     path = folder / f"{number}.safetensors"
     if not path.exists():
-        own, random = lesson(TRAINING, number), np.random.default_rng(number)
-        evaluator = Evaluator(own.problem, own.constraints.unplanned, random, _TEACHER_SCENARIOS)
-        start = Start("rule", own.rule, None)
-        found = improved(own.search(random, _TEACHING), evaluator, start, PlanOptions())
-        encoding = min(found[1:], key=lambda judged: judged.candidate.key).encoding
-        ahead = encoding.effective(own.problem.profile) - encoding.threshold
+        case, random = lesson(TRAINING, number), np.random.default_rng(number)
+        evaluator, search = (
+            Evaluator(case.constraints, random, True),
+            case.search(random, _TEACHING),
+        )
+        start = Trial(evaluator.judge(search.order(case.rule), Start.RULE), case.rule)
+        encoding = best_of(improve(search, evaluator, [start])[1:]).encoding
+        ahead = encoding.effective(case.constraints.problem.profile) - encoding.threshold
         write_atomically(path, save({"ahead": ahead}))
     return load_file(path)["ahead"]
 
@@ -98,7 +105,7 @@ def _distance(
     search: Search, reached: PolicyOrder, outputs: Sequence[Tensor], answer: Floats, delay: Floats
 ) -> Tensor:
     """From the proposal that these outputs made, to the answer. `delay` is by DAG."""
-    profile, encoding, tuned = search.problem.profile, reached.encoding, search.tuned
+    profile, encoding = search.problem.profile, reached.encoding
     dags, log_prices, operators = (output - output.detach() for output in outputs)
     # Where a DAG with much work goes matters to many, and so does a long task.
     work = np.sqrt(profile.work * search.constraints.free)
@@ -106,14 +113,14 @@ def _distance(
     weights = work * (by_dag / (np.bincount(profile.dag_of, work) + 1e-12))[profile.dag_of]
     weights /= weights.sum()
     off = (encoding.effective(profile) - encoding.threshold - answer) / unit_of(profile)
-    late, source = np.clip(delay - tuned.aim, 0, 2), profile.inherited_from(encoding.urgency)[1]
+    late, source = np.clip(delay - OBJECTIVE.aim, 0, 2), profile.inherited_from(encoding.urgency)[1]
     change = dags[source] + operators
     if not search.has_rivals:
         # To move every task alike then changes nothing, so it must not seem to lower the loss.
         off -= off @ weights
         change = change - change @ torch.from_numpy(weights).float()
     dearer = 1 + _LATE_PRICE * np.maximum(late[source], late[profile.dag_of]) * (off < 0)
-    prices = reached.log_prices - tuned.reaction * np.clip(delay, 0, 2)
+    prices = reached.log_prices - PENALTIES.reaction * np.clip(delay, 0, 2)
     return _error(change, off, weights * dearer, _NEAR) + 0.1 * _error(
         log_prices, prices, by_dag / by_dag.sum(), 2.0
     )

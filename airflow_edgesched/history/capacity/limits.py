@@ -34,20 +34,20 @@ _AGREEING = 0.6
 class Capacity:
     parallelism: int
     workers: dict[str, Workers]
-    """Where tasks were seen to wait for one, by the name of the queues that they serve."""
+    """It has the workers that tasks were seen to wait for, under the name of their queues."""
     queues: dict[str, str]
-    """That name, by queue."""
+    """It gives that name for each queue."""
     start_ups: dict[str, StartUp]
-    """Likewise by that name."""
+    """It has the start-up times under the same names."""
     latency: float
     past_sizes: list[dict[str, float]]
-    """By day: the limits that had another size than they have today."""
+    """Each day lists the limits that had another size than they have today."""
 
     def queue(self, name: str | None) -> str:
         return self.queues.get(name or "default") or self.queues.get("default", "default")
 
     def overhead(self, queue: str, before: float) -> float:
-        """What a try holds its slots for besides its work, if it took `before` to start."""
+        """A try that took `before` seconds to start holds its slots this long besides its work."""
         start_up = self.start_ups.get(queue, StartUp(0.0, 0.0))
         if queue in self.workers:
             return start_up.usual + self.latency
@@ -55,9 +55,10 @@ class Capacity:
         return (before if before <= start_up.longest else start_up.usual) + self.latency
 
     def cooldowns(self) -> dict[str, float]:
-        """The part of each hand-over that is not in `overhead`. It delays only the next task."""
+        """They are the part of a hand-over that `overhead` lacks, and delay only the next task."""
         rest = {
-            name: own.hand_over - self.overhead(name, 0.0) for name, own in self.workers.items()
+            name: workers.hand_over - self.overhead(name, 0.0)
+            for name, workers in self.workers.items()
         }
         return {name: round(seconds, 3) for name, seconds in rest.items() if seconds > 0}
 
@@ -83,8 +84,8 @@ def infer_capacity(
     by_day = [TryTable.of(runs) for runs in days]
     everything, parallelism = TryTable.joined(by_day), _parallelism(by_day, history)
     by_day = [
-        TryTable.joined([own, TryTable.of_instances(ti for _, ti in more)]) if more else own
-        for own, more in zip(by_day, lasting)
+        TryTable.joined([table, TryTable.of_instances(ti for _, ti in more)]) if more else table
+        for table, more in zip(by_day, lasting)
     ]
     queues = shared_queues(everything)
     workers, start_ups = _workers(by_day, everything, queues)
@@ -99,9 +100,9 @@ def infer_capacity(
         raised = max(peaks[at:]) > 1.1 * peaks[at] > 0 and _waited_at_peak(day, latency, False)
         if peaks[at] > 1.1 * parallelism or (raised and peaks[at] < parallelism):
             sizes[PARALLELISM] = peaks[at]
-        for name, own in workers.items():
-            sizes[worker_limit(name)] = own.by_day[at] or max(
-                own.slots, *filter(None, own.by_day), 1
+        for name, served in workers.items():
+            sizes[worker_limit(name)] = served.by_day[at] or max(
+                served.slots, *filter(None, served.by_day), 1
             )
     return Capacity(parallelism, workers, queues, start_ups, latency, past)
 
@@ -111,10 +112,10 @@ def _workers(
 ) -> tuple[dict[str, Workers], dict[str, StartUp]]:
     workers, start_ups, names = {}, {}, sorted(set(queues.values()))
     for name in names:
-        served = [queue for queue, own in queues.items() if own == name]
+        served = [queue for queue, group in queues.items() if group == name]
         *own_days, tries = (
-            own.where(np.isin(own.queue, served)) if len(names) > 1 else own
-            for own in (*days, everything)
+            table.where(np.isin(table.queue, served)) if len(names) > 1 else table
+            for table in (*days, everything)
         )
         start_ups[name] = start_up_of(tries)
         if found := infer_workers(own_days, tries):
@@ -136,7 +137,7 @@ def _parallelism(days: Sequence[TryTable], history: History) -> int:
 
 
 def _most_in_flight(tries: TryTable) -> int:
-    """Queued or running, without the brief overlaps that differing clocks and pokes make."""
+    """It counts queued and running tries, without the brief overlaps of clocks and pokes."""
     long = tries.where(tries.end - tries.queued > 10)
     long = long._replace(end=long.end - 3)
     return int(np.percentile(long.held(long.queued), 98)) if len(long.end) else 0
@@ -166,7 +167,7 @@ def _waited_at_peak(tries: TryTable, latency: float, by_slots: bool) -> bool:
 
 
 def _latency(runs: Sequence[RecordedRun], dags: Mapping[str, DagStructure]) -> float:
-    """The usual time from one task's end to the queueing of the task that was waiting for it."""
+    """It is the usual seconds from a task's end to the queueing of the one that waited for it."""
     runs, after_parent, queued = sorted(runs, key=lambda run: run.due)[-_SAMPLED_RUNS:], [], []
     ends = np.sort([ti.end or 0.0 for run in runs for ti in run.last_tries()])
     for run in runs:

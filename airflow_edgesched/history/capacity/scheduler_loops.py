@@ -4,7 +4,7 @@ from bisect import bisect_left, bisect_right
 from collections import Counter
 from collections.abc import Sequence
 
-from airflow_edgesched.history.runs.recorded import RecordedRun, first_sign
+from airflow_edgesched.history.runs.recorded import RecordedRun, first_sign, was_queued_again
 from airflow_edgesched.scheduling.arrays import MAX_TIS_PER_QUERY
 
 _LONGEST_LOOP = 5.0
@@ -12,11 +12,17 @@ _LONGEST_LOOP = 5.0
 
 class SchedulerLoops:
     def __init__(self, runs: Sequence[RecordedRun]) -> None:
-        tries = [ti for run in runs for own in run.tasks.values() for each in own for ti in each]
+        tries = [
+            ti
+            for run in runs
+            for instances in run.tasks.values()
+            for each in instances
+            for ti in each
+        ]
         self._queued = Counter(ti.queued for ti in tries if ti.queued)
         self._moments = sorted(self._queued)
         # A task that was queued again later has lost its first queueing. Its start is near that.
-        self._lost = sorted(ti.start for ti in tries if ti.start and (ti.queued or 0) > ti.start)
+        self._lost = sorted(ti.start or 0 for ti in tries if was_queued_again(ti))
 
     def first_look(self, run: RecordedRun) -> float:
         """Runs that begin within one scheduler loop compete as equals, whichever began first."""

@@ -35,9 +35,9 @@ class Knowledge:
     limits: Mapping[str, float]
     capacity: Capacity
     guesses: Mapping[TaskKey, float]
-    """Seconds, for the tasks that have never run."""
+    """A task that has never run is taken to last this many seconds."""
     usual_seconds: Mapping[str, float]
-    """By DAG."""
+    """Each DAG's median run takes this many seconds."""
     kinds: Mapping[RecordedRun, RunKind]
 
 
@@ -103,8 +103,8 @@ class _Day:
             limits |= self._caps_per_run(run)
         name = datetime.fromtimestamp(self._start, UTC).isoformat()
         workers, cooldown = self._known.capacity.workers, self._known.capacity.cooldowns()
-        slots = {queue: own.slots for queue, own in workers.items()}
-        scaling = {queue: own.scaling for queue, own in workers.items() if own.scaling}
+        slots = {queue: served.slots for queue, served in workers.items()}
+        scaling = {queue: served.scaling for queue, served in workers.items() if served.scaling}
         return Workload.of(name, limits, tasks, runs, slots, scaling, cooldown)
 
     def _run(self, run: RecordedRun, marker: Task | None) -> Run:
@@ -135,7 +135,7 @@ class _Day:
             names = (
                 [f"{name}[{n}]" for n in range(behaviour.width)] if behaviour.width > 1 else [name]
             )
-            return [_Chain(own, phases, None, guessed=True) for own in names]
+            return [_Chain(instance, phases, None, guessed=True) for instance in names]
 
         def awaited(instance: int) -> float | None:
             return max((t.end for t in self._targets(run, task_id, instance)), default=None)
@@ -154,17 +154,17 @@ class _Day:
         return [t for t in targets if t.instance in (None, instance)] if targets else []
 
     def _ends(self, target: Target) -> list[str]:
-        """The phases that end it, or none if it belongs to another day."""
+        """It lists the phases that end the target, or none if that belongs to another day."""
         chains = self._chains.get(target.run, {})
         tasks = self._known.dags[target.run.dag_id].tasks
         leaves = (
             [target.task_id] if target.task_id else [n for n in chains if not tasks[n].downstream]
         )
-        own = [chain.ids[-1] for name in leaves for chain in chains.get(name, ())]
+        phases = [chain.ids[-1] for name in leaves for chain in chains.get(name, ())]
         return (
-            [own[target.instance]]
-            if own and target.task_id and target.instance is not None
-            else own
+            [phases[target.instance]]
+            if phases and target.task_id and target.instance is not None
+            else phases
         )
 
     def _start_marker(self, run: RecordedRun) -> Task | None:
@@ -200,11 +200,11 @@ class _Day:
         dag, chains = self._known.dags[run.dag_id], self._chains[run]
         begins = 0.0 if marker else self._loops.first_look(run) - self._start
         joined: dict[str, Task] = {}
-        for task_id, own in chains.items():
+        for task_id, instances in chains.items():
             operator = f"{run.dag_id}/{task_id}"
             parents = [name for name in dag.upstream[task_id] if _was_before(run, name, task_id)]
             past, free_at = self._past(run, task_id)
-            for index, chain in enumerate(own):
+            for index, chain in enumerate(instances):
                 upstream = [] if parents or not marker else [marker.id]
                 release = max(0.0 if parents or marker else begins, free_at)
                 upstream += past
@@ -224,7 +224,7 @@ class _Day:
         yield from ((0.0, join) for join in joined.values())
 
     def _past(self, run: RecordedRun, task_id: str) -> tuple[list[str], float]:
-        """What it follows in the previous run, or when that ended if it was on another day."""
+        """It gives what the task follows in the run before, or its end if that was another day."""
         ends, free_at = [], 0.0
         for target in self._known.links.past.get((run, task_id), ()):
             if target.run not in self._chains:
@@ -266,7 +266,7 @@ class _Day:
 
     def _demand(self, run: RecordedRun, task_id: str, phase: Phase) -> Mapping[str, float]:
         cap = self._known.dags[run.dag_id].tasks[task_id].cap_per_run
-        holds = phase.queue or "(deferred)" in phase.suffix
+        holds = phase.queue or phase.deferred
         if cap and holds and len(self._chains[run][task_id]) > cap:
             return {**phase.demand, _cap_name(run, task_id): 1}
         return phase.demand
@@ -285,7 +285,7 @@ def _cap_name(run: RecordedRun, task_id: str) -> str:
 
 
 def _was_before(run: RecordedRun, parent: str, child: str) -> bool:
-    """False where the record contradicts the edge: a rule like `one_success`, or an old graph."""
+    """It is False where the record contradicts the edge, as a run of an older graph can."""
     if parent not in run.tasks or child not in run.tasks:
         return True
     began = max(first_sign(tries[0]) or float("inf") for tries in run.tasks[child])

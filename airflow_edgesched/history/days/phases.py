@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 from airflow_edgesched.airflow_io.source import Instance
 from airflow_edgesched.history.capacity.limits import Capacity
-from airflow_edgesched.history.runs.recorded import Tries, first_sign, ran
+from airflow_edgesched.history.runs.recorded import Tries, first_sign, ran, was_queued_again
 from airflow_edgesched.history.waits.behaviour import Behaviour
 
 NOTHING: Mapping[str, float] = {}
 _WAITED = 5.0
-"""Seconds. A sensor that is done sooner found its condition true at the first look."""
+"""A sensor that is done within these seconds found its condition true at the first look."""
 
 
 class Needs(NamedTuple):
@@ -35,7 +35,8 @@ class Phase(NamedTuple):
     """It cannot end before what the task waits for has."""
     poll: float = 0.0
     event: float | None = None
-    """When something outside Airflow ended its wait."""
+    """Something outside Airflow ended its wait at this time."""
+    deferred: bool = False
 
 
 def phases_of(
@@ -74,7 +75,7 @@ def _try(
     def work(suffix: str, seconds: float, moment: float = queued) -> Phase:
         return Phase(suffix, max(seconds, 0.0) + capacity.latency, needs.working, queue, moment)
 
-    resumed = queued > start + 0.5
+    resumed = was_queued_again(ti)
     if not (resumed or ti.deferred or behaviour.rescheduled):
         if awaited is None and not (
             behaviour.sensor and end - start > behaviour.own_work + _WAITED
@@ -82,13 +83,15 @@ def _try(
             return [work("", before + end - start)]
         if awaited is not None and awaited <= start:
             return [work("", before + end - start)._replace(waits=True, poll=behaviour.poll)]
-        own = min(behaviour.own_work, max(end - (awaited or start), 0.0))
-        return [_waiting(work("", before + own), end - own, awaited, behaviour)]
+        working = min(behaviour.own_work, max(end - (awaited or start), 0.0))
+        return [_waiting(work("", before + working), end - working, awaited, behaviour)]
 
     paused = ti.deferred or start
     wakes = min(ti.scheduled or queued, queued) if resumed else end
-    again = end - capacity.served(queue, queued)
-    last = work("", again if resumed else min(behaviour.own_work, end - start))
+    seconds = (
+        end - capacity.served(queue, queued) if resumed else min(behaviour.own_work, end - start)
+    )
+    last = work("", seconds)
     if behaviour.rescheduled and not ti.deferred:
         if not resumed:
             wakes = start
@@ -99,7 +102,7 @@ def _try(
 
     # Without the audit log's entry, the work before a deferral is taken to be a moment's.
     first = work(" (before deferring)", before + paused - start, min(start, queued))
-    deferred = Phase(" (deferred)", max(wakes - paused, 0.0), needs.deferred)
+    deferred = Phase(" (deferred)", max(wakes - paused, 0.0), needs.deferred, deferred=True)
     if awaited is not None or behaviour.sensor:
         deferred = _waiting(deferred._replace(seconds=0.0), wakes, awaited, behaviour)
     return [first, deferred, last] if resumed else [first, deferred]

@@ -22,7 +22,7 @@ from airflow_edgesched.store.dag_structure import DagStructure
 from airflow_edgesched.store.deadlines import zone_of
 
 _SAME_TIME = 30.0
-"""Seconds within which a run counts as the one that a cron fired."""
+"""A run within this many seconds of a cron's time counts as the one that it fired."""
 _DAYS_FOR_A_RARE_DAG = 4
 _TWO_WEEKS = 14
 """A DAG that ran once in this many days runs less often than weekly."""
@@ -42,20 +42,22 @@ def days_to_come(
     usual = {run.dag_id for day in days for run in day.runs if kinds[run] is not RunKind.BACKFILL}
     for at, day in enumerate(days):
         for run in day.runs:
-            own = sources[at].runs[run.name]
+            modelled = sources[at].runs[run.name]
             left_out = kinds[run] is RunKind.BACKFILL and run.dag_id in usual
-            if run.dag_id in paused or left_out or own.start_task:
+            if run.dag_id in paused or left_out or modelled.start_task:
                 continue
             if run.run.kind == "scheduled" and dags[run.dag_id].schedule is not None:
                 scheduled.setdefault(run.dag_id, []).append((at, run))
             else:
-                placed[at].append(Placement(sources[at], own))
+                placed[at].append(Placement(sources[at], modelled))
 
     for dag_id, runs in scheduled.items():
         for at, (source, run), due in _timetable(dags[dag_id], runs, days, recent):
-            own = sources[source].runs[run.name]
-            shift = due - days[at].start - own.due
-            placed[at].append(Placement(sources[source], own, shift * (abs(shift) > _SAME_TIME)))
+            modelled = sources[source].runs[run.name]
+            shift = due - days[at].start - modelled.due
+            placed[at].append(
+                Placement(sources[source], modelled, shift * (abs(shift) > _SAME_TIME))
+            )
     return [
         rearranged(
             sources[at],
@@ -83,7 +85,7 @@ def _timetable(
     days: Sequence[Day],
     recent: Sequence[int],
 ) -> Iterator[tuple[int, tuple[int, RecordedRun], float]]:
-    """For each run to come: its day, the recorded run with that one's day, and when it is due."""
+    """It yields the day of each run to come, a recorded run with its day, and the due time."""
     within = sorted((p for p in runs if not days[p[0]].old), key=lambda pair: pair[1].run.run_after)
     times, spare = [run.run.run_after for _, run in within], cycle((within or runs)[::-1])
     wanted = [(at, due) for at in recent for due in _due_times(dag, days[at], at, within)]
@@ -114,7 +116,7 @@ def _due_times(
         return _fires(
             dag.schedule, dag.timezone, day.first - _SAME_TIME * (day.first > day.start), day.last
         )
-    return [max(run.run.run_after, day.start) for own, run in runs if own == at]
+    return [max(run.run.run_after, day.start) for number, run in runs if number == at]
 
 
 @cache

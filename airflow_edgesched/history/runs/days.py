@@ -19,13 +19,13 @@ class Day(NamedTuple):
     runs: list[RecordedRun]
     first: float
     last: float
-    """The part of it that history covers."""
+    """History covers the day from `first` to `last`."""
     old: bool = False
     """It lies before the window, and has only the runs that were read for one DAG's sake."""
 
 
 def into_days(runs: Sequence[RecordedRun], since: float, cuts: Sequence[float] = ()) -> list[Day]:
-    """Oldest first. A day is also cut at each of `cuts`, when a limit changed its size."""
+    """The oldest day is first. A day is also cut at each of `cuts`, when a limit was resized."""
     quietest, days = _quietest_time(runs), dict[tuple[bool, float, int], list[RecordedRun]]()
     for run in sorted(runs, key=lambda run: run.due):
         start, recent = (
@@ -33,22 +33,24 @@ def into_days(runs: Sequence[RecordedRun], since: float, cuts: Sequence[float] =
             (run.run.start or since) >= since,
         )
         days.setdefault((recent, start, sum(cut <= run.due for cut in cuts)), []).append(run)
-    dues = [run.due for (recent, _, _), own in days.items() for run in own if recent] or [0.0]
+    dues = [run.due for (recent, _, _), members in days.items() for run in members if recent] or [
+        0.0
+    ]
     bounds = [min(dues), *sorted(cuts), max(dues) + 1]
     return [
         Day(
             start,
-            own,
+            members,
             max(start, bounds[n]),
             min(start + DAY, bounds[n + 1], bounds[-1]),
             not recent,
         )
-        for (recent, start, n), own in sorted(days.items(), key=lambda item: item[0])
+        for (recent, start, n), members in sorted(days.items(), key=lambda item: item[0])
     ]
 
 
 def cut_short(days: Sequence[Day]) -> set[int]:
-    """The first and the last day, if the window or the clock left little of them."""
+    """It names the first and the last day, if the window or the clock left little of them."""
     recent = [at for at, day in enumerate(days) if not day.old]
     usual, found = median([_size(days[at].runs) for at in recent] or [0]), set[int]()
     for at in dict.fromkeys(recent[:1] + recent[-1:]):
@@ -68,7 +70,7 @@ def _size(runs: Sequence[RecordedRun]) -> int:
 
 
 def _quietest_time(runs: Sequence[RecordedRun]) -> float:
-    """Seconds after midnight UTC, an hour before the end of the longest lull."""
+    """It is in seconds after midnight UTC, an hour before the end of the longest lull."""
     steps = DAY // _STEP
     busy = np.zeros(steps)
     for run in runs:

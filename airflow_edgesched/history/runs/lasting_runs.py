@@ -8,15 +8,15 @@ from airflow_edgesched.history.runs.recorded import RecordedRun
 from airflow_edgesched.scheduling.rearrange import DAY
 
 _LONG = 3600.0
-"""A day begins at the quietest hour, so a run that reaches less far into it meets little."""
+"""A run that reaches fewer seconds into the next day meets little, as that hour is quiet."""
 
 
 Lasting = list[tuple[RecordedRun, Instance]]
-"""Tries of runs that are not among a day's own, cut to begin no sooner than the day."""
+"""These tries belong to runs of other days, and are cut to begin no sooner than the day."""
 
 
 def lasting_tries(days: Sequence[Day], runs: Sequence[RecordedRun]) -> list[Lasting]:
-    """By day."""
+    """It gives one list for each day."""
     latest = max((run.end for run in runs), default=0.0)
     long = [run for run in runs if (latest if run.active else run.end) - run.due > _LONG]
     return [

@@ -11,11 +11,14 @@ from airflow_edgesched.store import tags
 from airflow_edgesched.store.dag_structure import DagStructure
 
 LATE_START, _MOST_USUAL_DELAY = 30.0, 20.0
-"""Seconds. A run is late if it begins this long and three usual delays after it was due."""
+"""A run is late if it begins these seconds and three usual delays after it was due."""
 _LONGEST_QUEUE = 3600.0
 """A run that waits this long for an earlier one is catching up, and counts from its start."""
 _PUT_OFF = 6.0
-"""Seconds. A sensor that was scheduled this long after it was ready had been put off."""
+"""A sensor that was scheduled this many seconds after it was ready had been put off."""
+
+_CLOCKS_DIFFER = 0.5
+"""A task may seem to start this many seconds before it was queued."""
 
 Tries = list[Instance]
 
@@ -25,11 +28,11 @@ class RecordedRun:
     dag_id: str
     run: RunRow
     tasks: dict[str, list[Tries]]
-    """By task id, then by map index."""
+    """Each task id has one list of tries for each map index."""
     had_edges: bool
     begun: float
     end: float
-    """For a run that is still active, its last sign of life."""
+    """A run that is still active has its last sign of life here."""
 
     cleared: bool = False
     late: bool = False
@@ -53,8 +56,14 @@ class RecordedRun:
 
     @cached_property
     def tries(self) -> list[Instance]:
-        """Those that held a slot."""
-        return [ti for own in self.tasks.values() for tries in own for ti in tries if ran(ti)]
+        """These are the tries that held a slot."""
+        return [
+            ti
+            for instances in self.tasks.values()
+            for tries in instances
+            for ti in tries
+            if ran(ti)
+        ]
 
     def last_tries(self) -> list[Instance]:
         return [tries[-1] for instances in self.tasks.values() for tries in instances]
@@ -75,13 +84,14 @@ class RecordedRun:
 @dataclass(frozen=True, eq=False)
 class DagHistory:
     parsed: DagStructure
-    """As Airflow last parsed it, so with any plan applied."""
+    """This is the DAG as Airflow last parsed it, so with any plan applied."""
     runs: list[RunRow]
     instances: list[Instance]
 
     @cached_property
     def recorded(self) -> list[RecordedRun]:
-        """Oldest first, without those that a person marked as done before anything ran."""
+        """The oldest is first. Runs that a person marked as done before anything ran are left
+        out."""
         by_run: dict[str, list[Instance]] = {run.run_id: [] for run in self.runs}
         for ti in self.instances:
             if ti.state != "removed":
@@ -108,8 +118,13 @@ def _with_late_starts(runs: list[RecordedRun], most_active: int) -> list[Recorde
 
 
 def ran(ti: Instance) -> bool:
-    """False for an EmptyOperator, a skip, and a task that a person marked. They held no slot."""
+    """It is False for an EmptyOperator, a skip, and a task that a person marked."""
     return bool(ti.start and ti.end and ti.queued and ti.queued <= ti.end and ti.start <= ti.end)
+
+
+def was_queued_again(ti: Instance) -> bool:
+    """A rescheduled or deferred task keeps its first start, and is queued again later."""
+    return bool(ti.start) and (ti.queued or 0) > (ti.start or 0) + _CLOCKS_DIFFER
 
 
 def first_sign(ti: Instance) -> float | None:
@@ -131,22 +146,26 @@ def _recorded(dag: DagStructure, run: RunRow, instances: list[Instance]) -> Reco
         if not tries or ti.max_tries <= tries[0].max_tries:
             tries.append(ti)
     kept = {task_id: list(by_index.values()) for task_id, by_index in tasks.items()}
-    ends = [tries[-1].end or 0.0 for own in kept.values() for tries in own]
+    ends = [tries[-1].end or 0.0 for instances in kept.values() for tries in instances]
     begun = min(run.start or min(signs), min(signs))
     had_edges = any(tags.is_ours(ti.task_id) for ti in instances)
     cleared = rerun < inf
     recorded = RecordedRun(dag.dag_id, run, kept, had_edges, begun, max([begun, *ends]), cleared)
-    _restore_first_pokes(dag, recorded)
-    return recorded
+    return replace(recorded, tasks=kept | _with_first_pokes(dag, recorded))
 
 
-def _restore_first_pokes(dag: DagStructure, run: RecordedRun) -> None:
+def _with_first_pokes(dag: DagStructure, run: RecordedRun) -> dict[str, list[Tries]]:
     """Some versions keep only a rescheduled sensor's last poke. It began when it was ready."""
+
+    def restored(ti: Instance, ready: float) -> Instance:
+        put_off = ran(ti) and not ti.deferred and (first_sign(ti) or 0) > ready + _PUT_OFF
+        return ti._replace(start=ready) if put_off else ti
+
+    found = {}
     for task_id, task in dag.tasks.items():
-        if task.rescheduled is False or task.tied_to_other_runs:
-            continue
-        ready = max(filter(None, map(run.end_of, dag.upstream[task_id])), default=run.begun)
-        for tries in run.tasks.get(task_id, ()):
-            ti = tries[0]
-            if ran(ti) and not ti.deferred and (first_sign(ti) or 0) > ready + _PUT_OFF:
-                tries[0] = ti._replace(start=ready)
+        if task.rescheduled is not False and not task.tied_to_other_runs and task_id in run.tasks:
+            ready = max(filter(None, map(run.end_of, dag.upstream[task_id])), default=run.begun)
+            found[task_id] = [
+                [restored(first, ready), *rest] for first, *rest in run.tasks[task_id]
+            ]
+    return found

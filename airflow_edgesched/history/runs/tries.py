@@ -31,9 +31,13 @@ class TryTable(NamedTuple):
 
     @classmethod
     def of_instances(cls, instances: Iterable[Instance]) -> TryTable:
-        own = [ti for ti in instances if not ti.deferred and (ti.queued or 0) <= (ti.start or 0)]
-        times = [(ti.scheduled or ti.queued, ti.queued, ti.start, ti.end, ti.slots) for ti in own]
-        names = [(ti.pool, ti.queue or "default", ti.host or "") for ti in own]
+        unbroken = [
+            ti for ti in instances if not ti.deferred and (ti.queued or 0) <= (ti.start or 0)
+        ]
+        times = [
+            (ti.scheduled or ti.queued, ti.queued, ti.start, ti.end, ti.slots) for ti in unbroken
+        ]
+        names = [(ti.pool, ti.queue or "default", ti.host or "") for ti in unbroken]
         columns = (
             *np.array(times, float).reshape(-1, 5).T,
             *np.array(names, object).reshape(-1, 3).T,
@@ -50,7 +54,7 @@ class TryTable(NamedTuple):
         return TryTable(*(column[chosen] for column in self))
 
     def held(self, moments: Floats, by_slots: bool = False) -> Floats:
-        """How many were queued or running."""
+        """It counts the tries that were queued or running at each moment."""
         sizes = self.slots if by_slots else np.ones(len(self.end))
         return in_use(self.queued, self.end, sizes, moments)
 
@@ -59,6 +63,6 @@ class TryTable(NamedTuple):
 
     @property
     def ahead(self) -> Floats:
-        """For each: how many had been queued before it, and had not ended when it was."""
+        """It counts the tries that were queued before each, and had not ended when it was."""
         ended = np.sort(self.end).searchsorted(self.queued, "right")
         return np.maximum(np.arange(len(self.end), dtype=float) - ended, 0)

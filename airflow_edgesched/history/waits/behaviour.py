@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from statistics import median, median_low
 
 from airflow_edgesched.airflow_io.source import Instance
-from airflow_edgesched.history.runs.recorded import RecordedRun, ran
+from airflow_edgesched.history.runs.recorded import RecordedRun, ran, was_queued_again
 from airflow_edgesched.history.waits.links import Links
 from airflow_edgesched.history.waits.outside_waits import TaskKey, family, shown_outside
 from airflow_edgesched.store.dag_structure import DagStructure
@@ -14,22 +14,22 @@ from airflow_edgesched.store.dag_structure import DagStructure
 @dataclass(frozen=True, slots=True)
 class Behaviour:
     usual: float | None
-    """Seconds from started to ended. None if it has never run."""
+    """The task usually runs for this many seconds. It is None if the task has never run."""
     width: int
-    """Instances in a usual run."""
+    """A usual run has this many instances of it."""
     sensor: bool = False
     rescheduled: bool = False
     """It gives up its slot while it waits, and takes one again for its last poke."""
     poke_needs_a_slot: bool = False
     own_work: float = 0.0
-    """What a waiting task takes when there is nothing to wait for."""
+    """A waiting task takes this many seconds when there is nothing to wait for."""
     poll: float = 0.0
     may_wait: bool = False
     outside: bool = False
     """It waits for nothing that this Airflow runs."""
     waits: bool = False
     longest_wait: float | None = None
-    """Of a sensor's runs that succeeded."""
+    """A sensor has waited for at most this many seconds, and then succeeded."""
 
 
 def behaviours(
@@ -41,8 +41,8 @@ def behaviours(
 ) -> dict[TaskKey, Behaviour]:
     seen: dict[TaskKey, list[tuple[RecordedRun, Instance]]] = {}
     widths: dict[TaskKey, list[int]] = {}
-    for dag_id, own in runs.items():
-        for run in own:
+    for dag_id, dag_runs in runs.items():
+        for run in dag_runs:
             for task_id, instances in run.tasks.items():
                 widths.setdefault((dag_id, task_id), []).append(len(instances))
                 past = seen.setdefault((dag_id, task_id), [])
@@ -89,11 +89,6 @@ def _seconds(ti: Instance) -> float:
     return (ti.end or 0) - (ti.start or 0)
 
 
-def _resumed(ti: Instance) -> bool:
-    """A rescheduled or deferred task keeps its first start, and is queued again later."""
-    return (ti.queued or 0) > (ti.start or 0) + 0.5
-
-
 def _own_work_and_poll(
     past: Sequence[tuple[RecordedRun, Instance]], task_id: str, links: Links, rescheduled: bool
 ) -> tuple[float, float]:
@@ -107,8 +102,8 @@ def _own_work_and_poll(
     if rescheduled:
         quick += [(ti.end or 0) - (ti.queued or 0) for _, ti in past]
     linked = any((run, task_id) in links.awaited for run, _ in past)
-    own = median(quick) if quick and linked else min([*quick, *lags, 5.0])
-    return own, max(sum(lags) / len(lags) - own, 0.0) if lags else 0.0
+    work = median(quick) if quick and linked else min([*quick, *lags, 5.0])
+    return work, max(sum(lags) / len(lags) - work, 0.0) if lags else 0.0
 
 
 class _Sensors:
@@ -128,11 +123,11 @@ class _Sensors:
             task = dags[dag_id].tasks.get(task_id)
             if task and task.sensor and (waited := [ti for _, ti in past if _seconds(ti) > 60]):
                 resumes = self._resumes.setdefault((task.operator, task.pool), set())
-                resumes.add(any(map(_resumed, waited)))
+                resumes.add(any(map(was_queued_again, waited)))
 
     def gives_up_its_slot(self, key: TaskKey) -> bool:
         task, past = self._dags[key[0]].tasks[key[1]], self._seen.get(key, ())
-        if task.rescheduled or any(_resumed(ti) or ti.deferred for _, ti in past):
+        if task.rescheduled or any(was_queued_again(ti) or ti.deferred for _, ti in past):
             return True
         never_waited = all(_seconds(ti) <= 60 for _, ti in past)
         return never_waited and self._resumes.get((task.operator, task.pool)) == {True}

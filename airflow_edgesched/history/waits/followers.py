@@ -16,20 +16,20 @@ from airflow_edgesched.scheduling.compiled import Floats, Ints
 
 _NEAREST_ENDS = 12
 _STEADIER = {3: 0.02, 4: 0.06, 5: 0.12, 6: 0.18, 7: 0.24}
-"""By the number of runs: how much steadier than its duration the lag must be, to rule out luck."""
+"""With this many runs, the lag must vary by less than this share of what the duration does."""
 _STEADIER_WITH_MANY = 0.3
 _LONGEST_POLL = 65.0
 _WITHOUT_ONE_RUN = 1 / 3
 """If no more of a task's spread is left without its longest run, that run is all the evidence."""
 
 
-def link_followers(
+def find_followers(
     links: Links, runs: Mapping[str, Sequence[RecordedRun]], outside: Collection[tuple[str, str]]
-) -> set[tuple[str, str]]:
-    """Adds what they wait for to `links`, and returns their DAG and task ids."""
+) -> dict[tuple[RecordedRun, str], list[Target]]:
+    """It finds what each follower waited for in each run, beyond the declared `links`."""
     numbers: dict[tuple[str, str], int] = {}
     owners, rows = [], []
-    for run in (run for own in runs.values() for run in own):
+    for run in (run for dag_runs in runs.values() for run in dag_runs):
         for task_id, instances in run.tasks.items():
             ti = instances[-1][-1]
             if ran(ti) and ti.state == "success":
@@ -38,31 +38,33 @@ def link_followers(
                 declared = (run, task_id) in links.awaited or (run.dag_id, task_id) in outside
                 rows.append((number, ti.start, run.end_of(task_id), run.due, declared))
     if not rows:
-        return set()
+        return {}
     task, start, end, due, declared_too = np.array(rows, float).T
     names, order = list(numbers), np.lexsort((end, task))
     instances_of = np.split(order, np.searchsorted(task[order], np.arange(1, len(names))))
     best: dict[int, tuple[float, int, Ints]] = {}
     for follower, awaited in _candidates(task.astype(np.int64), start, end, declared_too > 0):
-        own, theirs = instances_of[follower], instances_of[awaited]
+        own_rows, theirs = instances_of[follower], instances_of[awaited]
         # Each is set against the other task's instance that ended nearest to it.
         middles = (end[theirs][1:] + end[theirs][:-1]) / 2
-        met = theirs[np.searchsorted(middles, end[own])]
-        spread = _spread(start[own], end[own], end[met])
-        if spread < np.inf and _stalled_together(start[own], end[own], start[met], end[met]):
+        met = theirs[np.searchsorted(middles, end[own_rows])]
+        spread = _spread(start[own_rows], end[own_rows], end[met])
+        if spread < np.inf and _stalled_together(
+            start[own_rows], end[own_rows], start[met], end[met]
+        ):
             continue
-        if spread < best.get(follower, (np.inf,))[0] and (due[met] <= end[own]).all():
+        if spread < best.get(follower, (np.inf,))[0] and (due[met] <= end[own_rows]).all():
             best[follower] = spread, awaited, met
-    for follower, (_, awaited, met) in best.items():
-        for row, other in zip(instances_of[follower], met):
-            links.awaited[owners[row], names[follower][1]] = [
-                Target(owners[other], names[awaited][1])
-            ]
-    return {names[follower] for follower in best}
+    return {
+        (owners[row], names[follower][1]): [Target(owners[other], names[awaited][1])]
+        for follower, (_, awaited, met) in best.items()
+        for row, other in zip(instances_of[follower], met)
+    }
 
 
 def _candidates(task: Ints, start: Floats, end: Floats, declared: np.ndarray) -> list[list[int]]:
-    """Pairs in which the second often ended shortly before the first, while the first ran."""
+    """It finds the pairs in which the second often ended shortly before the first, which was
+    running."""
     order, size = np.argsort(end, kind="stable"), task.max() + 1
     keys, lags = [], []
     for back in range(1, min(_NEAREST_ENDS + 1, len(order))):
@@ -84,7 +86,8 @@ def _candidates(task: Ints, start: Floats, end: Floats, declared: np.ndarray) ->
 
 
 def _spread(start: Floats, end: Floats, awaited_end: Floats) -> float:
-    """Of the time from the wait's end to the task's own. Infinite if it is not a follower."""
+    """It is the spread of the lag after the wait's end, or infinity for a task that does not
+    follow."""
     lag, seconds = end - np.maximum(start, awaited_end), end - start
     if lag.min() < 0.05:
         return np.inf
@@ -117,5 +120,5 @@ def _stalled_together(start: Floats, end: Floats, other_start: Floats, other_end
 
 
 def _variation(values: Floats) -> float:
-    """As a share of the median, and unmoved by a few runs that differ."""
+    """It is a share of the median, and a few runs that differ do not move it."""
     return round(float(np.median(np.abs(values / np.median(values) - 1))), 3)

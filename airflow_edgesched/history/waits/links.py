@@ -12,15 +12,15 @@ from airflow_edgesched.store.dag_structure import DagStructure
 from airflow_edgesched.store.task_structure import UNKNOWN_DAG, TaskStructure
 
 _SLACK = 2.0
-"""Seconds by which two hosts' clocks, or a write and its commit, may differ."""
+"""Two hosts' clocks, or a write and its commit, may differ by this many seconds."""
 
 
 class Target(NamedTuple):
     run: RecordedRun
     task_id: str | None
-    """None is the whole run."""
+    """None stands for the whole run."""
     instance: int | None = None
-    """Of a mapped trigger: which of its instances this link belongs to."""
+    """The link belongs to this instance of a mapped task alone."""
 
     @property
     def end(self) -> float:
@@ -30,15 +30,15 @@ class Target(NamedTuple):
 @dataclass
 class Links:
     awaited: dict[tuple[RecordedRun, str], list[Target]] = field(default_factory=dict)
-    """For a task in a run: what it waits for."""
+    """A task of a run waits for these."""
     after: dict[RecordedRun, list[Target]] = field(default_factory=dict)
-    """For a run: the tasks whose end sets it off."""
+    """The end of these tasks sets a run off."""
     trigger: dict[RecordedRun, Target] = field(default_factory=dict)
-    """For a run: the task whose start sets it off, and which then waits for it."""
+    """The start of this task sets a run off, and the task then waits for it."""
     behind: dict[RecordedRun, RecordedRun] = field(default_factory=dict)
-    """For a run: the one that `max_active_runs` makes it wait for."""
+    """`max_active_runs` makes a run wait for this one."""
     past: dict[tuple[RecordedRun, str], list[Target]] = field(default_factory=dict)
-    """For a task in a run: what `depends_on_past` or `wait_for_downstream` makes it follow."""
+    """`depends_on_past` or `wait_for_downstream` makes a task of a run follow these."""
 
 
 def find_links(
@@ -47,7 +47,9 @@ def find_links(
     asset_producers: Mapping[str, Sequence[tuple[str, str]]],
 ) -> Links:
     links = Links()
-    triggered = [run for own in runs.values() for run in own if "operator" in run.run.kind]
+    triggered = [
+        run for dag_runs in runs.values() for run in dag_runs if "operator" in run.run.kind
+    ]
     triggered.sort(key=lambda run: run.due)
     for dag_id, dag in dags.items():
         for task_id, task in dag.tasks.items():
@@ -114,8 +116,10 @@ def _link_trigger(
     children = [child for child in children if child.run.kind not in ("scheduled", "backfill")]
     dues = [child.due for child in children]
     for run in runs:
-        own = [(at, tries[-1]) for at, tries in enumerate(run.tasks.get(task_id, ()))]
-        for at, ti in sorted((p for p in own if ran(p[1])), key=lambda pair: pair[1].start or 0):
+        triggers = [(at, tries[-1]) for at, tries in enumerate(run.tasks.get(task_id, ()))]
+        for at, ti in sorted(
+            (p for p in triggers if ran(p[1])), key=lambda pair: pair[1].start or 0
+        ):
             first = bisect_left(dues, min(ti.start or 0, ti.queued or 0) - _SLACK)
             for child in children[first : bisect_right(dues, (ti.end or 0) + _SLACK)]:
                 if child is run or child in links.trigger or child in links.after:

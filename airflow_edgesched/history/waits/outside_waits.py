@@ -12,7 +12,7 @@ from airflow_edgesched.store.dag_structure import DagStructure
 from airflow_edgesched.store.task_structure import words_in
 
 TaskKey = tuple[str, str]
-"""A DAG id and a task id."""
+"""It is a DAG id and a task id."""
 
 _TIME_SENSOR = re.compile("(Time|TimeDelta|DateTime|DayOfWeek|Wait)Sensor(Async)?")
 _JOB_WORDS = {
@@ -23,11 +23,11 @@ _ENOUGH_RUNS, _LATEST_RUNS = 3, 14
 _EXCEPTIONS = 0.2
 """In this share of its runs, a wait may have been over early, as when a file was left behind."""
 _WAITED = 60.0
-"""Seconds. A sensor that took longer than this had to wait."""
+"""A sensor that took more than this many seconds had to wait."""
 
 
 def declared_outside(dags: Mapping[str, DagStructure], patterns: Sequence[str]) -> set[TaskKey]:
-    """By `[edgesched] waits_outside`, or by their class."""
+    """It finds the tasks that `[edgesched] waits_outside` names, or whose class clears them."""
     return {
         (dag_id, task_id)
         for dag_id, dag in dags.items()
@@ -42,7 +42,7 @@ def declared_outside(dags: Mapping[str, DagStructure], patterns: Sequence[str]) 
 
 
 def _awaits_own_job(dag: DagStructure, task_id: str) -> bool:
-    """As an `EmrStepSensor` does below an `EmrAddStepsOperator`."""
+    """An `EmrStepSensor` below an `EmrAddStepsOperator` is one such task."""
     words = words_in(dag.tasks[task_id].operator)
     if not _JOB_WORDS & set(words) or words[0] in ("external", "dag"):
         return False
@@ -60,12 +60,12 @@ def shown_outside(
     dags: Mapping[str, DagStructure],
     runs: Mapping[str, Sequence[RecordedRun]],
 ) -> set[TaskKey]:
-    """Those for which the graph and history leave no task that they could be waiting for.
+    """It finds those for which the graph and history leave no task that they could wait for.
 
     What a task waits for has ended by the time that it does, in every run. If it had to wait, that
     task ended during the wait. Tasks upstream of it are done before it starts.
     """
-    everything = [run for own in runs.values() for run in own] if suspects else []
+    everything = [run for dag_runs in runs.values() for run in dag_runs] if suspects else []
     first = np.array([run.due for run in everything])
     # A plan may delay a task for as long as its run lasts, and a run may overrun.
     last = np.array([run.end + run.seconds for run in everything])
@@ -73,10 +73,12 @@ def shown_outside(
     for dag_id, task_id in suspects:
         dag, seen, count = dags[dag_id], Counter[TaskKey](), 0
         tries = [
-            (run, own[-1])
+            (run, instance_tries[-1])
             for run in runs[dag_id][-_LATEST_RUNS:]
-            for own in run.tasks.get(task_id, ())[:1]
-            if own[-1].state == "success" and own[-1].start and own[-1].end
+            for instance_tries in run.tasks.get(task_id, ())[:1]
+            if instance_tries[-1].state == "success"
+            and instance_tries[-1].start
+            and instance_tries[-1].end
         ]
         for run, ti in tries:
             waited = dag.tasks[task_id].sensor and (ti.end or 0) - (ti.start or 0) > _WAITED

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from airflow_edgesched.planning.reasons import Cause, Reason
 from airflow_edgesched.scheduling.compiled import Bools, Floats, Ints
 from airflow_edgesched.scheduling.graph import with_ancestors
 from airflow_edgesched.scheduling.profile import Profile, tails_within_runs
@@ -22,45 +23,43 @@ from airflow_edgesched.scheduling.replay import MAX_ACTIVE_TASKS
 from airflow_edgesched.scheduling.usage import Limit, in_use, limits_of
 from airflow_edgesched.scheduling.workload import Workload
 
+OVERRUN = 2.0
+"""Two runs may meet if they overlap when each takes this many times as long as it does."""
+
 
 class Hazard(NamedTuple):
     limit: str
     waiters: Bools
-    """By operator: those that could fill it."""
+    """It marks the operators that could fill the limit."""
     users: Bools
-    """By operator: those that may want it meanwhile."""
+    """It marks the operators that may want the limit meanwhile."""
 
 
-def dags_to_leave(profile: Profile, overrun: float) -> dict[str, str]:
-    """Each with the reason."""
+def dags_to_leave(profile: Profile) -> dict[str, Reason]:
     deployment, found = profile.deployment, {}
-    for hazard in hazards(profile, overrun):
+    for hazard in hazards(profile):
         first = deployment.operators[hazard.waiters.argmax()]
         example = f"{first.dag}.{first.task_id}"
         limit = hazard.limit if " " in hazard.limit else f"pool {hazard.limit}"
-        reason = (
-            f"tasks that wait while they hold a slot, such as {example}, could fill {limit}, "
-            "so another order could deadlock"
-        )
+        reason = Reason(Cause.COULD_DEADLOCK, task=example, limit=limit)
         for dag in np.unique(deployment.dag_of[_with_rivals(profile, hazard.users)]):
             found[deployment.dags[dag].id] = reason
     return found
 
 
-def hazards(profile: Profile, overrun: float) -> list[Hazard]:
+def hazards(profile: Profile) -> list[Hazard]:
     deployment, found = profile.deployment, dict[str, Hazard]()
     may_wait = np.array([operator.may_wait for operator in deployment.operators])
     for day, operator in zip(deployment.days, deployment.operator_of):
-        for name, waiters, users in _fillable(profile, day, may_wait[operator], overrun):
+        for name, waiters, users in _fillable(profile, day, may_wait[operator]):
             hazard = found.setdefault(name, Hazard(name, *np.zeros((2, len(may_wait)), bool)))
             hazard.waiters[operator[waiters]] = hazard.users[operator[users]] = True
     return list(found.values())
 
 
-def _fillable(
-    profile: Profile, day: Workload, unnamed: Bools, overrun: float
-) -> Iterator[tuple[str, Ints, Ints]]:
-    """Each limit, with the tasks that could fill it and those that may want it meanwhile."""
+def _fillable(profile: Profile, day: Workload, unnamed: Bools) -> Iterator[tuple[str, Ints, Ints]]:
+    """It yields each limit, with the tasks that could fill it and those that may want it
+    meanwhile."""
     # An event outside Airflow comes whatever the order, so a wait for one always ends.
     is_event = (np.diff(day.graph.first_parent) == 0) & (day.durations == 0)
     waits = day.waits[~is_event[day.waits[:, 0]]]
@@ -68,7 +67,7 @@ def _fillable(
     waiting[waits[:, 1]] = awaited[waits[:, 0]] = True
     if not waiting.any():
         return
-    (due, end), needed = _spans(profile, day, overrun), None
+    (due, end), needed = _spans(profile, day), None
     for limit in [*limits_of(day), *_caps(day, waiting)]:
         if not (holders := waiting[limit.tasks]).any():
             continue
@@ -88,11 +87,11 @@ def _fillable(
             yield limit.name, limit.tasks[meeting & holders], limit.tasks[meeting]
 
 
-def _spans(profile: Profile, day: Workload, overrun: float) -> tuple[Floats, Floats]:
-    """By run: from when to when it could be active, under any plan that we would accept."""
+def _spans(profile: Profile, day: Workload) -> tuple[Floats, Floats]:
+    """It tells from when to when each run could be active, under any plan that we would accept."""
     dag = [profile.deployment.dag_index[run.dag] for run in day.runs]
     due = np.array([*(run.due for run in day.runs), 0.0])
-    seconds = overrun * np.maximum(profile.as_written[dag], [run.recorded or 0 for run in day.runs])
+    seconds = OVERRUN * np.maximum(profile.as_written[dag], [run.recorded or 0 for run in day.runs])
     seconds = np.maximum(seconds, [run.deadline or 0 for run in day.runs])
     return due, due + np.append(seconds, 0.0)
 
@@ -104,7 +103,7 @@ def _awaited_by(day: Workload, tasks: np.ndarray) -> Bools:
 
 
 def _needed(day: Workload, awaited: Bools) -> Bools:
-    """All that must run before the `awaited` tasks can end."""
+    """It marks all that must run before the `awaited` tasks can end."""
     links = np.concatenate([day.waits, day.triggers])
     while True:
         awaited = with_ancestors(day.graph, awaited)

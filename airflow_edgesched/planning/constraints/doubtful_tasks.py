@@ -5,6 +5,7 @@ poll that has always found its condition true. Some of those may go ahead, but n
 a limit.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -15,31 +16,44 @@ from airflow_edgesched.scheduling.compiled import Bools, Ints
 from airflow_edgesched.scheduling.usage import limits_of
 
 
+@dataclass(frozen=True)
+class PollParams:
+    quick_seconds: float = 30.0
+    quick_share: float = 0.1
+    """A task may be a poll if it is under those seconds, and this share of its DAG's mean task."""
+    small_limit: int = 8
+    """Quick tasks of several DAGs could fill this many slots. A larger limit needs one DAG's."""
+
+
+POLLS = PollParams()
+
+
 class DoubtfulGroup(NamedTuple):
     members: Ints
-    """Doubtful operators and those that they might need, in the author's order."""
+    """These are the doubtful operators and those that they might need, in the author's order."""
     doubtful: Bools
     room: int
 
-    def hold_back(self, weights: Ints, free: Bools) -> None:
+    def held_back(self, weights: Ints, free: Bools) -> Ints:
         """Beyond the `room` most urgent, none passes a task that the author had above it."""
-        own = weights[self.members]
-        lowest_above = np.minimum.accumulate(np.where(self.doubtful, MAX_WEIGHT + 1, own))
-        passing = np.flatnonzero(self.doubtful & (own >= lowest_above) & free[self.members])
-        held = passing[np.argsort(-own[passing], kind="stable")[self.room :]]
+        weights, ranked = weights.copy(), weights[self.members]
+        lowest_above = np.minimum.accumulate(np.where(self.doubtful, MAX_WEIGHT + 1, ranked))
+        passing = np.flatnonzero(self.doubtful & (ranked >= lowest_above) & free[self.members])
+        held = passing[np.argsort(-ranked[passing], kind="stable")[self.room :]]
         weights[self.members[held]] = np.maximum(lowest_above[held] - 1, -MAX_WEIGHT)
+        return weights
 
 
 def doubtful_groups(problem: Problem, free: Bools) -> list[DoubtfulGroup]:
-    profile, deployment, tuned = problem.profile, problem.deployment, problem.parameters
+    profile, deployment = problem.profile, problem.deployment
     may_wait = np.array([operator.may_wait for operator in deployment.operators])
     cleared = np.array([operator.waits_outside for operator in deployment.operators])
-    groups = [(own, may_wait[own], 0) for own in profile.operators_of if may_wait[own].any()]
+    groups = [(dag, may_wait[dag], 0) for dag in profile.operators_of if may_wait[dag].any()]
 
     working, dags = profile.share > 0, len(deployment.dags)
     total = np.bincount(profile.dag_of, profile.duration * working, dags)
     usual = total / np.maximum(np.bincount(profile.dag_of, working, dags), 1)
-    brief = np.minimum(tuned.quick_seconds, tuned.quick_share * usual[profile.dag_of])
+    brief = np.minimum(POLLS.quick_seconds, POLLS.quick_share * usual[profile.dag_of])
     quick = may_wait | (working & ~cleared & (profile.duration <= brief) & (deployment.latency > 0))
     day, operator = max(zip(deployment.days, deployment.operator_of), key=lambda p: len(p[0]))
     for limit in limits_of(day):
@@ -48,7 +62,7 @@ def doubtful_groups(problem: Problem, free: Bools) -> list[DoubtfulGroup]:
         room = int((limit.size - 1) // slots.max(initial=1))
         if quick[users].sum() <= room:
             continue
-        dag = profile.dag_of[users] * (limit.size > tuned.small_limit)
+        dag = profile.dag_of[users] * (limit.size > POLLS.small_limit)
         for number in np.flatnonzero(np.bincount(dag, quick[users]) > room):
             groups.append((users[dag == number], quick[users[dag == number]], room))
 

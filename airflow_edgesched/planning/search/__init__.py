@@ -1,1 +1,1 @@
-"""Proposes and improves orders: the rules, the policy's step, descent and single moves."""
+"""Proposes orders and improves them. Nothing in here decides what is used; the evaluator does."""

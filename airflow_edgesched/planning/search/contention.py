@@ -1,10 +1,10 @@
 """The limits that can run full on a day, and the tasks that draw on them, as kernels read it."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from airflow_edgesched.planning.parameters import Parameters
 from airflow_edgesched.scheduling.arrays import Caps
 from airflow_edgesched.scheduling.compiled import Floats, Ints, inlined
 from airflow_edgesched.scheduling.graph import Graph, build_graph, rows
@@ -13,28 +13,43 @@ from airflow_edgesched.scheduling.usage import limits_of
 from airflow_edgesched.scheduling.workload import Workload
 
 
+@dataclass(frozen=True)
+class ContentionParams:
+    passed_over: float = 5.0
+    """A task counts as half passed over once it has waited while this many slots came free. That
+    wait is the limit's turn."""
+    earns_half: float = 0.2
+    """A task earns half its gain once it has waited this fraction of a turn. A run at its cap has
+    many waits as short as that."""
+    nearly_last: float = 0.3
+    """Tasks that end within this share of a mean task's duration share the blame for a run's end,
+    since tomorrow the other may be last."""
+
+
+CONTENTION = ContentionParams()
+
+
 class Contention(NamedTuple):
     graph: Graph
-    """With the links between DAGs."""
+    """It includes the links between DAGs."""
     release: Floats
     caps: Caps
     first_use: Ints
-    """Lists, for each task, the limits that it draws on and that can run full."""
+    """It lists, for each task, the limits that it draws on and that can run full."""
     limit: Ints
     slots: Floats
     size: Floats
-    """By limit."""
     turn: Floats
-    """By limit: the wait after which a task counts as half passed over."""
+    """After this many seconds of waiting for the limit, a task counts as half passed over."""
     own_turn: float
-    """The same for a run's cap of one."""
-    brief: float
-    """Of `turn`: the wait after which it counts as half worth raising."""
+    """This is the turn of a run whose `max_active_tasks` is one."""
+    earns_half: float
+    """A task earns half its gain once it has waited this fraction of a turn."""
     near: float
-    """Tasks that end within about this of each other share the blame."""
+    """Tasks that end within about this many seconds of each other share the blame."""
 
 
-def contention_on(day: Workload, tuned: Parameters) -> Contention:
+def contention_on(day: Workload) -> Contention:
     limits = [limit for limit in limits_of(day) if limit.slots.sum() > limit.size]
     tasks = np.concatenate([np.empty(0, np.int64), *(limit.tasks for limit in limits)])
     slots = np.concatenate([np.empty(0), *(limit.slots for limit in limits)])
@@ -48,14 +63,14 @@ def contention_on(day: Workload, tuned: Parameters) -> Contention:
     graph = build_graph(len(day), precedence(day))
     return Contention(
         graph, day.release, day.arrays.caps, first_use, number[use], slots[use], size,
-        tuned.passed_over * turn, tuned.passed_over * mean_task, tuned.held_up,
-        tuned.nearly_last * mean_task,
+        CONTENTION.passed_over * turn, CONTENTION.passed_over * mean_task, CONTENTION.earns_half,
+        CONTENTION.nearly_last * mean_task,
     )  # fmt: skip
 
 
 @inlined
 def ready_at(day: Contention, task: int, ends: Floats) -> float:
-    """When its parents and the clock let it start."""
+    """It tells when its parents and the clock let it start."""
     ready = day.release[task]
     for at in range(day.graph.first_parent[task], day.graph.first_parent[task + 1]):
         ready = max(ready, ends[day.graph.parents[at]])

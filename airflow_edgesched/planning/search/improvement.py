@@ -1,72 +1,97 @@
-"""Spends the budget round by round: on descent or single moves, and on repairs after them."""
+"""Spends the budget round by round, on descent or on local search, and has each result judged."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from airflow_edgesched.planning.search.context import Search
+from airflow_edgesched.planning.evaluation import Evaluator
+from airflow_edgesched.planning.promises import FEW_DAGS
+from airflow_edgesched.planning.search.context import Search, Trial, best_of
 from airflow_edgesched.planning.search.descent import Descent
 from airflow_edgesched.planning.search.edge_hints import EdgeHints
 from airflow_edgesched.planning.search.encoding import Encoding
-from airflow_edgesched.planning.search.local_search import LocalSearch
-from airflow_edgesched.planning.search.repair import repaired
-from airflow_edgesched.scheduling.compiled import Floats
+from airflow_edgesched.planning.search.local_search import LOCAL_SEARCH, LocalSearch
+from airflow_edgesched.planning.search.penalties import raised_for
+from airflow_edgesched.planning.search.recovery import REMEDIES
+from airflow_edgesched.planning.search.tidying import TIDYING, simulations_for_tidying
 
 
-class Improvement:
-    """`violation` is always what acceptance found in the order. Above 1, a DAG is late."""
+class Round(NamedTuple):
+    share: float
+    """The round gets this share of the budget."""
+    first_step: float
+    """Its first step of descent has this length, as a share of the longest."""
+    early: bool
+    """An early round goes on from a late order too, since that may lead to the best. It adds no
+    edges, since weights alone are better where they do as well."""
 
-    def __init__(self, search: Search, hints: EdgeHints | None) -> None:
-        self._search, tuned, is_lone = search, search.tuned, search.constraints.is_lone
-        self._descent, self._moves = Descent(search), LocalSearch(search, hints)
-        self._force = 1.0
-        # What follows the last round: giving weights back, or finding the room for new DAGs.
-        kept_back = tuned.for_fewest_changes * search.meter.total * is_lone
-        self._kept_back = int(kept_back) + 2 * tuned.step_scenarios
-        self._for_a_repair = (2 + tuned.repair_tries) * search.repair_scenarios * (not is_lone)
 
-    def round(self, number: int, encoding: Encoding, violation: Floats) -> Encoding:
-        constraints, tuned = self._search.constraints, self._search.tuned
-        (share, step), early = tuned.rounds[number], number < tuned.early_rounds
-        share /= sum(own for own, _ in tuned.rounds[number:])
-        simulations = int(max(self._left - self._for_a_repair, 0) * share)
-        if not early:
-            self._descent.prices.raise_for(violation)
-        self._moves.raise_prices_for(violation)
-        if violation.max() <= 1:
-            self._force = 1.0
+ROUNDS = (
+    Round(0.3, 0.7, early=True),
+    Round(0.25, 0.25, early=True),
+    Round(0.25, 0.12, early=False),
+    Round(0.2, 0.08, early=False),
+)
 
-        with self._search.meter.share_of_time(share * (1 - tuned.for_fewest_changes)):
-            if constraints.is_lone or (not early and self._wants_moves(number, violation)):
-                edges = constraints.wants_edges and not early
-                return self._moves.improve(encoding, violation, simulations, edges)
-            return self._descent.improve(encoding, simulations, step)
 
-    def repair(self, number: int, encoding: Encoding, violation: Floats) -> Encoding | None:
-        """Nothing, if no DAG is late enough or the budget is spent."""
-        search, tuned = self._search, self._search.tuned
-        far_behind = tuned.far_behind if search.problem.tasks_a_day <= tuned.crowd else np.inf
-        late = far_behind if number < tuned.early_rounds else 1
-        if search.constraints.is_lone or not late < violation.max() < np.inf:
-            return None
-        found = repaired(search, encoding, violation, self._force, self._left)
-        self._force = min(self._force * tuned.harder, tuned.hardest)
-        return found
+def improve(search: Search, evaluator: Evaluator, starts: Sequence[Trial]) -> list[Trial]:
+    """It returns every order that was judged, the starts included."""
+    trials = list(starts)
+    if not search.options.use_search:
+        return trials
+    steps, current = _Steps(search), best_of(starts)
+    remedies = [remedy(search, evaluator) for remedy in REMEDIES if remedy.between_rounds]
+    for number, this in enumerate(ROUNDS):
+        search.options.say(f"Improving the order, round {number + 1} of {len(ROUNDS)}")
+        if not this.early and (best := best_of(trials)).candidate.keeps_promises:
+            current = best
+        for_tidying = simulations_for_tidying(search, current.encoding)
+        for_remedies = sum(remedy.simulations(current) for remedy in remedies)
+        encoding = steps.run(number, current, search.meter.left - for_tidying - for_remedies)
+        current = Trial(evaluator.judge(search.order(encoding), current.candidate.start), encoding)
+        trials.append(current)
+        for remedy in remedies:
+            trials += remedy.apply(trials[-1], search.meter.left - for_tidying, this.early)
+        current = trials[-1]
+    return trials
 
-    def mend(
-        self, encoding: Encoding, violation: Floats, saves_deadlines: bool, simulations: int
-    ) -> Encoding:
-        """With that many from the reserve. Single moves are slower than a repair, but exact."""
-        self._search.meter.add(simulations)
-        self._moves.put_lateness_first(violation, saves_deadlines)
-        self._moves.raise_prices_for(violation)
-        return self._moves.improve(encoding, violation, self._left, with_edges=False)
 
-    def _wants_moves(self, number: int, violation: Floats) -> bool:
-        constraints, tuned = self._search.constraints, self._search.tuned
-        few, last = constraints.open_dags.sum() <= tuned.few_dags, number == len(tuned.rounds) - 1
+class _Steps:
+    """Its penalties carry over from one round to the next."""
+
+    def __init__(self, search: Search) -> None:
+        self._search, self._descent = search, Descent(search, ROUNDS[0].first_step)
+        self._penalties = np.full(len(search.problem.measures), LOCAL_SEARCH.penalty)
+
+    def run(self, number: int, trial: Trial, left: int) -> Encoding:
+        """`left` is the simulations for this round and all later ones."""
+        search, this, violation = self._search, ROUNDS[number], trial.candidate.violation
+        share = this.share / sum(later.share for later in ROUNDS[number:])
+        simulations = int(max(left, 0) * share)
+        if not this.early:
+            self._descent.penalties.raise_for(violation)
+        self._penalties = raised_for(self._penalties, violation)
+        with search.meter.share_of_time(share * (1 - TIDYING.budget_share)):
+            if not self._wants_moves(this, trial):
+                return self._descent.improve(trial.encoding, simulations, this.first_step)
+            with_edges = search.constraints.wants_edges and not this.early
+            moves = LocalSearch(search, self._penalties, self._hints, with_edges)
+            return moves.improve(trial.encoding, violation, simulations)
+
+    @cached_property
+    def _hints(self) -> EdgeHints | None:
+        return EdgeHints.of(self._search)
+
+    def _wants_moves(self, this: Round, trial: Trial) -> bool:
+        """Descent moves all DAGs at once. Local search is slower, but sees what one move does."""
+        constraints = self._search.constraints
+        if not trial.encoding.in_seconds:
+            return True
+        few = constraints.open_dags.sum() <= FEW_DAGS
         # With exact durations, the small gain of one move cannot be luck.
         exact = not self._search.problem.durations.vary
-        return bool(few or exact or (constraints.wants_edges and last and violation.max() <= 1))
-
-    @property
-    def _left(self) -> int:
-        return max(self._search.meter.left - self._kept_back, 0)
+        on_time = trial.candidate.violation.max() <= 1
+        for_edges = constraints.wants_edges and this is ROUNDS[-1] and on_time
+        return not this.early and bool(few or exact or for_edges)

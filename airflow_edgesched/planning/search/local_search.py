@@ -5,15 +5,14 @@ is dropped as soon as it trails, and only the rare good one pays for every scena
 are drawn again and again, so that there is no fixed sample to overfit.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from random import Random
 
 import numpy as np
 
 from airflow_edgesched.planning.budget import WORKERS
-from airflow_edgesched.planning.measures import Kind
-from airflow_edgesched.planning.objective import Objective
-from airflow_edgesched.planning.plan import Order
+from airflow_edgesched.planning.objective import OBJECTIVE, Objective
+from airflow_edgesched.planning.order import Order
 from airflow_edgesched.planning.scenarios import levels
 from airflow_edgesched.planning.search.context import Search
 from airflow_edgesched.planning.search.edge_hints import EdgeHints
@@ -22,30 +21,37 @@ from airflow_edgesched.planning.search.moves import Moves
 from airflow_edgesched.planning.search.moves_for_late_dags import MovesForLateDags
 from airflow_edgesched.scheduling.compiled import Floats, in_threads
 
-_MOVES_BETWEEN_LOOKS = 24
+
+@dataclass(frozen=True)
+class LocalSearchParams:
+    penalty: float = 20.0
+    """At first a second of lateness costs this many of run time. Far more would trap the search
+    at the author's order."""
+    lead: float = 0.5
+    """A move must lead by this many standard errors. Among thousands, some would pass by luck."""
+    for_late_dags: float = 0.7
+    """While a DAG is late, this share of the moves is aimed at it."""
+    moves_between_looks: int = 24
+    """After this many moves, the search looks again at who waits for whom."""
+
+
+LOCAL_SEARCH = LocalSearchParams()
 
 
 class LocalSearch:
-    def __init__(self, search: Search, hints: EdgeHints | None = None) -> None:
-        self._search, self._hints = search, hints
-        self._late_price = np.full(len(search.problem.measures), search.tuned.late_price)
-        self._saved = np.zeros(len(search.problem.measures))
+    def __init__(
+        self,
+        search: Search,
+        penalties: Floats,
+        hints: EdgeHints | None = None,
+        with_edges: bool = False,
+    ) -> None:
+        self._search, self._penalties = search, penalties
+        self._hints, self._with_edges = hints, with_edges
 
-    def put_lateness_first(self, violation: Floats, saves_deadlines: bool) -> None:
-        """But not before the deadlines that an order with this `violation` has saved."""
-        self._late_price = np.maximum(self._late_price, self._search.tuned.late_price_in_reserve)
-        saved = saves_deadlines & (self._search.problem.measures.kind == Kind.MISSED)
-        self._saved = np.where(saved, np.minimum(violation, 0), 0.0)
-
-    def raise_prices_for(self, violation: Floats) -> None:
-        if (late := (violation > 1) & (violation < np.inf)).any():
-            self._late_price = self._late_price * np.exp(self._search.tuned.dearer * late)
-
-    def improve(
-        self, start: Encoding, violation: Floats, simulations: int, with_edges: bool
-    ) -> Encoding:
-        """`violation` is what acceptance found in the `start`."""
-        search, meter = self._search, self._search.meter
+    def improve(self, start: Encoding, violation: Floats, simulations: int) -> Encoding:
+        """`violation` is what the evaluator found in the `start`."""
+        search, meter, with_edges = self._search, self._search.meter, self._with_edges
         ends, encoding, found = meter.spent + simulations, start, [start]
         if with_edges and self._hints and not len(encoding.edges):
             found.append(self._hints.with_edges(encoding))
@@ -55,38 +61,36 @@ class LocalSearch:
         while min(ends - meter.spent, meter.left) > 16 * count and (
             objective := search.objective(count)
         ):
-            prices = self._late_price, self._limits(objective, start, violation)
-            encoding = search.best_of(found, objective, *prices)
+            costs = self._penalties, self._limits(objective, start, violation)
+            encoding = search.cheapest(found, objective, *costs)
+            hints = self._hints.pairs(encoding).tolist()[::-1] if self._hints else []
             climbers = [
-                _Climber(search, objective, encoding, with_edges, *prices) for _ in range(WORKERS)
+                _Climber(search, objective, encoding, with_edges, *costs, pairs)
+                for pairs in (hints, *[[]] * (WORKERS - 1))
             ]
-            climbers[0].hints = self._hints(encoding).tolist()[::-1] if self._hints else []
             share = min(each, ends - meter.spent - 6 * count, meter.left) // WORKERS
             meter.spent += sum(in_threads(lambda climber: climber.climb(share), climbers))  # noqa: B023
             first, second = (climber.encoding for climber in climbers)
             found = [first, second, _both(encoding, first, second)]
         if len(found) > 1 and (objective := search.objective(count)):
             limits = self._limits(objective, start, violation)
-            return search.best_of(found, objective, self._late_price, limits)
+            return search.cheapest(found, objective, self._penalties, limits)
         return encoding
 
     def _limits(self, objective: Objective, start: Encoding, violation: Floats) -> Floats:
-        """The delays to stay within on this sample.
+        """It gives the delays to stay within on this sample.
 
         A few scenarios misjudge who is late. So each limit moves by as much as they misjudge the
-        `start`, of which acceptance knows far more.
+        `start`, of which the evaluator knows far more. A deadline that it saves must stay saved.
         """
-        search, tuned, scenarios = self._search, self._search.tuned, objective.scenarios
-        if (
-            search.constraints.is_lone
-            or violation.max() == np.inf
-            or not search.meter.take(len(scenarios))
-        ):
-            return np.where(violation <= 1, tuned.aim / 2, 0.0)
+        search, scenarios = self._search, objective.scenarios
+        if violation.max() == np.inf or not search.meter.take(len(scenarios)):
+            return np.where(violation <= 1, OBJECTIVE.aim / 2, 0.0)
         delays = objective.delays(scenarios.measure(search.order(start)))
         known = np.isfinite(violation) & np.isfinite(delays)
         error = np.where(known, delays, 0) - np.where(known, violation, 0)
-        return tuned.aim + self._saved + error.clip(-tuned.steepest, tuned.steepest)
+        saved = np.where(objective.is_missed, np.minimum(violation, 0), 0.0)
+        return OBJECTIVE.aim + saved + error.clip(-OBJECTIVE.steepest, OBJECTIVE.steepest)
 
 
 def _both(origin: Encoding, first: Encoding, second: Encoding) -> Encoding:
@@ -106,20 +110,21 @@ class _Climber:
         objective: Objective,
         encoding: Encoding,
         with_edges: bool,
-        late_price: Floats,
+        penalties: Floats,
         limit: Floats,
+        hints: list[list[int]],
     ) -> None:
         self._search, self._objective, self._with_edges = search, objective, with_edges
-        self._prices = late_price, limit
+        self._costs = penalties, limit
         self._random = Random(int(search.random.integers(2**62)))
         self._moves = Moves(search, self._random, with_edges)
         self._for_the_late = MovesForLateDags(search, self._random)
         self.encoding, self._spent = encoding, 0
-        self.hints: list[list[int]] = []
-        """Pairs of operators, of which the first should go before the second."""
+        self._hints = hints
+        """In each of these pairs of operators, the first should go before the second."""
 
     def climb(self, simulations: int) -> int:
-        """Returns how many of them it used."""
+        """It returns how many of the simulations it used."""
         search, scenarios = self._search, self._objective.scenarios
         if simulations < len(scenarios):
             return 0
@@ -127,11 +132,11 @@ class _Climber:
         self._adopt(self.encoding, order, scenarios.measure(order, threads=False))
         self._spent, tried = len(scenarios), 0
         while self._spent + 2 * len(scenarios) < simulations and not search.meter.out_of_time:
-            if tried % _MOVES_BETWEEN_LOOKS == 0:
+            if tried % LOCAL_SEARCH.moves_between_looks == 0:
                 self._look()
             tried += 1
-            if self.hints:
-                before, after = self.hints.pop()
+            if self._hints:
+                before, after = self._hints.pop()
                 self._try(self._moves.put_ahead(self.encoding, before, after))
                 if self._with_edges:
                     self._try(self._moves.with_edge(self.encoding, before, after))
@@ -140,29 +145,28 @@ class _Climber:
         return self._spent
 
     def _look(self) -> None:
-        """At who waits for whom in one scenario."""
+        """It looks at who waits for whom in one scenario."""
         search, scenarios = self._search, self._objective.scenarios
         number = self._random.randrange(len(scenarios))
         day, schedule = scenarios.index[number][0].day, scenarios.schedule(number, self._order)
         self._moves.look_at(schedule, search.problem.deployment.operator_of[day])
-        if not search.constraints.is_lone:
-            excess = self._objective.delays(self._sums) - self._prices[1]
-            self._for_the_late.look_at(schedule, day, excess)
+        excess = self._objective.delays(self._sums) - self._costs[1]
+        self._for_the_late.look_at(schedule, day, excess)
         self._spent += 1
 
     def _any_move(self) -> Encoding | None:
-        aimed = self._for_the_late and self._random.random() < self._search.tuned.for_late_dags
+        aimed = self._for_the_late and self._random.random() < LOCAL_SEARCH.for_late_dags
         return (self._for_the_late if aimed else self._moves).any_move(self.encoding)
 
     def _adopt(self, encoding: Encoding, order: Order, sums: Floats) -> None:
         objective = self._objective
         self.encoding, self._order, self._sums = encoding, order, sums
-        self._cost = objective.cost(order, sums, *self._prices)
-        self._slopes = objective.slopes(sums, *self._prices)
+        self._cost = objective.cost(order, sums, *self._costs)
+        self._slopes = objective.slopes(sums, *self._costs)
         self._values = np.where(objective.usable, np.nan_to_num(sums, posinf=0) @ self._slopes, 0)
 
     def _try(self, encoding: Encoding | None) -> bool:
-        """False if there was nothing to simulate."""
+        """It returns False if there was nothing to simulate."""
         if encoding is None or (order := self._search.order(encoding)).equals(self._order):
             return False
         objective, scenarios = self._objective, self._objective.scenarios
@@ -186,8 +190,8 @@ class _Climber:
                 and self._hopeless(total, error, count)
             ):
                 return True
-        lead = self._search.tuned.lead_of_a_move * error / max(count, 1)
-        if objective.cost(order, sums, *self._prices) <= self._cost - lead:
+        lead = LOCAL_SEARCH.lead * error / max(count, 1)
+        if objective.cost(order, sums, *self._costs) <= self._cost - lead:
             self._adopt(encoding, order, sums)
         return True
 
@@ -196,4 +200,4 @@ class _Climber:
         if error == 0 and total == 0:
             return count >= 4
         progress = (count / len(self._objective.scenarios)) ** 0.5
-        return -total < error * (progress * (self._search.tuned.lead_of_a_move + 0.3) - 0.3)
+        return -total < error * (progress * (LOCAL_SEARCH.lead + 0.3) - 0.3)

@@ -1,34 +1,44 @@
-"""The small changes that `single_moves.py` tries on an order."""
+"""The small changes that `local_search.py` tries on an order.
+
+To add a move, write a method that takes an encoding and list it in `Moves.__init__`.
+"""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from random import Random
 
 import numpy as np
 
 from airflow_edgesched.planning.search.context import Search
 from airflow_edgesched.planning.search.encoding import Encoding
-from airflow_edgesched.scheduling.compiled import Floats, Ints
+from airflow_edgesched.scheduling.compiled import Ints
 from airflow_edgesched.scheduling.graph import unrelated_to
 from airflow_edgesched.scheduling.simulator import Schedule
 
-_PAIRS = 12
+
+@dataclass(frozen=True)
+class MoveParams:
+    pairs: int = 12
+    """One look at a schedule notes this many waits."""
+    family: int = 16
+    """One move takes at most this many tasks along."""
+    most_edges: int = 8
+    """One DAG gets at most this many edges."""
+
+
+MOVES = MoveParams()
 
 
 class Moves:
     def __init__(self, search: Search, random: Random, with_edges: bool) -> None:
-        self._profile, self._constraints, self._tuned = (
-            search.problem.profile,
-            search.constraints,
-            search.tuned,
-        )
+        self._profile, self._constraints = search.problem.profile, search.constraints
         self._random, self._free = random, np.flatnonzero(search.constraints.free)
         self._waits: list[tuple[int, int]] = []
         self._moves: list[Callable[[Encoding], Encoding | None]] = [
             self.pass_another,
             self.shift_family,
             self.shift_task,
-            *[self.shift_dag] * (not search.constraints.is_lone),
+            *[self.shift_dag] * (int(search.constraints.open_dags.sum()) > 1),
             *[self.change_an_edge] * with_edges,
         ]
 
@@ -36,10 +46,10 @@ class Moves:
         return self._random.choice(self._moves)(encoding)
 
     def look_at(self, schedule: Schedule, operator: Ints) -> None:
-        """Notes pairs of a task that waited for slots and one that ran meanwhile."""
+        """It notes pairs of a task that waited for slots and one that ran meanwhile."""
         starts, ends, ready = schedule.starts, schedule.finishes, schedule.ready
         waiters, self._waits = np.flatnonzero(starts > ready), []
-        for _ in range(_PAIRS if len(waiters) else 0):
+        for _ in range(MOVES.pairs if len(waiters) else 0):
             waiter = self._one_of(waiters)
             others = np.flatnonzero((starts < starts[waiter]) & (ends > ready[waiter]))
             if len(others):
@@ -49,22 +59,20 @@ class Moves:
         return self.put_ahead(encoding, *self._random.choice(self._waits)) if self._waits else None
 
     def put_ahead(self, encoding: Encoding, first: int, second: int) -> Encoding:
-        """An edge as weights: raises the first over the second, or lowers the second."""
-        urgency = encoding.effective(self._profile)
-        if encoding.ladder is None:
-            urgency = np.where(self._constraints.free, urgency, encoding.threshold)
+        """It does with weights what an edge would: the first rises, or the second falls."""
+        urgency = encoding.of_every_task(self._constraints)
         if urgency[first] > urgency[second]:  # Then it was late because its parents were.
             first = self._some_parent(first)
-            return _moved(encoding, [first], self._past(urgency, first, self._reach()))
-        gap = urgency[second] - urgency[first] + self._a_little()
+            return _moved(encoding, [first], self._past(encoding, first, self._reach()))
+        gap = urgency[second] - urgency[first] + encoding.least_step(self._random.random())
         return _moved(encoding, [first], gap) if self._coin() else _moved(encoding, [second], -gap)
 
     def shift_task(self, encoding: Encoding) -> Encoding:
         task, places = self._one_of(self._free), self._reach() * (1 if self._coin() else -1)
-        return _moved(encoding, [task], self._past(encoding.effective(self._profile), task, places))
+        return _moved(encoding, [task], self._past(encoding, task, places))
 
     def shift_family(self, encoding: Encoding) -> Encoding:
-        """Raises a task with its ancestors, or lowers it with its descendants."""
+        """It raises a task with its ancestors, or lowers it with its descendants."""
         graph, family = self._profile.graph, [self._one_of(self._free)]
         places, first, others = self._reach(), graph.first_parent, graph.parents
         if self._coin():
@@ -73,20 +81,18 @@ class Moves:
             near = [
                 o for o in others[first[member] : first[member + 1]].tolist() if o not in family
             ]
-            family += near[: self._tuned.family - len(family)]
-        return _moved(
-            encoding, family, self._past(encoding.effective(self._profile), family[0], places)
-        )
+            family += near[: MOVES.family - len(family)]
+        return _moved(encoding, family, self._past(encoding, family[0], places))
 
     def shift_dag(self, encoding: Encoding) -> Encoding:
-        """With what it waits for, which inherits its urgency."""
+        """What the DAG waits for moves too, since that inherits its urgency."""
         task, places = self._one_of(self._free), self._reach() * (1 if self._coin() else -1)
-        own = self._profile.dag_of == self._profile.dag_of[task]
-        change = self._past(encoding.effective(self._profile), task, places)
-        return replace(encoding, urgency=encoding.urgency + own * change)
+        in_dag = self._profile.dag_of == self._profile.dag_of[task]
+        change = self._past(encoding, task, places)
+        return replace(encoding, urgency=encoding.urgency + in_dag * change)
 
     def change_an_edge(self, encoding: Encoding) -> Encoding | None:
-        if self._random.random() < len(encoding.edges) / (2 * self._tuned.most_edges):
+        if self._random.random() < len(encoding.edges) / (2 * MOVES.most_edges):
             dropped = self._random.randrange(len(encoding.edges))
             return replace(encoding, edges=np.delete(encoding.edges, dropped, axis=0))
         if not self._waits:
@@ -102,25 +108,25 @@ class Moves:
         edge, dag_of = np.array([[before, after]]), self._profile.dag_of
         if (
             not self._constraints.allows(edge)[0]
-            or (dag_of[encoding.edges[:, 0]] == dag_of[before]).sum() >= self._tuned.most_edges
+            or (dag_of[encoding.edges[:, 0]] == dag_of[before]).sum() >= MOVES.most_edges
             or not unrelated_to(self._profile.graph, before)[after]
         ):
             return None
         return replace(encoding, edges=np.unique(np.concatenate([encoding.edges, edge]), axis=0))
 
     def _reach(self) -> int:
-        """From 1 to the number of tasks, with each order of magnitude equally likely."""
+        """It draws up to the number of tasks, with each order of magnitude equally likely."""
         return int((len(self._free) + 1) ** self._random.random())
 
-    def _past(self, urgency: Floats, task: int, places: int) -> float:
-        """The change of urgency that takes a task past that many others."""
+    def _past(self, encoding: Encoding, task: int, places: int) -> float:
+        """It gives the change of urgency that takes a task past that many others."""
+        urgency, step = (
+            encoding.effective(self._profile),
+            encoding.least_step(self._random.random()),
+        )
         ranked = np.sort(urgency[self._free])
         place = min(max(int(ranked.searchsorted(urgency[task])) + places, 0), len(ranked) - 1)
-        return ranked[place] - urgency[task] + np.sign(places) * self._a_little()
-
-    def _a_little(self) -> float:
-        """Among several DAGs a weight is a whole second."""
-        return 1e-6 * self._random.random() if self._constraints.is_lone else 1.0
+        return ranked[place] - urgency[task] + np.sign(places) * step
 
     def _coin(self) -> bool:
         return self._random.random() < 0.5

@@ -1,28 +1,46 @@
-"""The single moves for DAGs that are late. Each lets a task that held one up pass other work.
+"""The moves for DAGs that are late. Each lets a task that held one up pass other work.
 
 Among a thousand tasks, a move at random would hardly ever do that.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from enum import Enum, auto
 from random import Random
 from typing import NamedTuple
 
 import numpy as np
 
 from airflow_edgesched.planning.search.context import Search
-from airflow_edgesched.planning.search.encoding import Encoding, seconds_ahead
+from airflow_edgesched.planning.search.encoding import Encoding
 from airflow_edgesched.scheduling.compiled import Floats, Ints
 from airflow_edgesched.scheduling.graph import with_ancestors
 from airflow_edgesched.scheduling.simulator import Schedule, chain_to
 
-_MOVES = (
-    "raise it",
-    "raise it with its ancestors",
-    "raise its DAG",
-    "lower the other",
-    *["lower the rest of the other's DAG"] * 2,  # It helps most often.
-    "put the rest of the other's DAG just behind it",
-)
+
+@dataclass(frozen=True)
+class LateMoveParams:
+    waits: int = 6
+    """One look at a schedule notes this many waits of late runs."""
+    on_the_chain: float = 0.75
+    """This share of them is on the run's critical chain. The others help a run at its own cap."""
+    time_to_spare: tuple[float, float] = (0.05, 4.0)
+    """A DAG is asked to give way in proportion to its spare time, within these tolerances."""
+
+
+LATE_MOVES = LateMoveParams()
+
+
+class _Move(Enum):
+    RAISE_TASK = auto()
+    RAISE_ANCESTORS = auto()
+    RAISE_DAG = auto()
+    LOWER_RIVAL = auto()
+    LOWER_REST_OF_RIVALS_DAG = auto()
+    PUT_REST_OF_RIVALS_DAG_BEHIND = auto()
+
+
+_MOVES = (*_Move, _Move.LOWER_REST_OF_RIVALS_DAG)
+"""The move that helps most often is drawn twice as often."""
 
 
 class _Wait(NamedTuple):
@@ -31,22 +49,21 @@ class _Wait(NamedTuple):
     waiter: int
     others: Ints
     chances: Floats
-    """Of being the one to yield. It grows with the work, and with its DAG's time to spare."""
+    """Each is asked to give way in proportion to its work and its DAG's time to spare."""
 
 
 class MovesForLateDags:
     def __init__(self, search: Search, random: Random) -> None:
-        self._problem, self._free, self._random = search.problem, search.constraints.free, random
-        self._profile, self._tuned = search.problem.profile, search.tuned
-        self._unplanned = seconds_ahead(search.constraints.unplanned.weights, search.constraints)
+        self._problem, self._constraints, self._random = search.problem, search.constraints, random
+        self._profile = search.problem.profile
         self._waits: list[_Wait] = []
 
     def __bool__(self) -> bool:
         return bool(self._waits)
 
     def look_at(self, schedule: Schedule, day: int, excess: Floats) -> None:
-        """`excess` is by measure: the tolerances by which it is beyond its limit."""
-        profile, measures, tuned = self._profile, self._problem.measures, self._tuned
+        """`excess` has the tolerances by which each measure is beyond its limit."""
+        profile, measures = self._profile, self._problem.measures
         readings, operator = measures.days[day], self._problem.deployment.operator_of[day]
         has_tasks = np.diff(readings.first_task) > 0
         lateness, self._waits = np.maximum(excess[readings.measure], 0) * has_tasks, []
@@ -54,13 +71,13 @@ class MovesForLateDags:
             return
         worst = np.full(len(profile.start), -np.inf)
         np.maximum.at(worst, measures.dag, excess)
-        chances = profile.work * np.clip(-worst, *tuned.time_to_spare)[profile.dag_of]
+        chances = profile.work * np.clip(-worst, *LATE_MOVES.time_to_spare)[profile.dag_of]
         starts, ends, run_of = schedule.starts, schedule.finishes, schedule.workload.run_of
-        for _ in range(tuned.waits_of_a_look):
+        for _ in range(LATE_MOVES.waits):
             at = self._drawn(lateness)
             tasks = readings.tasks[readings.first_task[at] : readings.first_task[at + 1]]
             last = int(tasks[ends[tasks].argmax()])
-            on_chain = self._random.random() < tuned.on_the_chain
+            on_chain = self._random.random() < LATE_MOVES.on_the_chain
             tasks = (
                 np.array(chain_to(schedule, last))
                 if on_chain
@@ -73,34 +90,29 @@ class MovesForLateDags:
 
     def any_move(self, encoding: Encoding) -> Encoding | None:
         profile, (waiter, others, chances) = self._profile, self._random.choice(self._waits)
-        urgency = np.where(
-            self._free, encoding.effective(profile), encoding.threshold + self._unplanned
-        )
+        urgency = encoding.of_every_task(self._constraints)
         if not (chances := chances * (urgency[others] >= urgency[waiter])).any():
             return None
         other = others[self._drawn(chances)]
         gap = urgency[other] - urgency[waiter] + 1
-        the_waiter, the_other = (np.arange(len(urgency)) == own for own in (waiter, other))
+        the_waiter, the_other = (np.arange(len(urgency)) == at for at in (waiter, other))
         rest_of_other = (profile.dag_of == profile.dag_of[other]) & (urgency <= urgency[other])
         match self._random.choice(_MOVES):
-            case "raise its DAG":
+            case _Move.RAISE_DAG:
                 rise = gap * self._random.random() ** 2 * (profile.dag_of == profile.dag_of[waiter])
                 return replace(encoding, urgency=encoding.urgency + rise)
-            case "raise it":
+            case _Move.RAISE_TASK:
                 change = gap * the_waiter
-            case "raise it with its ancestors":
+            case _Move.RAISE_ANCESTORS:
                 family = with_ancestors(profile.graph, the_waiter)
                 change = np.maximum(urgency[other] + 1 - urgency, 0) * family
-            case "lower the other":
+            case _Move.LOWER_RIVAL:
                 change = -gap * the_other
-            case "lower the rest of the other's DAG":
+            case _Move.LOWER_REST_OF_RIVALS_DAG:
                 change = -gap * rest_of_other
-            case _:
+            case _Move.PUT_REST_OF_RIVALS_DAG_BEHIND:
                 change = np.minimum(urgency[waiter] - 1 - urgency, 0) * rest_of_other
-        return replace(encoding, lead=encoding.lead + change * self._free)
+        return replace(encoding, lead=encoding.lead + change * self._constraints.free)
 
     def _drawn(self, chances: Floats) -> int:
-        total = np.cumsum(chances)
-        return min(
-            int(total.searchsorted(self._random.random() * total[-1], "right")), len(total) - 1
-        )
+        return self._random.choices(range(len(chances)), chances.tolist())[0]

@@ -15,12 +15,15 @@ from airflow_edgesched.policy.priorities import Correction, PriorityPolicy, load
 from airflow_edgesched.scheduling.compiled import Floats
 from airflow_edgesched.scheduling.profile import Profile
 
+POLICY_STEPS, POLICY_SCENARIOS = 4, 8
+"""The policy was trained to correct an order this many times, on this many scenarios."""
+
 
 @dataclass(frozen=True)
 class PolicyOrder:
     encoding: Encoding
     log_prices: Floats
-    """By DAG: what its lateness will have to cost. The next look weighs gains by these."""
+    """Each DAG's lateness will need this penalty. The next look weighs gains by it."""
 
     @classmethod
     def of(cls, encoding: Encoding, profile: Profile) -> PolicyOrder:
@@ -39,14 +42,14 @@ class PolicyOrder:
 class Seen(NamedTuple):
     observation: Observation
     delay: Floats
-    """By DAG, in tolerances."""
+    """Each DAG is delayed by this many tolerances."""
 
 
 def look(search: Search, objective: Objective, proposed: PolicyOrder, step: int) -> Seen | None:
-    """What the policy sees of a proposal. Nothing, if it deadlocks or the budget is spent."""
+    """It gives what the policy sees, or None after a deadlock or once the budget is spent."""
     profile, dag, encoding = search.problem.profile, search.problem.measures.dag, proposed.encoding
-    prices = objective.prices + np.exp(proposed.log_prices)[dag] * objective.is_run
-    found = search.trace(objective, encoding, prices)
+    rates = objective.rates + np.exp(proposed.log_prices)[dag] * objective.is_run
+    found = search.trace(objective, encoding, rates)
     if found is None or not objective.usable.any() or objective.deadlocks(found.sums):
         return None
     means = objective.means(found.sums)
@@ -64,7 +67,7 @@ def look(search: Search, objective: Objective, proposed: PolicyOrder, step: int)
         delay=delay,
         log_price=proposed.log_prices,
     )
-    done = step / search.tuned.policy_steps
+    done = step / POLICY_STEPS
     return Seen(observe(profile, search.constraints.free, simulated, done), delay)
 
 
@@ -73,8 +76,8 @@ def corrected_by_policy(
 ) -> PolicyOrder:
     profile, policy = search.problem.profile, policy or load_priority_policy()
     proposed = PolicyOrder.of(start, profile)
-    objective = search.objective(search.tuned.policy_scenarios)
-    for step in range(search.tuned.policy_steps):
+    objective = search.objective(POLICY_SCENARIOS)
+    for step in range(POLICY_STEPS):
         if objective is None or (seen := look(search, objective, proposed, step)) is None:
             break
         proposed = proposed.corrected(policy(seen.observation), profile)

@@ -6,31 +6,64 @@ exact, so the result is simulated. A DAG that is still late gets less slack in t
 also moves up as a whole. That helps where the rule is blind, as to a task that needs several slots.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from airflow_edgesched.planning.objective import Objective
+from airflow_edgesched.planning.constraints.weights import SPACING
+from airflow_edgesched.planning.objective import OBJECTIVE, Objective
 from airflow_edgesched.planning.scenarios import levels
 from airflow_edgesched.planning.search.context import Search
-from airflow_edgesched.planning.search.encoding import Encoding, seconds_ahead
+from airflow_edgesched.planning.search.encoding import Encoding
 from airflow_edgesched.planning.search.lowest_first import lowest_first, queues_of
 from airflow_edgesched.planning.search.windows import latest_starts, times_of
 from airflow_edgesched.scheduling.compiled import Bools, Floats, Ints, in_threads
 
+
+@dataclass(frozen=True)
+class RepairParams:
+    simulations_for_a_scenario: int = 200
+    """A repair has one scenario for every so many simulations of the budget."""
+    scenarios: tuple[int, int] = (6, 16)
+    """That number stays within these, since fewer make no vote."""
+    tries: int = 5
+    near_enough: float = 0.1
+    """It stops once all DAGs together are within this many tolerances of the aim."""
+    aim_of_giving_way: float = 0.4
+    """A DAG that gives way uses this many tolerances. Many do so at once, and the unluckiest of
+    them must stay on time."""
+    most_unseen: float = 1.0
+    """It makes up for this many tolerances of a delay that its own scenarios do not show. More is
+    a rare long wait, which no slack would mend."""
+    window: float = 3.0
+    """A task looks for a place from this many of its limit's turns before its latest start."""
+    seldom: float = 0.25
+    """A wait or a heavy run is rare if it happens in no more than this share of the scenarios."""
+
+
+REPAIR = RepairParams()
 _FAR = 1e6
-"""Tolerances. It stands for the infinite slack of a measure that has no limit."""
+"""This many tolerances stand for the infinite slack of a measure that has no limit."""
+
+
+def repair_scenarios(search: Search) -> int:
+    least, most = REPAIR.scenarios
+    return max(least, min(search.meter.total // REPAIR.simulations_for_a_scenario, most))
+
+
+def simulations_for_repair(search: Search) -> int:
+    return (2 + REPAIR.tries) * repair_scenarios(search)
 
 
 def repaired(
     search: Search, encoding: Encoding, violation: Floats, force: float, simulations: int
 ) -> Encoding | None:
-    """`violation` is what acceptance found in the order. Nothing, if not one try can be made.
+    """`violation` is what the evaluator found. It returns None if not one try can be made.
 
     After each try, a late DAG loses `force` times its excess from its slack.
     """
-    tuned, meter, count = search.tuned, search.meter, search.repair_scenarios
-    tries = min(tuned.repair_tries, simulations // count - 2)
+    meter, count = search.meter, repair_scenarios(search)
+    tries = min(REPAIR.tries, simulations // count - 2)
     objective = search.objective(count) if tries > 0 else None
     if objective is None or not meter.take(len(objective.scenarios)):
         return None
@@ -39,23 +72,23 @@ def repaired(
         return None
 
     violation, before = np.maximum(violation, -_FAR), np.maximum(objective.delays(vote.sums), -_FAR)
-    unseen = np.minimum(violation - before, tuned.most_unseen)
-    aim = np.clip(violation, tuned.aim_of_yielding, tuned.aim)
+    unseen = np.minimum(violation - before, REPAIR.most_unseen)
+    aim = np.clip(violation, REPAIR.aim_of_giving_way, OBJECTIVE.aim)
     slack, best, least = aim - violation, None, np.inf
     seconds = objective.tolerance * objective.seconds
     # Of a rare run, such as a weekly heavy one, these few scenarios say little or nothing.
-    problem, rare = search.problem, objective.samples <= tuned.seldom * len(objective.scenarios)
+    problem, rare = search.problem, objective.samples <= REPAIR.seldom * len(objective.scenarios)
     lift = _lift(
-        search, force * seconds * np.where(rare & (violation > 1), violation - tuned.aim, 0.0)
+        search, force * seconds * np.where(rare & (violation > 1), violation - OBJECTIVE.aim, 0.0)
     )
-    while tries and least > tuned.near_enough and meter.take(len(objective.scenarios)):
+    while tries and least > REPAIR.near_enough and meter.take(len(objective.scenarios)):
         found, tries = vote(slack * seconds), tries - 1
         found = replace(found, urgency=found.urgency + lift[problem.profile.dag_of])
         sums = objective.scenarios.measure(search.order(found))
         if objective.deadlocks(sums):
             break
         expected = np.maximum(objective.delays(sums), -_FAR) + unseen
-        excess = np.maximum(expected - tuned.aim, 0)
+        excess = np.maximum(expected - OBJECTIVE.aim, 0)
         if excess.sum() < least:
             best, least = found, excess.sum()
         slack = slack - force * np.maximum(expected - aim, 0)
@@ -64,10 +97,10 @@ def repaired(
 
 
 def _lift(search: Search, late: Floats) -> Floats:
-    """By DAG: the urgency that would make up for these seconds, which are by measure."""
+    """It gives each DAG the urgency that would make up for the seconds by which it is late."""
     most = np.zeros(len(search.problem.profile.start))
     np.maximum.at(most, search.problem.measures.dag, late)
-    return search.tuned.spacing * most
+    return SPACING * most
 
 
 class _Day:
@@ -76,7 +109,7 @@ class _Day:
     def __init__(
         self, search: Search, day: int, timeline: Floats, log: Ints, urgency: Floats
     ) -> None:
-        problem, self._timeline, self._tuned = search.problem, timeline, search.tuned
+        problem, self._timeline = search.problem, timeline
         self._contention, self._readings = search.contention(day), problem.measures.days[day]
         self._operator = operator = problem.deployment.operator_of[day]
         self._queues = queues_of(self._contention, timeline, log)
@@ -88,12 +121,12 @@ class _Day:
         self.waited = self._by_operator(self._queues.starts - times.ready > times.turn)
 
     def moves(self, slack: Floats) -> tuple[Floats, Bools]:
-        """By operator: how far up the order it goes, and whether it has to start sooner."""
+        """It tells how far up the order each operator goes, and whether it must start sooner."""
         day, queues, times, rising = self._contention, self._queues, self._times, self._rising
         latest = latest_starts(day, self._readings, slack, self._timeline, queues.log, times.length)
         hurries = self._by_operator(queues.starts > latest) > 0
         latest = np.maximum(latest, times.soonest + times.turn)
-        opens = np.clip(latest - self._tuned.window * times.turn, times.soonest, times.ready)
+        opens = np.clip(latest - REPAIR.window * times.turn, times.soonest, times.ready)
         new = lowest_first(day, queues, times, opens, latest, rising, self._free)
         moved = np.empty(len(new))
         moved[new] = np.cumsum(self._room[new])
@@ -105,17 +138,13 @@ class _Day:
 
 
 class _Vote:
-    """Makes one order of the scenarios' orders. A place in it is the work that is less urgent."""
+    """It makes one order of the scenarios' orders. A place in it is the work that is less
+    urgent."""
 
     def __init__(self, search: Search, objective: Objective, encoding: Encoding) -> None:
-        self._search, self._encoding, constraints = search, encoding, search.constraints
-        scenarios, order, profile = (
-            objective.scenarios,
-            search.order(encoding),
-            search.problem.profile,
-        )
-        fixed = encoding.threshold + seconds_ahead(order.weights, constraints)
-        self._urgency = urgency = np.where(constraints.free, encoding.effective(profile), fixed)
+        self._search, self._encoding = search, encoding
+        scenarios, order = objective.scenarios, search.order(encoding)
+        self._urgency = urgency = encoding.of_every_task(search.constraints)
         self.sums, level, self.days = np.empty(scenarios.counts.shape), levels(order.weights), []
         for batch in scenarios.batches:
             timelines, logs = scenarios.measure_batch(batch, level, order.edges, self.sums)
@@ -126,7 +155,7 @@ class _Vote:
         self._place[self._rising] = np.cumsum(room[self._rising]) - room[self._rising] / 2
 
     def __call__(self, slack: Floats) -> Encoding:
-        free, tuned = self._search.constraints.free, self._search.tuned
+        free = self._search.constraints.free
         moves, hurries = map(np.array, zip(*in_threads(lambda day: day.moves(slack), self.days)))
         # Half of the way behind a DAG helps nobody, so the median counts. But a task that holds
         # its DAG up on only some days should still rise.
@@ -134,7 +163,7 @@ class _Vote:
         rise = np.sqrt(np.mean(np.maximum(moves, 0) ** 2, axis=0))
         place = self._place + np.where(usual < 0, usual, np.maximum(usual, rise))
         # A task that seldom waits may wait for hours when it does, and to raise it costs little.
-        queues = np.mean([day.waited for day in self.days], axis=0) > tuned.seldom
+        queues = np.mean([day.waited for day in self.days], axis=0) > REPAIR.seldom
         ahead = np.maximum(place, place[queues].max(initial=-np.inf) + 1)
         place = np.where(hurries.any(axis=0) & free & ~queues, ahead, place)
         change = (self._urgency_at(place) - self._urgency) * free
@@ -151,9 +180,9 @@ class _Vote:
         beyond = place - np.clip(place, places[0], places[-1])
         within = np.interp(place, places, urgencies)
         below = np.where(beyond < 0, np.minimum(within, threshold), within)
-        return below + search.tuned.spacing * beyond
+        return below + SPACING * beyond
 
 
 def _room(search: Search) -> Floats:
-    """By operator: what it takes up in an order. No two may share a weight."""
-    return search.problem.profile.work + 1 / search.tuned.spacing
+    """Each operator takes up this much of an order. No two may share a weight."""
+    return search.problem.profile.work + 1 / SPACING

@@ -1,86 +1,59 @@
 """The hand-written orders."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from airflow_edgesched.planning.constraints.weights import Constraints
-from airflow_edgesched.planning.parameters import Parameters
-from airflow_edgesched.planning.plan import Order
-from airflow_edgesched.planning.problem import Problem
 from airflow_edgesched.planning.search.encoding import Encoding
 from airflow_edgesched.scheduling.compiled import Floats
-from airflow_edgesched.scheduling.graph import with_ancestors
+from airflow_edgesched.scheduling.profile import Profile
 
 
-def due_time_rules(problem: Problem) -> list[Encoding]:
-    """For several DAGs. Each may take a time, and its tasks are served by their latest starts.
+@dataclass(frozen=True)
+class RuleParams:
+    due_times: tuple[tuple[float, float], ...] = ((3, 0.9), (8, 0.9), (30, 0.9), (8, 0.6))
+    """In each variant, a DAG gives way for the first number times its own work, but not beyond the
+    second times its run time as written. No one variant wins everywhere."""
+    before_deadline: float = 0.8
+    """A DAG is due at this share of its deadline."""
+    size_weights: tuple[float, ...] = (0.4, 1.5, 0.1, 10, 0.2, 0.8, 3, 0.05)
+    """The widest task counts this many times as much as the longest path. No one value wins."""
+    area_weights: tuple[float, ...] = (1, 4)
+    """A task's slots times its duration count this much."""
+    duration_weights: tuple[float, ...] = (-0.5, 0.5)
+    """A task's own duration counts this much."""
 
-    The first rule gives a DAG its time alone. The others let a DAG that needs much work yield to
+
+RULES = RuleParams()
+
+
+def due_time_rules(profile: Profile) -> list[Encoding]:
+    """Each DAG may take a time, and its tasks are served by their latest starts.
+
+    The first rule gives a DAG its time alone. The others let a DAG that needs much work give way to
     those that need little, as shortest-job-first does, but not beyond what it takes as written.
     """
-    profile, tuned = problem.profile, problem.parameters
-    latest = tuned.before_deadline * profile.deadline
+    latest = RULES.before_deadline * profile.deadline
     timed = latest < np.inf
     usual = np.where(timed, np.maximum(latest, profile.as_written), profile.as_written)
-    times = [profile.alone]
-    for patience, most in tuned.patience:
-        yielding = np.minimum(profile.alone + patience * profile.needs[0], most * usual)
-        times.append(np.maximum(yielding, most * profile.alone))
+    allowed_times = [profile.alone]
+    for factor, most in RULES.due_times:
+        giving_way = np.minimum(profile.alone + factor * profile.needs[0], most * usual)
+        allowed_times.append(np.maximum(giving_way, most * profile.alone))
     if timed.any():
-        times += [np.where(timed, share * latest, profile.as_written) for share in (1.0, 0.5)]
-    return [Encoding.of(profile.urgency(np.minimum(own, latest))) for own in times]
+        allowed_times += [np.where(timed, share * latest, profile.as_written) for share in (1, 0.5)]
+    return [Encoding.of(profile.urgency(np.minimum(times, latest))) for times in allowed_times]
 
 
-def critical_path_rules(
-    path: Floats, length: Floats, share: Floats, tuned: Parameters
-) -> Iterator[Floats]:
-    """For one run: the longest path first, and then blends of that with a task's size.
+def critical_path_rules(path: Floats, length: Floats, share: Floats) -> Iterator[Floats]:
+    """For one run, the longest path goes first. The further rules blend that with a task's size.
 
     Large tasks are the hardest to fit, so they often go early.
     """
     yield path
     path, length, share = (v / max(v.max(), 1e-300) for v in (path, length, share))
     if share[share > 0].size and share[share > 0].min() < 1:
-        yield from (path + liking * share for liking in tuned.likings)
-        yield from (path + liking * share * length for liking in (1, 4))
-    yield from (path + liking * length for liking in (-0.5, 0.5))
-
-
-def least_urgent_last(
-    problem: Problem, constraints: Constraints, encoding: Encoding
-) -> Iterator[Order]:
-    """The author's order, with ever less of the work that `encoding` puts last behind it.
-
-    The tasks that keep their weights meet the rivals that they always met, or fewer.
-    """
-    profile, unplanned = problem.profile, constraints.unplanned
-    urgency, free = encoding.effective(profile), constraints.free
-    behind = (
-        replace(encoding, threshold=float(urgency.max()) + 1).order(profile, constraints).weights
-    )
-    for level in np.quantile(urgency[free], problem.parameters.yielding):
-        weights = np.where(free & (urgency <= level), behind, unplanned.weights)
-        yield Order(constraints.enforce(weights), unplanned.edges)
-
-
-def small_dags_first(problem: Problem, constraints: Constraints) -> Iterator[Order]:
-    """The last resort: the author's order, with ever more of the light DAGs ahead of it."""
-    profile, unplanned = problem.profile, constraints.unplanned
-    gain = (profile.as_written - profile.alone) * profile.runs_a_day / (profile.needs[0] + 1e-9)
-    ranked = np.argsort(-gain)[: int((gain > 0).sum())]
-    ranked = ranked[constraints.open_dags[ranked]]
-    urgency = profile.inherited(profile.urgency(profile.alone))
-    ahead = (
-        Encoding(urgency, 0 * urgency, threshold=urgency.min() - constraints.rung_starts[-1])
-        .order(profile, constraints)
-        .weights
-    )
-    count = 1
-    while count <= len(ranked):
-        chosen = with_ancestors(profile.graph, np.isin(profile.dag_of, ranked[:count]))
-        yield Order(
-            constraints.enforce(np.where(chosen, ahead, unplanned.weights)), unplanned.edges
-        )
-        count *= 2
+        yield from (path + weight * share for weight in RULES.size_weights)
+        yield from (path + weight * share * length for weight in RULES.area_weights)
+    yield from (path + weight * length for weight in RULES.duration_weights)

@@ -1,11 +1,11 @@
 """What a little more urgency for each operator would gain, and what it would cost the others.
 
-One pass back through a simulated day finds both, for all tasks at once. The price of a run's end
+One pass back through a simulated day finds both, for all tasks at once. The value of a run's end
 flows to whatever held that end up. It stops at a task that was passed over for a slot, because
 such a task starts when its weight comes up, and not when its parents end:
 
     fetch   ████
-    clean       ······█████           the price of the run stops here: that is `clean`'s gain
+    clean       ······█████           the value of the run stops here: that is `clean`'s gain
     report                 ███
     others             ▲ ▲▲           these would start later if `clean` took their slot first
 
@@ -18,48 +18,49 @@ from typing import NamedTuple
 
 import numpy as np
 
-from airflow_edgesched.planning.measures import Kind, Readings, risk
-from airflow_edgesched.planning.plan import Order
-from airflow_edgesched.planning.problem import Problem
-from airflow_edgesched.planning.scenarios import (
-    TASKS_FOR_THREADS,
-    Batch,
-    Scenarios,
+from airflow_edgesched.planning.measures import (
+    MISS,
+    RISK,
+    TIMEOUT,
+    Readings,
     last_end,
-    levels,
     origin_of,
+    risk,
 )
+from airflow_edgesched.planning.order import Order
+from airflow_edgesched.planning.problem import Problem
+from airflow_edgesched.planning.scenarios import TASKS_FOR_THREADS, Batch, Scenarios, levels
 from airflow_edgesched.planning.search.contention import Contention, ready_at
 from airflow_edgesched.scheduling.arrays import Caps
 from airflow_edgesched.scheduling.compiled import Floats, Ints, in_threads, inlined, kernel
 from airflow_edgesched.scheduling.dispatch import ENDS, STARTS
 from airflow_edgesched.scheduling.ready_set import NONE
 
-_RISK, _MISSED, _TIMEOUT = int(Kind.RISK), int(Kind.MISSED), int(Kind.TIMEOUT)
-
 
 class Sensitivity(NamedTuple):
-    """By operator, for a day. `gain` and `cost` are for each second by which it starts sooner."""
+    """A day's runs gain and lose these seconds for each second by which an operator starts
+    sooner."""
 
     sums: Floats
-    """As from `Scenarios.measure`."""
+    """These are what `Scenarios.measure` would give."""
     gain: Floats
     cost: Floats
     gain_in_run: Floats
-    """The same where it only passes others of its own run, which is at its `max_active_tasks`."""
+    """These count where it only passes others of its own run, which is at its
+    `max_active_tasks`."""
     cost_in_run: Floats
     passed_over: Floats
-    """How many of its tasks were."""
+    """This many of its tasks were passed over for a slot."""
     wait: Floats
-    """Seconds, for all its tasks together."""
+    """Its tasks waited this many seconds in all."""
 
 
 class Tracer:
     def __init__(self, problem: Problem, contention: Callable[[int], Contention]) -> None:
         self._problem, self._contention = problem, contention
 
-    def __call__(self, scenarios: Scenarios, order: Order, prices: Floats) -> Sensitivity:
-        """`prices` are by measure, for one unit of one reading."""
+    def __call__(self, scenarios: Scenarios, order: Order, rates: Floats) -> Sensitivity:
+        """`rates` give the cost of one unit of one reading of each measure."""
         problem, deployment = self._problem, self._problem.deployment
         sums, level = np.empty(scenarios.counts.shape), levels(order.weights)
         days = {batch.day: self._contention(batch.day) for batch in scenarios.batches}
@@ -70,7 +71,7 @@ class Tracer:
                 timelines, logs = scenarios.measure_batch(batch, level, order.edges, sums)
                 for row in np.flatnonzero(sums[batch.rows, 0] < np.inf):
                     _trace_back(
-                        days[batch.day], problem.measures.days[batch.day], prices,
+                        days[batch.day], problem.measures.days[batch.day], rates,
                         deployment.operator_of[batch.day], level, timelines[row], logs[row], totals,
                     )  # fmt: skip
             return totals
@@ -88,40 +89,40 @@ def _passed_over(wait: float, turn: float) -> float:
 
 
 @kernel
-def _blame(tasks: Ints, ends: Floats, end: float, near: float, price: float, value: Floats) -> None:
-    """Shares a price among the tasks that ended at `end`, or nearly."""
+def _blame(tasks: Ints, ends: Floats, end: float, near: float, rate: float, value: Floats) -> None:
+    """It shares a rate among the tasks that ended at `end`, or nearly."""
     total = 0.0
     for task in tasks:
         if ends[task] > end - 5 * near:
             total += np.exp((ends[task] - end) / near)
     for task in tasks:
         if ends[task] > end - 5 * near:
-            value[task] += price * np.exp((ends[task] - end) / near) / max(total, 1.0)
+            value[task] += rate * np.exp((ends[task] - end) / near) / max(total, 1.0)
 
 
 @kernel
-def _priced_ends(readings: Readings, prices: Floats, timeline: Floats, near: float) -> Floats:
+def _value_of_ends(readings: Readings, rates: Floats, timeline: Floats, near: float) -> Floats:
     ends = timeline[ENDS]
     value = np.zeros(len(ends))
     for at in range(len(readings.measure)):
-        end, price = last_end(readings, at, timeline), prices[readings.measure[at]]
-        kind, onset, limit = readings.kind[at], readings.onset[at], readings.limit[at]
-        if kind >= _RISK:
+        end, rate = last_end(readings, at, timeline), rates[readings.measure[at]]
+        shape, onset, limit = readings.shape[at], readings.onset[at], readings.limit[at]
+        if shape >= RISK:
             taken, step = end - origin_of(readings, at, timeline), 0.02 * limit
             # A run that is past its timeout must feel the pull back, however far past it is.
-            taken = min(taken, limit - step) if kind >= _TIMEOUT else taken
-            price *= (risk(taken + step, onset, limit) - risk(taken, onset, limit)) / step
-        if price > 0 and kind != _MISSED:
+            taken = min(taken, limit - step) if shape >= TIMEOUT else taken
+            rate *= (risk(taken + step, onset, limit) - risk(taken, onset, limit)) / step
+        if rate > 0 and shape != MISS:
             tasks = readings.tasks[readings.first_task[at] : readings.first_task[at + 1]]
-            _blame(tasks, ends, end, near, price, value)
-            if readings.origin_task[at] >= 0 and kind < _TIMEOUT:
-                value[readings.origin_task[at]] -= price
+            _blame(tasks, ends, end, near, rate, value)
+            if readings.origin_task[at] >= 0 and shape < TIMEOUT:
+                value[readings.origin_task[at]] -= rate
     return value
 
 
 @kernel
 def _cap_givers(caps: Caps, log: Ints) -> Ints:
-    """By task: the one whose end made room for it under its run's `max_active_tasks`."""
+    """It finds the task whose end made room for each under its run's `max_active_tasks`."""
     size = len(log) // 2
     giver, after = np.full(size, NONE), np.full(size, NONE)
     spare, oldest, newest = caps.room.copy(), np.full(len(caps.room), NONE), caps.room.copy()
@@ -148,7 +149,7 @@ def _cap_givers(caps: Caps, log: Ints) -> Ints:
 def _trace_back(
     day: Contention,
     readings: Readings,
-    prices: Floats,
+    rates: Floats,
     operator: Ints,
     level: Ints,
     timeline: Floats,
@@ -161,7 +162,7 @@ def _trace_back(
     # The worth of a place under each run's cap, now and at the end of each of its tasks.
     place, freed = np.zeros(len(day.caps.room)), np.zeros(len(operator))
     near = day.near
-    value = _priced_ends(readings, prices, timeline, near)
+    value = _value_of_ends(readings, rates, timeline, near)
     used, seen_at, full = np.zeros(limits), np.full(limits, np.inf), np.zeros(limits, np.bool_)
     # Each limit has a stack of the tasks that queued for it, with their gains added up from the
     # bottom. The top one starts next. A less urgent start shows that one was not yet queueing.
@@ -169,7 +170,7 @@ def _trace_back(
     top, queued, gains = bottom[:-1].copy(), np.zeros(bottom[-1], np.int64), np.zeros(bottom[-1])
     for event in log[::-1]:
         task, is_end = max(event, ~event), event < 0
-        now, own = ends[task] if is_end else starts[task], operator[task]
+        now, at = ends[task] if is_end else starts[task], operator[task]
         run = day.caps.cap_of[task] if len(day.caps.cap_of) else NONE
         if is_end and run != NONE:
             freed[task] = place[run]
@@ -183,7 +184,7 @@ def _trace_back(
             used[limit] += slots if is_end else -slots
             if is_end:
                 continue
-            while top[limit] > bottom[limit] and level[operator[queued[top[limit]]]] < level[own]:
+            while top[limit] > bottom[limit] and level[operator[queued[top[limit]]]] < level[at]:
                 top[limit] -= 1
             low, high = bottom[limit], top[limit]
             while low < high:
@@ -202,23 +203,23 @@ def _trace_back(
             continue
         if not waits_for_a_task:
             room = ends[giver[task]] if giver[task] != NONE else ready
-            passed_over, held_up, gain = 0.0, 0.0, value[task] + freed[task]
+            passed_over, earned, gain = 0.0, 0.0, value[task] + freed[task]
             if queue != NONE:
                 passed_over = _passed_over(now - max(ready, room), day.turn[queue])
-                held_up = _passed_over(now - max(ready, room), day.brief * day.turn[queue])
+                earned = _passed_over(now - max(ready, room), day.earns_half * day.turn[queue])
                 top[queue] += 1
                 queued[top[queue]] = task
-                gains[top[queue]] = gains[top[queue] - 1] + held_up * gain
-            totals[0, own] += held_up * gain
-            totals[1, own] += held_up * cost
-            totals[4, own] += passed_over
-            totals[5, own] += now - ready
+                gains[top[queue]] = gains[top[queue] - 1] + earned * gain
+            totals[0, at] += earned * gain
+            totals[1, at] += earned * cost
+            totals[4, at] += passed_over
+            totals[5, at] += now - ready
             onward, handed_on = (1 - passed_over) * (gain - cost), 0.0
             if room > ready:
                 behind = _passed_over(room - ready, day.own_turn / day.caps.room[run])
                 cost += place[run] - freed[task]
-                totals[2, own] += (1 - passed_over) * behind * value[task]
-                totals[3, own] += (1 - passed_over) * behind * cost
+                totals[2, at] += (1 - passed_over) * behind * value[task]
+                totals[3, at] += (1 - passed_over) * behind * cost
                 handed_on = behind * onward + (1 - passed_over) * (1 - behind) * freed[task]
                 onward = (1 - passed_over) * (1 - behind) * (value[task] - cost)
             if run != NONE:

@@ -1,91 +1,93 @@
-"""The order that the search starts from."""
+"""The orders that the search starts from: a hand-written rule, the policy, and the plan in use."""
 
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from airflow_edgesched.planning.constraints.room_for_new_dags import lowest_threshold
-from airflow_edgesched.planning.plan import Order, PlanOptions
+from airflow_edgesched.planning.constraints.weights import GAP, Constraints
+from airflow_edgesched.planning.evaluation import Evaluator, Start
 from airflow_edgesched.planning.scenarios import draw
-from airflow_edgesched.planning.search.context import Search
+from airflow_edgesched.planning.search.context import SAMPLING, Search, Trial
 from airflow_edgesched.planning.search.edge_hints import EdgeHints
 from airflow_edgesched.planning.search.encoding import Encoding, ladders
+from airflow_edgesched.planning.search.local_search import LOCAL_SEARCH
 from airflow_edgesched.planning.search.policy_step import corrected_by_policy
 from airflow_edgesched.planning.search.rules import critical_path_rules, due_time_rules
 from airflow_edgesched.scheduling.compiled import Floats
 
-
-class Start(NamedTuple):
-    name: str
-    """Of what proposed it."""
-    encoding: Encoding
-    hints: EdgeHints | None
+_SIMULATIONS_FOR_A_SCENARIO, _MOST_SCENARIOS = 200, 32
+"""The rules are compared on one scenario for that many simulations of the budget, up to these."""
+_PROMOTED = 1, 2, 4, 8
+"""The author's order is tried with this many of its longest paths in front."""
 
 
-def propose(search: Search, options: PlanOptions, in_use: Order | None) -> Start:
-    constraints = search.constraints
-    wants_hints = options.use_policy and (constraints.is_lone or constraints.wants_edges)
-    hints = EdgeHints.of(search) if wants_hints else None
-    if constraints.is_lone:
-        return Start(*_for_one_dag(search, hints), hints)
+def propose(search: Search, evaluator: Evaluator) -> list[Trial]:
+    return [
+        Trial(evaluator.judge(search.order(encoding), start, searched=False), encoding)
+        for start, encoding in (_ranked if ranks_suffice(search.constraints) else _queued)(search)
+    ]
 
-    rule = best_rule(search)
+
+def ranks_suffice(constraints: Constraints) -> bool:
+    """With one DAG or group planned, no other plan needs weights on the same scale as its own."""
+    deployment = constraints.problem.deployment
+    in_the_queue = np.abs(constraints.unplanned.weights - constraints.written) > GAP
+    planned = deployment.dag_of[constraints.free | in_the_queue]
+    return len(set(deployment.leader[planned].tolist())) <= 1
+
+
+def _queued(search: Search) -> Iterator[tuple[Start, Encoding]]:
+    rule, in_use = best_rule(search), search.constraints.in_use
     if in_use:
-        return Start(
-            "incumbent", rule.following(in_use, search.problem.profile, constraints), hints
-        )
-    if options.use_policy:
-        return Start("policy", corrected_by_policy(search, rule, options.policy).encoding, hints)
-    return Start("rule", rule, hints)
+        yield Start.PLAN_IN_USE, rule.following(in_use, search.constraints)
+    elif search.options.use_policy:
+        yield Start.POLICY, corrected_by_policy(search, rule, search.options.policy).encoding
+    else:
+        yield Start.RULE, rule
 
 
 def best_rule(search: Search) -> Encoding:
-    tuned = search.tuned
-    count = max(tuned.step_scenarios, min(search.meter.total // 200, 4 * tuned.policy_scenarios))
-    objective = search.objective(count)
-    encoding = search.best_of(due_time_rules(search.problem), objective, 1.0)
+    count = min(search.meter.total // _SIMULATIONS_FOR_A_SCENARIO, _MOST_SCENARIOS)
+    objective = search.objective(max(SAMPLING.step_scenarios, count))
+    rule = search.cheapest(due_time_rules(search.problem.profile), objective, 1.0)
     if not search.has_rivals:
-        return encoding
-    return search.best_of([with_room_for_new_dags(search, encoding), encoding], objective, 1.0)
+        return rule
+    return search.cheapest([with_room_for_new_dags(search, rule), rule], objective, 1.0)
 
 
 def with_room_for_new_dags(search: Search, encoding: Encoding) -> Encoding:
-    scenarios = draw(search.problem, search.random, search.tuned.step_scenarios)
-    urgency, free = encoding.effective(search.problem.profile), search.constraints.free
+    scenarios = draw(search.problem, search.random, SAMPLING.step_scenarios)
     if not search.meter.take(2 * len(scenarios)):
         return encoding
-    return replace(
-        encoding, threshold=lowest_threshold(scenarios, search.order(encoding), urgency, free)
-    )
+    urgency, free = encoding.effective(search.problem.profile), search.constraints.free
+    threshold = lowest_threshold(scenarios, search.order(encoding), urgency, free)
+    return replace(encoding, threshold=threshold)
 
 
-def _for_one_dag(search: Search, hints: EdgeHints | None) -> tuple[str, Encoding]:
-    profile, constraints, price = (
-        search.problem.profile,
-        search.constraints,
-        search.tuned.late_price,
-    )
-    path, *blends = critical_path_rules(profile.tail, profile.duration, profile.share, search.tuned)
-    rungs, as_written = ladders(constraints), constraints.written + path / (path.max() + 1)
+def _ranked(search: Search) -> Iterator[tuple[Start, Encoding]]:
+    profile, constraints = search.problem.profile, search.constraints
+    path, *blends = critical_path_rules(profile.tail, profile.duration, profile.share)
+    choices, as_written = ladders(constraints), constraints.written + path / (path.max() + 1)
     awaited = profile.inherited(profile.urgency(profile.alone))
 
     def ranked(priority: Floats) -> Encoding:
-        by_rank = np.argsort(np.lexsort((-np.arange(len(path)), priority)))
-        return Encoding.of(by_rank.astype(float), rungs[0])
+        rank = np.argsort(np.lexsort((-np.arange(len(path)), priority)))
+        return Encoding.of(rank.astype(float), choices[0])
 
     def promoted(count: int) -> Floats:
         """The author's order with its longest paths moved to the front harms the fewest others."""
         longest = np.argsort(np.where(constraints.free, -path, np.inf), kind="stable")[:count]
         return as_written + np.isin(np.arange(len(path)), longest) * (np.ptp(as_written) + 1 + path)
 
-    rules = (*map(promoted, (1, 2, 4, 8)), awaited, *blends, as_written)
-    named = [("critical path", ranked(path)), *(("rule", ranked(rule)) for rule in rules)]
-    named += [("policy", ranked(priority)) for priority in (hints.priorities() if hints else ())]
+    rules = [ranked(r) for r in (path, *map(promoted, _PROMOTED), awaited, *blends, as_written)]
+    hints = EdgeHints.of(search)
+    proposed = [ranked(priority) for priority in hints.priorities()] if hints else []
     objective = search.objective(search.move_scenarios)
-    best = search.best_of([encoding for _, encoding in named], objective, price)
-    name = next(name for name, encoding in named if encoding is best)
+    best = search.cheapest([*rules, *proposed], objective, LOCAL_SEARCH.penalty)
+    start = Start.POLICY if best in proposed else Start.RULE
     if search.has_rivals:
-        encodings = [replace(encoding, ladder=r) for encoding in (best, named[0][1]) for r in rungs]
-        best = search.best_of(encodings, objective, price)
-    return name, best
+        placed = [replace(e, ladder=ladder) for e in (best, rules[0]) for ladder in choices]
+        best = search.cheapest(placed, objective, LOCAL_SEARCH.penalty)
+    yield start, best

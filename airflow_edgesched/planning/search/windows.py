@@ -4,14 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from airflow_edgesched.planning.measures import Kind, Readings
-from airflow_edgesched.planning.scenarios import last_end, origin_of
+from airflow_edgesched.planning.measures import MISS, RISK, Readings, last_end, origin_of
 from airflow_edgesched.planning.search.contention import Contention, ready_at
 from airflow_edgesched.scheduling.compiled import Floats, Ints, inlined, kernel
 from airflow_edgesched.scheduling.dispatch import ENDS, STARTS
 from airflow_edgesched.scheduling.ready_set import NONE
-
-_RISK, _MISSED = int(Kind.RISK), int(Kind.MISSED)
 
 
 class Times(NamedTuple):
@@ -76,13 +73,13 @@ def latest_starts(
 def _latest_ends(readings: Readings, slack: Floats, timeline: Floats) -> Floats:
     latest = np.full(timeline.shape[1], np.inf)
     for at in range(len(readings.measure)):
-        end, own = last_end(readings, at, timeline), slack[readings.measure[at]]
-        if readings.kind[at] == _MISSED:
+        end, spare = last_end(readings, at, timeline), slack[readings.measure[at]]
+        if readings.shape[at] == MISS:
             continue
-        if readings.kind[at] >= _RISK and own >= 0:  # It may grow until its risk would.
-            own = max(origin_of(readings, at, timeline) + readings.onset[at] - end, 0.0)
+        if readings.shape[at] >= RISK and spare >= 0:  # It may grow until its risk would.
+            spare = max(origin_of(readings, at, timeline) + readings.onset[at] - end, 0.0)
         for task in readings.tasks[readings.first_task[at] : readings.first_task[at + 1]]:
-            latest[task] = min(latest[task], end + own)
+            latest[task] = min(latest[task], end + spare)
     return latest
 
 

@@ -10,7 +10,8 @@ import numpy as np
 from airflow_edgesched.files.workload_file import read_workload
 from airflow_edgesched.planning.budget import Budget
 from airflow_edgesched.planning.methods import find_method
-from airflow_edgesched.planning.plan import Order, PlanOptions
+from airflow_edgesched.planning.options import PlanOptions
+from airflow_edgesched.planning.order import Order
 from airflow_edgesched.planning.planner import make_plan
 from airflow_edgesched.planning.problem import Problem
 from airflow_edgesched.planning.scenarios import draw

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from airflow_edgesched.planning.budget import Budget
-from airflow_edgesched.planning.plan import PlanOptions
+from airflow_edgesched.planning.options import PlanOptions
 from airflow_edgesched.scheduling.compiled import Ints
 from airflow_edgesched.scheduling.profile import Profile
 from airflow_edgesched.scheduling.workload import Workload

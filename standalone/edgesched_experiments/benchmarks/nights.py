@@ -9,7 +9,7 @@ import numpy as np
 from airflow_edgesched.analysis.analyze import analyze_model
 from airflow_edgesched.analysis.survey import FIRST_RUN_NOISE
 from airflow_edgesched.planning.budget import Budget
-from airflow_edgesched.planning.plan import PlanOptions
+from airflow_edgesched.planning.options import PlanOptions
 from airflow_edgesched.planning.warm_up import compile_kernels
 from airflow_edgesched.scheduling.compiled import Floats, Ints
 from airflow_edgesched.scheduling.deployment import Deployment

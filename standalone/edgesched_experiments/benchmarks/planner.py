@@ -6,7 +6,8 @@ from statistics import mean
 
 import numpy as np
 
-from airflow_edgesched.planning.plan import Order, PlanOptions
+from airflow_edgesched.planning.options import PlanOptions
+from airflow_edgesched.planning.order import Order
 from airflow_edgesched.scheduling.graph import path_to_leaf
 from airflow_edgesched.scheduling.workload import Workload
 from edgesched_experiments.benchmarks.bench import NOISE, Bench, plan_of, share_of_default

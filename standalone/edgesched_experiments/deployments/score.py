@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from airflow_edgesched.analysis.preview import plan_each
+from airflow_edgesched.planning.options import PlanOptions
+from airflow_edgesched.planning.order import Order
 from airflow_edgesched.planning.parts import divide
-from airflow_edgesched.planning.plan import Order, PlanOptions
+from airflow_edgesched.planning.planner import plan_each
 from airflow_edgesched.scheduling.compiled import Ints
 from airflow_edgesched.scheduling.deployment import Deployment
 from edgesched_experiments.deployments.blueprint import Blueprint

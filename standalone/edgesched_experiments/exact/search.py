@@ -7,13 +7,12 @@ import numpy as np
 
 from airflow_edgesched.planning.budget import WORKERS, Budget
 from airflow_edgesched.planning.constraints.weights import Constraints
-from airflow_edgesched.planning.parameters import Parameters
-from airflow_edgesched.planning.plan import Order
+from airflow_edgesched.planning.options import PlanOptions
 from airflow_edgesched.planning.problem import Problem
 from airflow_edgesched.planning.search.context import Search
 from airflow_edgesched.planning.search.edge_hints import EdgeHints
 from airflow_edgesched.planning.search.encoding import Encoding, ladders
-from airflow_edgesched.planning.search.local_search import LocalSearch
+from airflow_edgesched.planning.search.local_search import LOCAL_SEARCH, LocalSearch
 from airflow_edgesched.planning.search.rules import critical_path_rules
 from airflow_edgesched.policy.inference import CANDIDATES, MAX_EDGES, greedy_schedule
 from airflow_edgesched.policy.network import load_policy
@@ -77,9 +76,7 @@ def _search(
     # By start time, first come first served becomes an order that weights can express.
     seeds.append(simulate(workload, by_priority(workload, -run_rule(workload, "fifo").starts)))
     path = path_to_leaf(workload.graph, workload.durations)
-    blends = critical_path_rules(
-        path, workload.durations, workload.shares.sum(axis=1), Parameters()
-    )
+    blends = critical_path_rules(path, workload.durations, workload.shares.sum(axis=1))
     seeds += [simulate(workload, by_priority(workload, priority)) for priority in blends]
     meter.evaluations += len(seeds)
     if use_policy and min(seed.makespan for seed in seeds) > bound:
@@ -135,18 +132,18 @@ def _climb(
     tasks = tuple(replace(task, durations=()) for task in workload.tasks)
     deployment = Deployment.of(replace(workload, tasks=tasks), "edges")
     problem, operator = Problem(deployment, 0.0), deployment.operator_of[0]
-    constraints = Constraints(problem, Order(deployment.weights))
+    constraints = Constraints(problem)
     if not constraints.free.any():
         return seed
     urgency = np.full(len(constraints.free), -np.inf)
     np.maximum.at(urgency, operator, -np.argsort(seed.order))
     urgency = np.maximum(urgency, -len(workload))
     simulations, seconds = meter.left(len(workload))
-    climber = Search(problem, constraints, random, simulations, seconds)
-    moves = LocalSearch(climber, EdgeHints.of(climber) if use_policy else None)
+    options = PlanOptions(budget=Budget(seconds, simulations), use_policy=use_policy)
+    climber, no_violation = Search(constraints, options, random), np.zeros(len(problem.measures))
+    moves = LocalSearch(climber, no_violation + LOCAL_SEARCH.penalty, EdgeHints.of(climber), True)
     first = Encoding.of(urgency, ladders(constraints)[0])
-    no_harm = np.zeros(len(problem.measures))
-    found = climber.order(moves.improve(first, no_harm, simulations, with_edges=True))
+    found = climber.order(moves.improve(first, no_violation, simulations))
     ranking = by_priority(workload, found.weights[operator])
     return simulate(workload, ranking, problem.edges_on(0, found.edges))
 

@@ -12,7 +12,7 @@ import numpy as np
 from airflow_edgesched.analysis.analyze import analyze_model
 from airflow_edgesched.errors import EdgeschedError
 from airflow_edgesched.planning.budget import Budget
-from airflow_edgesched.planning.plan import PlanOptions
+from airflow_edgesched.planning.options import PlanOptions
 from airflow_edgesched.report.page import dag_page, deployment_page
 from airflow_edgesched.scheduling.deployment import Deployment
 from edgesched_experiments.benchmarks.bench import Bench

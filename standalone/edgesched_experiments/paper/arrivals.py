@@ -6,7 +6,7 @@ from statistics import mean, stdev
 import numpy as np
 
 from airflow_edgesched.planning.budget import Budget
-from airflow_edgesched.planning.plan import PlanOptions
+from airflow_edgesched.planning.options import PlanOptions
 from airflow_edgesched.planning.planner import make_plan
 from airflow_edgesched.planning.problem import Problem
 from airflow_edgesched.scheduling.compiled import Floats

@@ -8,8 +8,7 @@ from hypothesis import strategies as st
 
 from airflow_edgesched.planning.budget import Budget
 from airflow_edgesched.planning.durations import Durations
-from airflow_edgesched.planning.parameters import Parameters
-from airflow_edgesched.planning.plan import PlanOptions
+from airflow_edgesched.planning.options import PlanOptions
 from airflow_edgesched.planning.planner import make_plan
 from airflow_edgesched.planning.problem import Problem
 from airflow_edgesched.scheduling.deployment import Deployment
@@ -58,7 +57,7 @@ def test_only_an_edge_ends_starvation():
     assert not plan_for(starved()).changed
     plan = plan_for(starved(), "edges")
     assert (plan.mean_run_time, len(plan.order.edges)) == (460, 1)
-    assert plan.order.fallback_weights.tolist() == present_weights(starved()).tolist()
+    assert plan.fallback.order.weights.tolist() == present_weights(starved()).tolist()
 
 
 def test_an_edge_that_costs_more_than_it_gains_is_left_out():
@@ -95,9 +94,10 @@ def test_the_plan_in_use_stays_unless_clearly_beaten():
         replace(OPTIONS, noise=0.2, min_gain=0.02),
     )
     first = plan_for(workload, options=options).order
-    assert plan_for(workload, options=replace(options, seed=5), in_use=first).winner == "incumbent"
+    assert plan_for(workload, options=replace(options, seed=5), in_use=first).is_plan_in_use
     bad = replace(first, weights=-first.weights)
-    assert plan_for(workload, options=options, in_use=bad).winner not in ("incumbent", "author")
+    plan = plan_for(workload, options=options, in_use=bad)
+    assert (plan.changed, plan.is_plan_in_use) == (True, False)
 
 
 def test_a_count_of_evaluations_repeats_and_the_gain_holds_on_unseen_scenarios():
@@ -122,7 +122,7 @@ def test_any_plan_can_run_and_is_no_worse(workload, noise):
 
 def test_tasks_of_one_branch_are_skipped_together():
     tasks = [Task("left", durations=[5, 0, 6, 0]), Task("right", durations=[0, 9, 0, 8])]
-    durations = Durations(Deployment.of(Workload.of("branch", {}, tasks)), 0, Parameters())
+    durations = Durations(Deployment.of(Workload.of("branch", {}, tasks)), 0)
     drawn = durations.draw(np.random.default_rng(0), 0, 200)
     assert ((drawn > 0).sum(axis=1) == 1).all()
     assert 60 < (drawn[:, 0] > 0).sum() < 140
@@ -132,7 +132,7 @@ def centres(seconds):
     """One task's, over days on which it took these times."""
     one = Deployment.of(Workload.of("one", {}, [Task("t", 1.0)]))
     days = tuple(one.days[0].with_durations(np.array([time])) for time in seconds)
-    return np.concatenate(Durations(replace(one, days=days), 0.2, Parameters()).centres)
+    return np.concatenate(Durations(replace(one, days=days), 0.2).centres)
 
 
 def test_a_rare_long_run_is_kept_and_a_lasting_shift_wins():
@@ -151,6 +151,6 @@ def test_a_lucky_tie_does_not_hide_a_gain():
 def test_a_few_listed_runs_are_not_taken_for_all_that_can_happen():
     pasts = [[100, 101, 99, 100], *([60, 90, 110, 170] for _ in range(5))]
     tasks = [Task(f"t{n}", durations=past) for n, past in enumerate(pasts)]
-    durations = Durations(Deployment.of(Workload.of("few", {}, tasks)), 0.0, Parameters())
+    durations = Durations(Deployment.of(Workload.of("few", {}, tasks)), 0.0)
     steady, varied = np.log(durations.draw(np.random.default_rng(0), 0, 2000)[:, :2]).std(axis=0)
     assert 0.1 < steady < varied < 0.6

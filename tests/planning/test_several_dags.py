@@ -7,8 +7,8 @@ import pytest
 
 from airflow_edgesched.planning.budget import Budget
 from airflow_edgesched.planning.constraints.weights import GAP
+from airflow_edgesched.planning.options import PlanOptions
 from airflow_edgesched.planning.parts import divide
-from airflow_edgesched.planning.plan import PlanOptions
 from airflow_edgesched.planning.planner import make_plan
 from airflow_edgesched.planning.problem import Problem
 from airflow_edgesched.planning.scenarios import Scenarios

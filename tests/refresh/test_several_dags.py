@@ -32,7 +32,7 @@ def test_a_night_gains_stays_stable_and_rolls_back(night, cli):
     assert (found.share < 0.85, found.later) == (True, 0)
 
     night.live(NIGHT, 3)
-    assert actions(night.refresh(evaluations=12_000)) <= {"kept", "none", "planned"}
+    assert {"kept"} <= actions(night.refresh(evaluations=12_000)) <= {"kept", "none", "planned"}
     moved = {
         op.dag for op, a, b in zip(NIGHT.operators, weights, night.all_weights(NIGHT)) if a != b
     }
@@ -48,6 +48,13 @@ def test_a_night_gains_stays_stable_and_rolls_back(night, cli):
     assert actions(night.refresh()) == {"held"}
     assert (night.all_weights(NIGHT) == NIGHT.weights).all()
     assert cli("rollback")[0] == 2
+
+
+@pytest.mark.default_budget
+def test_the_default_budget_gains_and_makes_no_dag_later(night):
+    assert "planned" in actions(night.refresh())
+    found = score(NIGHT, night.all_weights(NIGHT))
+    assert (found.share < 0.85, found.later) == (True, 0)
 
 
 def test_analyze_fits_one_screen_and_knows_the_run_times(night, cli):
@@ -88,7 +95,8 @@ def test_the_exported_deployment_is_planned_and_drawn(night, cli, tmp_path):
 def test_a_deadline_has_its_chance_and_a_remedy(deployment, monkeypatch, cli):
     alone = NIGHT.times_alone()
     late = int(np.argmax(NIGHT.by_dag(NIGHT.run_times(NIGHT.weights)) / alone))
-    # Even at the front of the queue, it must wait for one of three slots to come free.
+    # Even at the front of the queue, each task of its chain must wait for one of three slots to
+    # come free from a task that may be many times as long. So no order meets a tighter deadline.
     deadlines = {late: 5 * alone[late], 0: 0.3 * alone[0]}
     blueprint = replace(
         NIGHT,

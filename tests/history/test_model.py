@@ -1,4 +1,4 @@
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from importlib import import_module
 from uuid import uuid4
 
@@ -293,3 +293,15 @@ def test_slow_starts_are_not_taken_for_a_lack_of_workers(deployment):
     deployment.write(ONE)
     deployment.run("d", LONG_LAST, 3, edit=slow)
     assert deployment.model().days[-1].workers == {}
+
+
+def test_a_run_that_began_late_because_nothing_was_scheduling_counts_from_its_start(deployment):
+    deployment.write("long_task_last('d')")
+    deployment.run("d", LONG_LAST, 5)
+    latest = "where run_id = (select max(run_id) from dag_run)"
+    (due,) = deployment.sql(f"select run_after from dag_run {latest}")[0]
+    earlier = datetime.fromisoformat(str(due)) - timedelta(hours=2)
+    deployment.sql(f"update dag_run set run_after = '{earlier}' {latest}")
+    runs = deployment.survey().history.dags["d"].finished
+    assert [run.late for run in runs] == [False] * 4 + [True]
+    assert runs[-1].seconds < 1000

@@ -1,0 +1,33 @@
+"""What a caller can ask of the planner."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from airflow_edgesched.errors import InputError
+from airflow_edgesched.planning.budget import Budget
+from airflow_edgesched.policy.priorities import PriorityPolicy
+
+MAX_NOISE = 3.0
+
+
+@dataclass(frozen=True)
+class PlanOptions:
+    noise: float = 0.0
+    """A task with no past runs varies by a log-normal factor with this sigma."""
+    budget: Budget = Budget()  # noqa: RUF009
+    seed: int = 0
+    min_gain: float = 0.01
+    """A plan must take this share off the run time of the DAGs that it changes."""
+    use_policy: bool = True
+    use_search: bool = True
+    policy: PriorityPolicy | None = None
+    """This model takes the place of the shipped one."""
+    estimate: bool = False
+    """The caller wants only the size of the gain, and will not store the plan. A short search
+    finds that, but not yet how to keep every DAG on time, so lateness does not bar an order."""
+    say: Callable[[str], None] = lambda text: None
+    """The planner reports its progress here."""
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.noise <= MAX_NOISE:
+            raise InputError(f"noise must be between 0 and {MAX_NOISE:g}, not {self.noise:g}")

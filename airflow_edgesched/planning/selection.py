@@ -1,0 +1,198 @@
+"""Chooses among judged candidates. Only `select` makes a `Plan`, and only from a candidate."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import InitVar, dataclass
+
+import numpy as np
+
+from airflow_edgesched.planning.evaluation import Candidate, Evaluator, Score, Start
+from airflow_edgesched.planning.order import Order
+from airflow_edgesched.planning.reasons import Cause, Reason
+from airflow_edgesched.planning.search.amendments import amendments
+from airflow_edgesched.scheduling.compiled import Bools
+
+
+@dataclass(frozen=True)
+class SelectionParams:
+    lost_gain: float = 0.04
+    """A tidier form of the best order wins if it gives up no more than this share of the gain."""
+    change_penalty: float = 0.06
+    """To give every DAG a new version, an order must be better by this share. For fewer DAGs the
+    share falls with the square root of their number."""
+
+
+SELECTION = SelectionParams()
+_FROM_SELECT = object()
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    candidate: Candidate
+    fallback: Candidate | None
+    """If the plan adds edges, their DAGs get this one's weights where the edges cannot apply."""
+    refusal: Reason | None
+    """It says why the DAGs stay as written, if they all do."""
+    mean_as_written: float
+    mean_run_time: float
+    """Both are in seconds, on scenarios that the search never saw."""
+    left_alone: Mapping[str, Reason]
+    """No plan may touch these DAGs."""
+    delayed: tuple[str, ...]
+    """These DAGs end later than as written. A deadline or a smaller pool can cause that."""
+    seal: InitVar[object]
+
+    def __post_init__(self, seal: object) -> None:
+        if seal is not _FROM_SELECT:
+            raise TypeError("only select makes a Plan")
+
+    @property
+    def order(self) -> Order:
+        return self.candidate.order
+
+    @property
+    def changed(self) -> bool:
+        return self.candidate.start is not Start.AUTHOR
+
+    @property
+    def is_plan_in_use(self) -> bool:
+        return self.candidate.start is Start.PLAN_IN_USE and not self.candidate.searched
+
+    @property
+    def saves_deadlines(self) -> bool:
+        return self.candidate.score.missed < 0
+
+    @property
+    def late(self) -> tuple[str, ...]:
+        """These DAGs end later than as written, though that saves no deadline."""
+        return () if self.saves_deadlines else self.delayed
+
+    @property
+    def reason(self) -> str:
+        return str(self.refusal or shorter_by(self.mean_as_written, self.mean_run_time))
+
+
+def shorter_by(before: float, after: float) -> str:
+    cut = 1 - after / (before or 1)
+    return f"{abs(cut):.1%} {'shorter' if cut >= 0 else 'longer'} on sampled durations"
+
+
+def select(
+    evaluator: Evaluator,
+    found: Sequence[Candidate] = (),
+    tidy: Candidate | None = None,
+    min_gain: float = 0.0,
+    refusal: Reason | None = None,
+) -> Plan:
+    """`tidy` is a form of the best order found that is easier to live with.
+
+    With a `refusal`, there was no search and the DAGs stay as written.
+    """
+    choice, author = _Choice(evaluator), evaluator.author
+    chosen, fallback = author, None
+    if refusal is None:
+        chosen, fallback = choice.best(found, tidy, min_gain)
+        refusal = choice.refusal(found, min_gain) if chosen is author else None
+    objective = evaluator.objective
+    before, after = map(objective.mean_run_time, (objective.as_written, chosen.sums))
+    left_alone, delayed = evaluator.constraints.left_alone, evaluator.late_dags(chosen)
+    return Plan(chosen, fallback, refusal, before, after, left_alone, delayed, _FROM_SELECT)
+
+
+class _Choice:
+    def __init__(self, evaluator: Evaluator) -> None:
+        self._evaluator, self._author = evaluator, evaluator.author
+        self._constraints, self._dag_of = evaluator.constraints, evaluator.problem.profile.dag_of
+
+    def best(
+        self, found: Sequence[Candidate], tidy: Candidate | None, gain: float
+    ) -> tuple[Candidate, Candidate | None]:
+        """Weights must beat the author's order, edges must beat weights, and all the plan in
+        use."""
+        plain = [candidate for candidate in found if not self._gated(candidate).any()]
+        by_weights = min(plain, key=self._score, default=self._author)
+        if tidy and self._nearly_as_good(tidy, by_weights):
+            by_weights = tidy
+        if not self._beats(by_weights, self._author, gain):
+            by_weights = self._author
+        gated = [candidate for candidate in found if self._gated(candidate).any()]
+        by_edges = min(gated, key=self._score, default=by_weights)
+        chosen = self._against_plan_in_use(
+            by_edges if self._beats(by_edges, by_weights, gain) else by_weights
+        )
+        if not self._gated(chosen).any():
+            return chosen, None
+        fallback = self._fallback(chosen, by_weights)
+        return (chosen, fallback) if fallback else (by_weights, None)
+
+    def refusal(self, found: Sequence[Candidate], gain: float) -> Reason:
+        ending = [candidate for candidate in found if not candidate.score.deadlocks]
+        if found and not ending:
+            return Reason(Cause.EVERY_ORDER_DEADLOCKS)
+        shorter = [
+            candidate
+            for candidate in ending
+            if not candidate.keeps_promises and self._evaluator.saves(candidate, self._author, gain)
+        ]
+        if not shorter:
+            return Reason(Cause.NO_CLEAR_GAIN, gain=gain)
+        problem, worst = self._evaluator.problem, min(shorter, key=self._score).violation.argmax()
+        dag_id = problem.deployment.dags[problem.measures.dag[worst]].id
+        harm = problem.measures.promises[worst].harm.format(dag_id)
+        return Reason(Cause.BREAKS_A_PROMISE, harm=harm)
+
+    def _score(self, candidate: Candidate) -> Score:
+        score = candidate.score
+        return score._replace(failures=0, later=0) if self._evaluator.problem.estimate else score
+
+    def _beats(self, one: Candidate, other: Candidate, gain: float) -> bool:
+        """Where only the cost differs, it must win by the share `gain` and by more than chance."""
+        first, second = self._score(one), self._score(other)
+        if first[:-1] != second[:-1] or first.deadlocks:
+            return first < second
+        return first.cost < second.cost and self._evaluator.saves(one, other, gain)
+
+    def _nearly_as_good(self, tidy: Candidate, best: Candidate) -> bool:
+        score = self._score(best)
+        allowance = SELECTION.lost_gain * max(self._author.score.cost - score.cost, 0.0)
+        return self._score(tidy) <= score._replace(cost=score.cost + allowance)
+
+    def _gated(self, candidate: Candidate) -> Bools:
+        """It marks the operators of the DAGs to which the candidate adds edges."""
+        edges = candidate.order.edges
+        return np.isin(self._dag_of, self._dag_of[edges[self._constraints.allows(edges), 0]])
+
+    def _fallback(self, chosen: Candidate, by_weights: Candidate) -> Candidate | None:
+        """A live DAG may refuse its edges while the others keep their plans, so that is judged."""
+        gated, edges = self._gated(chosen), self._constraints.unplanned.edges
+        orders = (
+            Order(np.where(gated, other.order.weights, chosen.order.weights), edges)
+            for other in (by_weights, chosen, self._author)
+        )
+        best = min(
+            (self._evaluator.judge(order, chosen.start) for order in orders), key=self._score
+        )
+        return best if self._score(best)[:-1] <= self._score(self._author)[:-1] else None
+
+    def _against_plan_in_use(self, new: Candidate) -> Candidate:
+        """Each changed plan is a DAG version, so as few DAGs change as will do."""
+        if (in_use := self._evaluator.in_use) is None:
+            return new
+        if new is self._author:
+            return in_use if self._beats(in_use, new, 0.0) else new
+        has_plan = self._differing(in_use.order, self._constraints.unplanned)
+
+        def with_penalty(candidate: Candidate) -> Score:
+            changed = self._differing(candidate.order, in_use.order) & has_plan
+            penalty = SELECTION.change_penalty * (changed.sum() / max(has_plan.sum(), 1)) ** 0.5
+            return self._score(candidate)._replace(cost=candidate.score.cost * (1 + penalty))
+
+        mixes = amendments(self._constraints, in_use.order, new.order, has_plan)
+        judged = [*(self._evaluator.judge(mix, new.start) for mix in mixes), new]
+        better = [candidate for candidate in judged if self._beats(candidate, in_use, 0.0)]
+        amended = min([in_use, *better], key=with_penalty)
+        return amended if self._beats(amended, self._author, 0.0) else new
+
+    def _differing(self, one: Order, other: Order) -> Bools:
+        """It marks the DAGs in which the two orders differ by a weight."""
+        dags = len(self._evaluator.problem.deployment.dags)
+        return np.bincount(self._dag_of, one.weights != other.weights, dags) > 0

@@ -1,0 +1,123 @@
+"""The remedies for a late DAG. Each letter below is one task in one slot."""
+
+from random import Random
+
+import numpy as np
+import pytest
+
+from airflow_edgesched.analysis.backtest import Backtest
+from airflow_edgesched.analysis.preview import Preview
+from airflow_edgesched.planning.budget import Budget
+from airflow_edgesched.planning.options import PlanOptions
+from airflow_edgesched.planning.parts import divide, shared_out
+from airflow_edgesched.planning.planner import plan_each
+from airflow_edgesched.planning.search.context import best_of
+from airflow_edgesched.planning.search.moves_for_late_dags import MovesForLateDags
+from airflow_edgesched.planning.search.recovery import (
+    LeastUrgentLast,
+    MovesFromReserve,
+    SmallDagsFirst,
+    recover,
+)
+from edgesched_experiments.deployments.blueprint import Blueprint, Pipeline, Step
+from tests.planning.searches import OneSlot, flat
+
+
+def recovered(judge, *urgency):
+    """It gives the late order, and the best after the remedies that follow the search."""
+    late = judge.trial(*urgency)
+    judge.search.meter.take(judge.search.meter.left)
+    return late.candidate, best_of(
+        [late, *recover(judge.search, judge.evaluator, [late])]
+    ).candidate
+
+
+def without(monkeypatch, remedy):
+    monkeypatch.setattr(remedy, "apply", lambda *arguments: iter(()))
+
+
+def test_small_dags_go_ahead_of_the_authors_order_if_nothing_else_is_on_time(monkeypatch):
+    """as written  LLLLLLLLLLdddddd.    The dot is `s`, a tenth of a task.
+    the order      ddddddLLLLLLLLLL.
+    recovered      .LLLLLLLLLLdddddd
+    """
+    judge = OneSlot(flat("L", 10), flat("d", 6), flat("s", 1, seconds=10))
+    assert judge.evaluator.saves(recovered(judge, 1, 2, 0)[1], judge.evaluator.author, 0.2)
+    without(monkeypatch, SmallDagsFirst)
+    assert not judge.evaluator.saves(recovered(judge, 1, 2, 0)[1], judge.evaluator.author, 0.2)
+
+
+def test_the_least_urgent_work_goes_behind_dags_that_have_not_opted_in(monkeypatch):
+    """as written  kkkLLLLLLLLLLLLLLLLLLLLdss    `L` has a lax deadline. `k` and `s` have no plan.
+    the order      dkkkssLLLLLLLLLLLLLLLLLLLL
+    recovered      kkkdssLLLLLLLLLLLLLLLLLLLL
+    """
+    pipelines = flat("k", 3), flat("L", 20, deadline=10**5), flat("d", 1), flat("s", 2)
+    judge = OneSlot(*pipelines, edit=lambda history: history.with_modes({"k": None, "s": None}))
+    after = recovered(judge, 0, -1, 5, 0)[1]
+    assert after.keeps_promises
+    assert judge.evaluator.objective.means(after.sums)[3] < 700
+    without(monkeypatch, LeastUrgentLast)
+    assert not recovered(judge, 0, -1, 5, 0)[1].keeps_promises
+
+
+def test_moves_from_the_reserve_bring_a_late_dag_back_and_keep_more_gain(monkeypatch):
+    """as written  LLLLLLLLLLLLLLLLLLLLLLLLLLLLLLdddddd.    The dot is `s`, a tenth of a task.
+    the order      .ddddddLLLLLLLLLLLLLLLLLLLLLLLLLLLLLL
+    """
+    for cautious in (LeastUrgentLast, SmallDagsFirst):
+        without(monkeypatch, cautious)
+    judge = OneSlot(flat("L", 30), flat("d", 6), flat("s", 1, seconds=10), reserve=80_000)
+    before, after = recovered(judge, 0, 1, 2)
+    assert (before.keeps_promises, after.keeps_promises) == (False, True)
+    assert judge.evaluator.objective.means(after.sums)[2] < 200
+
+
+def test_a_deadline_that_was_saved_is_not_given_up_for_a_late_dag():
+    """as written  LLLLLLLLLLuuuudddddd
+    the order      uuuuddddddLLLLLLLLLL    `u` has a deadline, and `d` is ahead for no such reason
+    """
+    judge = OneSlot(flat("L", 10), flat("u", 4, deadline=700), flat("d", 6), reserve=80_000)
+    late = judge.trial(0, 2, 1)
+    judge.search.meter.take(judge.search.meter.left)
+    after = next(MovesFromReserve(judge.search, judge.evaluator).apply(late, 0)).candidate
+    assert after.score.missed == late.candidate.score.missed < 0
+    assert 1 < after.violation.max() < late.candidate.violation.max() / 2
+
+
+def test_only_the_late_dag_rises_and_only_what_held_it_up_falls():
+    """the order   ddddLLLLLLbbbb"""
+    judge = OneSlot(flat("L", 6), flat("d", 4), flat("b", 4))
+    (candidate, encoding), search = judge.trial(1, 2, 0), judge.search
+    scenarios, moves = judge.evaluator.objective.scenarios, MovesForLateDags(search, Random(0))
+    schedule, day = scenarios.schedule(0, candidate.order), scenarios.index[0][0].day
+    moves.look_at(schedule, day, candidate.violation - 1)
+    profile, found = (
+        search.problem.profile,
+        filter(None, (moves.any_move(encoding) for _ in range(99))),
+    )
+    changes = np.array([own.effective(profile) - encoding.effective(profile) for own in found])
+    assert set(profile.dag_of[(changes > 0).any(axis=0)]) == {0}
+    assert 1 in set(profile.dag_of[(changes < 0).any(axis=0)]) <= {0, 1}
+    moves.look_at(schedule, day, np.minimum(candidate.violation, 0))
+    assert not moves
+
+
+@pytest.mark.parametrize(("evaluations", "has_one"), [(None, True), (4000, False)])
+def test_only_the_default_budget_has_a_reserve(evaluations, has_one):
+    history = Blueprint("b", [flat("a", 9), flat("b", 9)], 1).history(np.random.default_rng(0))
+    (options,) = shared_out(divide(history), PlanOptions(budget=Budget(None, evaluations)))
+    assert bool(options.budget.reserve) == has_one
+
+
+def test_a_dag_that_ends_later_for_a_deadline_is_told_why():
+    chain = [Step(f"t{n}", 100, [f"t{n - 1}"][:n]) for n in range(8)]
+    pipelines = [Pipeline("long", [0], chain), flat("urgent", 3, deadline=450)]
+    history = Blueprint("b", pipelines, 1).history(np.random.default_rng(0))
+    (part,) = plan_each(divide(history), PlanOptions(0.2, Budget(evaluations=2000)))
+    reasons = {
+        dag_id: report.reason
+        for dag_id, report in Preview(part, Backtest(history)).reports(None).items()
+    }
+    assert reasons["long"].endswith("longer (simulated), so that other DAGs meet their deadlines")
+    assert "deadlines" not in reasons["urgent"]
