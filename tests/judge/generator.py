@@ -1,0 +1,102 @@
+"""Draws small, crowded deployments. Each trait is something that has once broken a promise."""
+
+import math
+from random import Random
+
+from tests.judge.day import live
+from tests.judge.world import Flow, Job, World
+
+HISTORY = range(14)
+FUTURE = range(100, 142)
+
+
+def draw(seed):
+    """It returns a deployment that neither deadlocks nor fails as written, and its traits."""
+    random = Random(seed)
+    while True:
+        flows = [_flow(random, f"dag_{number}") for number in range(random.randint(2, 6))]
+        pools = {"db": random.randint(2, 5), "default_pool": 128}
+        world = World(flows, pools, random.choice([0.05, 0.15, 0.3]))
+        traits = sorted(random.sample(range(len(TRAITS)), 3))
+        for number in traits:
+            TRAITS[number](world, random)
+        runs = _as_written(world, [*HISTORY, *FUTURE])
+        if not any(run.failed or run.seconds == math.inf for run in runs):
+            return world, [TRAITS[number].__name__ for number in traits]
+
+
+def _as_written(world, days):
+    weights = world.weights_as_written()
+    return [run for day in days for run in live(world, weights, day)]
+
+
+def _flow(random, name):
+    jobs, usual = [], random.uniform(100, 500)
+    for number in range(random.choice([1, 2, 4, 8, 14])):
+        parents = random.sample(jobs, min(len(jobs), random.choice([0, 0, 1, 2])))
+        seconds = 40 + round(usual * random.lognormvariate(0, 0.7))
+        jobs.append(Job(f"step_{number}", seconds, [parent.id for parent in parents]))
+    return Flow(name, jobs, random.choice([0, 0, 300, 1200]))
+
+
+def _some_job(world, random):
+    flow = random.choice([flow for flow in world.flows if flow.id.startswith("dag_")])
+    return flow, random.choice([job for job in flow.jobs if job.id.startswith("step_")])
+
+
+def _begin_with(flow, first):
+    for job in flow.jobs:
+        job.after = job.after or [first.id]
+    flow.jobs.insert(0, first)
+
+
+def some_stay_out(world, random):
+    for flow in random.sample(world.flows, len(world.flows) // 2):
+        flow.opts_in = False
+
+
+def favoured_dag(world, random):
+    random.choice(world.flows).priority = 10
+
+
+def favoured_task(world, random):
+    _some_job(world, random)[1].priority = 50
+
+
+def wide_task(world, random):
+    _some_job(world, random)[1].slots = 2
+
+
+def weekly_load(world, random):
+    _some_job(world, random)[1].factor = lambda day: 6 if day % 7 == 3 else 1
+
+
+def sensor(world, random):
+    supplier, reader = world.flows[:2]
+    awaits, pool = (supplier.id, random.choice(supplier.jobs).id), random.choice([*world.pools])
+    _begin_with(reader, Job("wait", 2, pool=pool, sensor=True, awaits=awaits, poke=10))
+
+
+def run_timeout(world, random):
+    flow = random.choice(world.flows)
+    longest = max(run.seconds for run in _as_written(world, HISTORY) if run.flow is flow)
+    flow.timeout = longest * random.uniform(1.3, 1.8)
+
+
+def deadline(world, random):
+    flow = random.choice(world.flows)
+    usual = next(run.seconds for run in _as_written(world, [0]) if run.flow is flow)
+    if usual < math.inf:
+        flow.opts_in, flow.deadline = True, round(usual * random.choice([0.7, 1.2, 3]))
+
+
+TRAITS = [
+    some_stay_out,
+    favoured_dag,
+    favoured_task,
+    wide_task,
+    weekly_load,
+    sensor,
+    run_timeout,
+    deadline,
+]

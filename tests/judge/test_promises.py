@@ -1,0 +1,94 @@
+"""Refresh keeps its promises on drawn deployments, by a simulator that is not the product's.
+
+`pytest tests/judge --deployments 500` is the long run.
+"""
+
+import math
+from random import Random
+from statistics import mean, stdev
+
+import pytest
+
+from airflow_edgesched.refresh.run import propose
+from tests.judge.day import live
+from tests.judge.generator import FUTURE, HISTORY, draw
+from tests.judge.memory_source import MemorySource
+from tests.judge.world import Flow, Job, World
+
+
+def runs_by_dag(world, weights):
+    runs = [run for day in FUTURE for run in live(world, weights, day)]
+    return {flow.id: [run for run in runs if run.flow is flow] for flow in world.flows}
+
+
+def broken_promises(world, weights):
+    """Each is a pair of a promise and a DAG id."""
+    before, after = runs_by_dag(world, world.weights_as_written()), runs_by_dag(world, weights)
+    if stuck := [name for name in after if any(run.seconds == math.inf for run in after[name])]:
+        return [("deadlock", name) for name in stuck]
+
+    def missed(runs):
+        return sum(r.seconds > (r.flow.deadline or math.inf) for own in runs.values() for r in own)
+
+    found = [("deadline", "")] * (missed(after) > missed(before) + 0.1 * len(FUTURE))
+    for flow in world.flows:
+        if sum(run.failed for run in after[flow.id]) > 1:
+            found.append(("failure", flow.id))
+        delays = [new.seconds - old.seconds for old, new in zip(before[flow.id], after[flow.id])]
+        usual = max(mean(run.seconds for run in before[flow.id]), 0.7 * (flow.deadline or 0))
+        delay = mean(run.seconds for run in after[flow.id]) - usual
+        clear = delay - 2 * stdev(delays) / len(delays) ** 0.5 > max(0.05 * usual, 60)
+        if clear and missed(after) >= missed(before):
+            found.append(("later", flow.id))
+    return found
+
+
+def planned(world, evaluations=2000):
+    source = MemorySource(world, HISTORY)
+    outcomes = propose(source, evaluations=evaluations).store(source).outcomes
+    assert [outcome for outcome in outcomes if outcome.action == "failed"] == []
+    return source.weights()
+
+
+def share(world, weights):
+    before, after = runs_by_dag(world, world.weights_as_written()), runs_by_dag(world, weights)
+    return sum(r.seconds for runs in after.values() for r in runs) / sum(
+        r.seconds for runs in before.values() for r in runs
+    )
+
+
+def pytest_generate_tests(metafunc):
+    if "seed" in metafunc.fixturenames:
+        metafunc.parametrize("seed", range(metafunc.config.getoption("deployments")))
+
+
+def test_a_plan_keeps_every_promise_and_cannot_deadlock_when_some_dags_are_rolled_back(seed):
+    world, traits = draw(seed)
+    weights, written = planned(world), world.weights_as_written()
+    assert broken_promises(world, weights) == [], traits
+    for attempt in range(3):
+        random = Random(f"{seed} {attempt}")
+        mix = {name: random.choice([written, weights])[name] for name in written}
+        assert "deadlock" not in dict(broken_promises(world, mix)), traits
+
+
+def test_the_promises_are_not_kept_by_planning_nothing():
+    worlds = [draw(seed)[0] for seed in range(8)]
+    assert mean(share(world, planned(world)) for world in worlds) < 0.95
+
+
+@pytest.mark.parametrize(
+    ("second", "promise"),
+    [
+        (Flow("b", [Job("t", 900)]), "later"),
+        (Flow("b", [Job("t", 2, sensor=True, awaits=("a", "first"))]), "deadlock"),
+        (Flow("b", [Job("t", 2, sensor=True, data_at=900, timeout=600)]), "failure"),
+    ],
+)
+def test_the_judge_notices_each_kind_of_harm(second, promise):
+    """as written  aaab
+    reversed       baaa
+    """
+    world = World([Flow("a", [Job("first", 900)], priority=5), second], {"db": 1}, 0.01)
+    assert broken_promises(world, world.weights_as_written()) == []
+    assert promise in dict(broken_promises(world, {"a": {"first": 1}, "b": {"t": 2}}))
