@@ -25,12 +25,15 @@ from airflow_edgesched.airflow_io.asset_tables import producer_queries
 from airflow_edgesched.airflow_io.source import (
     GONE_AFTER,
     PAUSING_EVENTS,
+    Guard,
     Instance,
     Listing,
+    OvertakenError,
     Pool,
     RunRow,
     Source,
     schedule_in,
+    undecryptable,
     with_deferrals,
 )
 from airflow_edgesched.errors import EdgeschedError
@@ -43,7 +46,8 @@ _RUN_COLUMNS = (
     _RUNS.run_after, _RUNS.logical_date, _RUNS.start_date, _RUNS.end_date,
 )  # fmt: skip
 _DAG_STATE = (
-    DagModel.bundle_version, DagModel.is_paused, DagModel.timetable_summary, DagModel.next_dagrun,
+    DagModel.bundle_version, DagModel.is_paused, DagModel.timetable_summary,
+    DagModel.next_dagrun_create_after,
 )  # fmt: skip
 _RUNS_A_QUERY = 500
 _ALIVE_SECONDS = 120
@@ -75,6 +79,7 @@ class DatabaseSource(Source):
             row.load_op_links = False
             parsed = row.dag
             state = session.execute(select(*_DAG_STATE).where(DagModel.dag_id == dag_id)).one()
+            zone = _zone_in((row.data or {})["dag"].get("timetable"))
             alerts = frozenset(filter(None, map(_alert_tag, _alerts(row))))
         dag, (version, paused, summary, next_run) = structure_of(parsed), state
         tasks = dict(dag.tasks) | {name: dag.tasks[name]._replace(sensor=True) for name in sensors}
@@ -85,7 +90,8 @@ class DatabaseSource(Source):
             alerts=alerts,
             paused=bool(paused),
             schedule=schedule_in(summary, next_run is not None, _epoch(parsed.end_date)),
-            timezone=parsed.timezone.name,
+            timezone=zone or parsed.timezone.name,
+            next_run=_epoch(next_run),
         )
 
     def latest_start(self) -> float | None:
@@ -170,8 +176,8 @@ class DatabaseSource(Source):
         query = select(Job.start_date).where(Job.job_type == "SchedulerJob", *alive)
         return [start.timestamp() for (start,) in _rows(query)]
 
-    def resize_pool(self, name: str, slots: int) -> None:
-        with _session() as session:
+    def resize_pool(self, name: str, slots: int, guard: Guard | None = None) -> None:
+        with _guarded(guard) as session:
             session.execute(update(PoolModel).where(PoolModel.pool == name).values(slots=slots))
 
     def deleted(self, dag_ids: Sequence[str]) -> list[str]:
@@ -185,20 +191,45 @@ class DatabaseSource(Source):
     def every_dag_id(self) -> list[str]:
         return [dag_id for (dag_id,) in _rows(select(DagModel.dag_id))]
 
-    def delete_variables(self, keys: Sequence[str]) -> None:
-        with _session() as session:
+    def delete_variables(self, keys: Sequence[str], guard: Guard | None = None) -> None:
+        with _guarded(guard) as session:
             session.execute(delete(Variable).where(Variable.key.in_(keys)))
 
     def read_variables(self, prefix: str) -> dict[str, str]:
         with _session() as session:
             query = select(Variable).where(Variable.key.startswith(prefix, autoescape=True))
-            return {variable.key: variable.val or "" for variable in session.scalars(query)}
+            return {variable.key: _text_of(variable) for variable in session.scalars(query)}
 
-    def write_variables(self, values: Mapping[str, str], description: str) -> None:
-        with _session() as session:
+    def write_variables(
+        self, values: Mapping[str, str], description: str, guard: Guard | None = None
+    ) -> None:
+        with _guarded(guard) as session:
             # It is one transaction, so any order will do. One for all, so that two cannot deadlock.
             for key in sorted(values):
                 Variable.set(key, values[key], description=description, session=session)
+
+
+def _text_of(variable: Any) -> str:
+    """With a wrong Fernet key Airflow gives None, and with no key it gives the cipher text."""
+    text = variable.val
+    if variable.is_encrypted and variable._val and text in (None, variable._val):
+        raise undecryptable(variable.key)
+    return text or ""
+
+
+@contextmanager
+def _guarded(guard: Guard | None) -> Iterator[Any]:
+    """The guard's row stays locked until the write is committed."""
+    with _session() as session:
+        if guard:
+            # An update takes the lock on SQLite too, which has no SELECT FOR UPDATE.
+            row = Variable.key == guard.key
+            session.execute(update(Variable).where(row).values(description=Variable.description))
+            found = session.scalar(select(Variable).where(row))
+            if (found and _text_of(found)) != guard.text:
+                raise OvertakenError
+            session.expunge_all()
+        yield session
 
 
 @contextmanager
@@ -212,6 +243,15 @@ def _session() -> Iterator[Any]:
         raise EdgeschedError(
             f"cannot use Airflow's database ({cause}). Run this on an Airflow host, or pass --url"
         ) from None
+
+
+def _zone_in(timetable: Any) -> str | None:
+    """A cron timetable has a zone of its own, and one that also follows Assets wraps such a one."""
+    fields = timetable.get("__var") if isinstance(timetable, dict) else None
+    if not isinstance(fields, dict):
+        return None
+    zone = fields.get("timezone")
+    return zone if isinstance(zone, str) else _zone_in(fields.get("timetable"))
 
 
 def _alerts(row: Any) -> list[dict[str, Any]]:

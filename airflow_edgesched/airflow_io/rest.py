@@ -20,19 +20,27 @@ from airflow_edgesched.airflow_io.rest_client import RestClient, RestError
 from airflow_edgesched.airflow_io.source import (
     GONE_AFTER,
     PAUSING_EVENTS,
+    Guard,
     Instance,
     Listing,
+    OvertakenError,
     Pool,
     RunRow,
     Source,
     schedule_in,
+    undecryptable,
     with_deferrals,
 )
 from airflow_edgesched.errors import EdgeschedError
-from airflow_edgesched.store.dag_structure import DagStructure, estimates_in, with_sensor_timeouts
+from airflow_edgesched.store.dag_structure import DagStructure, estimates_in, with_sensor_arguments
 from airflow_edgesched.store.packing import MOST_CHARACTERS
 from airflow_edgesched.store.tags import PRIORITIES, UNKNOWN
-from airflow_edgesched.store.task_structure import UNKNOWN_DAG, TaskStructure, links_in
+from airflow_edgesched.store.task_structure import (
+    UNKNOWN_DAG,
+    TaskStructure,
+    links_in,
+    links_of_instances,
+)
 
 _MOST_RETRIED, _MOST_EVENTS = 200, 2000
 """For one DAG. Each retried task instance costs a request."""
@@ -90,7 +98,7 @@ class RestSource(Source):
         found = {task["task_id"]: self._task(dag, task) for task in tasks}
         structure = DagStructure(
             dag_id=dag_id,
-            tasks=with_sensor_timeouts(dict(sorted(found.items())), dag.get("default_args")),
+            tasks=with_sensor_arguments(dict(sorted(found.items())), dag.get("default_args")),
             tags=_tags(dag),
             max_active_tasks=dag["max_active_tasks"],
             stops_early=bool(dag.get("dag_run_timeout")),
@@ -106,6 +114,7 @@ class RestSource(Source):
                 rest_rows.epoch(dag.get("end_date")),
             ),
             timezone=dag.get("timezone") or "UTC",
+            next_run=rest_rows.epoch(dag["next_dagrun_run_after"]),
         )
         return (
             structure
@@ -133,8 +142,16 @@ class RestSource(Source):
                 links = links_in((ti.get("rendered_fields") or {}).get)
                 if found.mapped and found.triggered_dag:  # Its other instances may differ.
                     links = {}
+                elif found.mapped:
+                    links = self._links_of_instances(dag["dag_id"], ti)
                 found = found._replace(**links)
         return found
+
+    def _links_of_instances(self, dag_id: str, one: dict[str, Any]) -> dict[str, Any]:
+        path = f"{_path(dag_id)}/dagRuns/{quote(one['dag_run_id'], safe='')}/taskInstances"
+        params = {"task_id": one["task_id"], "order_by": "map_index"}
+        rows = self._client.pages(path, "task_instances", params)
+        return links_of_instances([(row.get("rendered_fields") or {}).get for row in rows])
 
     def latest_start(self) -> float | None:
         # The filter keeps out runs that have not started, which some databases sort first.
@@ -271,10 +288,11 @@ class RestSource(Source):
             return [start for job in jobs if (start := rest_rows.epoch(job["start_date"]))]
         return []
 
-    def resize_pool(self, name: str, slots: int) -> None:
+    def resize_pool(self, name: str, slots: int, guard: Guard | None = None) -> None:
         pool = self.pools()[name]
         body = {"pool": name, "slots": slots, "include_deferred": pool.include_deferred}
         path, mask = f"/pools/{quote(name, safe='')}", {"update_mask": ["slots"]}
+        self._check(guard)
         self._client.request("PATCH", path, params=mask, json=body)
 
     def deleted(self, dag_ids: Sequence[str]) -> list[str]:
@@ -291,21 +309,26 @@ class RestSource(Source):
                 found += [dag_id] * (error.status == 404)
         return found
 
-    def delete_variables(self, keys: Sequence[str]) -> None:
+    def delete_variables(self, keys: Sequence[str], guard: Guard | None = None) -> None:
         for key in keys:
+            self._check(guard)
             with suppress(RestError):  # One that stays is only clutter.
                 self._client.request("DELETE", f"/variables/{key}")
 
     def read_variables(self, prefix: str) -> dict[str, str]:
         params = {"variable_key_pattern": prefix, "order_by": "key"}
         rows = self._client.pages("/variables", "variables", params)
-        found = {row["key"]: row["value"] or "" for row in rows if row["key"].startswith(prefix)}
+        found = {row["key"]: row["value"] for row in rows if row["key"].startswith(prefix)}
         for key, value in found.items():
+            if value is None:
+                raise undecryptable(key)
             if value.startswith('{"version"') and '"***"' in value:
                 raise EdgeschedError(f"REST masks Variable {key}; see sensitive_var_conn_names")
         return found
 
-    def write_variables(self, values: Mapping[str, str], description: str) -> None:
+    def write_variables(
+        self, values: Mapping[str, str], description: str, guard: Guard | None = None
+    ) -> None:
         """In small requests, because the audit log takes a copy of each."""
         requests: list[list[dict[str, str]]] = []
         size = MOST_CHARACTERS
@@ -318,10 +341,16 @@ class RestSource(Source):
             requests[-1].append(entity)
             size += length
         for entities in requests:
+            self._check(guard)
             action = {"action": "create", "action_on_existence": "overwrite", "entities": entities}
             answer = self._client.request("PATCH", "/variables", json={"actions": [action]})
             if errors := answer["create"]["errors"]:
                 raise RestError(f"Airflow did not store the plan: {errors[0]}")
+
+    def _check(self, guard: Guard | None) -> None:
+        """REST has no conditional write, so another writer can still come within one request."""
+        if guard and self.read_variables(guard.key).get(guard.key) != guard.text:
+            raise OvertakenError
 
     def close(self) -> None:
         self._client.close()

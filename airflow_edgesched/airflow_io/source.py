@@ -1,5 +1,6 @@
 """What refresh needs from a deployment. Times are seconds since the epoch."""
 
+import re
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -66,6 +67,20 @@ class Instance(NamedTuple):
     host: str | None = None
 
 
+class Guard(NamedTuple):
+    """A write goes ahead only while this Variable still has this text. None is for no Variable."""
+
+    key: str
+    text: str | None
+
+
+class OvertakenError(EdgeschedError):
+    def __init__(self) -> None:
+        super().__init__(
+            "another edgesched command wrote at the same time, so this one stopped. Run it again"
+        )
+
+
 class Source(ABC):
     most_instances: int
     """How many task instances a refresh should read. It takes fewer days to stay within this."""
@@ -122,7 +137,7 @@ class Source(ABC):
         """When each scheduler that is alive was started. Empty if Airflow does not say."""
 
     @abstractmethod
-    def resize_pool(self, name: str, slots: int) -> None: ...
+    def resize_pool(self, name: str, slots: int, guard: Guard | None = None) -> None: ...
 
     @abstractmethod
     def deleted(self, dag_ids: Sequence[str]) -> list[str]:
@@ -133,13 +148,15 @@ class Source(ABC):
         return None
 
     @abstractmethod
-    def delete_variables(self, keys: Sequence[str]) -> None: ...
+    def delete_variables(self, keys: Sequence[str], guard: Guard | None = None) -> None: ...
 
     @abstractmethod
     def read_variables(self, prefix: str) -> dict[str, str]: ...
 
     @abstractmethod
-    def write_variables(self, values: Mapping[str, str], description: str) -> None:
+    def write_variables(
+        self, values: Mapping[str, str], description: str, guard: Guard | None = None
+    ) -> None:
         """In the order given, so that a reader never meets an index before its parts."""
 
     def close(self) -> None:  # noqa: B027
@@ -182,8 +199,16 @@ def unknown_schema(cause: str) -> EdgeschedError:
     )
 
 
+def undecryptable(key: str) -> EdgeschedError:
+    return EdgeschedError(
+        f"Variable {key} cannot be decrypted, so nothing was changed. Give this host the "
+        "[core] fernet_key that Airflow has. If that key is lost, delete the edgesched_ Variables"
+    )
+
+
 def schedule_in(summary: str | None, has_next_run: bool, ends: float | None) -> str | None:
     """`DagStructure.schedule`, from the summary of a timetable."""
     if not summary or summary in ("@once", "@continuous") or (ends and ends < time.time()):
         return None
-    return summary if croniter.is_valid(summary) else "" if has_next_run else None
+    crons = re.sub("^Asset (or|and) ", "", summary)
+    return crons if all(map(croniter.is_valid, crons.split(", "))) else "" if has_next_run else None

@@ -64,6 +64,10 @@ class DeploymentState(BaseModel):
     last_good_refresh: float | None = None
     first_plan: float = 0.0
     """No run before this time had a plan. It is zero if that is not known."""
+    unfinished: list[str] = []
+    """A command has begun to change these DAGs' plans, or their pools, and has not ended."""
+    writer: str = ""
+    """Each command puts a name of its own here while it writes, which stops any earlier one."""
 
     @classmethod
     def read(cls, variables: Mapping[str, str]) -> "DeploymentState":

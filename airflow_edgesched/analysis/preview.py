@@ -29,6 +29,15 @@ class Preview:
 
     def reports(self, grid: Grid | None) -> dict[str, DagReport]:
         found = forecasts(self.outlook, self.planned.plan.order, grid)
+        deployment = self.planned.problem.deployment
+        # A DAG with no run and no estimates is in the model for the others' sake alone.
+        ran = {task.operator for day in deployment.days for task in day.tasks if not task.guessed}
+        known = {op.dag for op in deployment.operators if op.id in ran}
+        found = {
+            d.id: found[d.id]
+            for d in deployment.dags
+            if d.id in found and (d.mode or d.id in known)
+        }
         return {
             dag.id: DagReport(
                 dag_id=dag.id,
@@ -37,7 +46,7 @@ class Preview:
                 fit=self.backtest.fits.get(dag.id),
                 explained=self.backtest.explained(dag.id),
             )
-            for dag in self.planned.problem.deployment.dags
+            for dag in deployment.dags
         }
 
     def reason(

@@ -27,6 +27,7 @@ from airflow_edgesched.planning.order import Order
 from airflow_edgesched.scheduling.deployment import Deployment
 from airflow_edgesched.scheduling.workload import Workload, as_edges
 from airflow_edgesched.store import tags
+from airflow_edgesched.store.dag_structure import DagStructure
 from airflow_edgesched.store.packing import KEY_PREFIX
 from airflow_edgesched.store.record import RanWith
 
@@ -56,6 +57,10 @@ class Survey:
     def stored(self) -> dict[str, StoredDag]:
         dags = self.history.dags
         return {dag_id: StoredDag.of(dag.parsed, self.variables) for dag_id, dag in dags.items()}
+
+    @property
+    def structures(self) -> list[DagStructure]:
+        return [dag.parsed for dag in self.history.dags.values()]
 
     @property
     def has_work(self) -> bool:
@@ -136,11 +141,15 @@ class Survey:
 
     def in_use(self, as_written: Sequence[str] = ()) -> Order:
         """It gives the stored plans as one order, without those of the DAGs named."""
+        return self.order_of({d: dag for d, dag in self.stored.items() if d not in as_written})
+
+    def order_of(self, stored: Mapping[str, StoredDag]) -> Order:
+        """These DAGs have their stored plans, and all others their authors' weights."""
         operators = self.modelled.deployment.operators
         row = {operator.id: at for at, operator in enumerate(operators)}
         weights, edges = np.array([operator.weight for operator in operators], np.int64), []
-        for dag_id, dag in self.stored.items():
-            if not dag.plan or not dag.author or dag_id in as_written:
+        for dag_id, dag in stored.items():
+            if not dag.plan or not dag.author:
                 continue
             if dag_id in self.modelled.deployment.dag_index:
                 weights[[row[f"{dag_id}/{task}"] for task in dag.weights]] = list(

@@ -59,7 +59,7 @@ def answer_to(
 
 
 def _changed(survey: Survey, today: Deployment, change: Change) -> Deployment:
-    check_sizes(change.pools, today)
+    check_sizes(change.pools, survey.structures)
     queues, workers = survey.modelled.queues, {}
     for queue, slots in change.workers.items():
         if queue not in queues:
@@ -82,9 +82,9 @@ def _changed(survey: Survey, today: Deployment, change: Change) -> Deployment:
 def _with_starts(survey: Survey, day: Workload, starts: Mapping[str, time]) -> Workload:
     """A DAG's first run of the day moves within its calendar day, and its others move with it."""
     begins, shifts = datetime.fromisoformat(day.name).timestamp(), dict[str, float]()
-    by_clock = [run for run in day.runs if not run.start_task]
+    by_clock = [run for run in day.runs if not run.start_task or run.span]
     for dag_id, start in starts.items():
-        movable = [run for run in by_clock if run.dag == dag_id]
+        movable = [run for run in by_clock if run.dag == dag_id and not run.span]
         if movable := [run for run in movable if "@scheduled" in run.id] or movable:
             zone = zone_of(survey.stored[dag_id].parsed.timezone)
             due = datetime.fromtimestamp(begins + min(run.due for run in movable), zone)

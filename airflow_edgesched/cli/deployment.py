@@ -30,7 +30,7 @@ def open_source(url: str | None) -> Source:
 
 
 def run_rollback(arguments: Namespace, terminal: Terminal) -> int:
-    from airflow_edgesched.refresh.rollback import restore_pools, rollback
+    from airflow_edgesched.refresh.rollback import rollback
 
     if bool(arguments.dag_id) == arguments.all:
         raise InputError("name one DAG, or pass --all")
@@ -39,9 +39,7 @@ def run_rollback(arguments: Namespace, terminal: Terminal) -> int:
         dag_ids = (
             opted_in(listings) if arguments.all else require_dags(listings, [arguments.dag_id])
         )
-        # An earlier plan may have been made for the pool's other size, so none comes back.
-        pools = restore_pools(source) if arguments.all else {}
-        results = rollback(source, dag_ids, arguments.none or bool(pools))
+        results, pools = rollback(source, dag_ids, arguments.none, with_pools=arguments.all)
     for name, slots in pools.items():
         terminal.say(f"Pool {name} has its {slots} slots again.")
     done = [dag_id for dag_id, result in results.items() if isinstance(result, str)]

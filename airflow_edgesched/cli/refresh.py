@@ -13,7 +13,7 @@ from airflow_edgesched.clock import change, clock, counted
 from airflow_edgesched.errors import InputError
 from airflow_edgesched.files.atomic import write_atomically
 from airflow_edgesched.monitor import metrics
-from airflow_edgesched.refresh.changes import Outcome, Stored
+from airflow_edgesched.refresh.outcomes import Outcome, Stored
 from airflow_edgesched.refresh.review import Difference, apply_file, difference, plan_document
 from airflow_edgesched.refresh.run import PendingRefresh, propose
 

@@ -21,21 +21,25 @@ from airflow_edgesched.scheduling.deployment import Dag, Deployment, Operator
 from airflow_edgesched.scheduling.task import Run, Scaling
 from airflow_edgesched.scheduling.workload import Workload
 
-FORMAT_VERSION = 3
-_ADDED_IN_3 = {
-    "favoured_group",
-    "waits_outside",
-    "timeout",
-    "longest_wait",
-    "scaling",
-    "cooldown",
-    "background",
+FORMAT_VERSION = 4
+_ADDED_IN = {
+    3: {
+        "former_sizes",
+        "favoured_group",
+        "waits_outside",
+        "timeout",
+        "longest_wait",
+        "scaling",
+        "cooldown",
+        "background",
+    },
+    4: {"poke_interval", "any_upstream", "span"},
 }
 _Entry = TypeVar("_Entry", Dag, Operator, Run)
 
 
 def deployment_document(deployment: Deployment) -> dict[str, Any]:
-    """As version 2 if it needs no more, so that older releases can read it."""
+    """It is in the oldest version that can hold it, so that older releases can read it."""
     document: dict[str, Any] = {
         "version": FORMAT_VERSION,
         "name": deployment.name,
@@ -60,12 +64,13 @@ def deployment_document(deployment: Deployment) -> dict[str, Any]:
         ],
     }
     if deployment.former_sizes:
-        return document | {"former_sizes": {n: int(s) for n, s in deployment.former_sizes.items()}}
+        document["former_sizes"] = {
+            name: int(size) for name, size in deployment.former_sizes.items()
+        }
     days = document["days"]
-    stated = [*document["operators"], *days, *(e for d in days for e in (*d["runs"], *d["tasks"]))]
-    return (
-        document if any(_ADDED_IN_3 & own.keys() for own in stated) else document | {"version": 2}
-    )
+    stated = [document, *document["dags"], *document["operators"], *days]
+    keys = set[str]().union(*stated, *(entry for d in days for entry in (*d["runs"], *d["tasks"])))
+    return document | {"version": max([2, *(v for v, added in _ADDED_IN.items() if added & keys)])}
 
 
 def _stated(entry: Dag | Operator | Run) -> dict[str, Any]:
@@ -137,3 +142,5 @@ def _check(deployment: Deployment) -> None:
         for run in day.runs:
             if run.start_task and run.start_task not in ids:
                 raise InputError(f"{day.name}: run {run.id!r} names an unknown `start_task`")
+            if run.span and not run.start_task:
+                raise InputError(f"{day.name}: run {run.id!r} has a `span`, but no `start_task`")

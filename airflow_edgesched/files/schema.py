@@ -114,6 +114,8 @@ class DayTaskEntry(TaskEntry):
     poll: Annotated[float, _read_by(values.seconds, "poll")] = 0.0
     triggered_by: Name | None = None
     guessed: Flag = False
+    poke_interval: Seconds = 0.0
+    any_upstream: Flag = False
 
 
 class DagEntry(Entry):
@@ -147,6 +149,7 @@ class RunEntry(Entry):
     deadline_by_clock: Flag = False
     recorded: Seconds | None = None
     timeout: Seconds | None = None
+    span: Seconds = 0.0
 
 
 class ScalingEntry(Entry):

@@ -4,13 +4,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from statistics import median
 
-from airflow_edgesched.airflow_io.source import Pool, RunRow
+from airflow_edgesched.airflow_io.source import Pool
 from airflow_edgesched.history.capacity.limits import NO_LIMIT, Capacity, infer_capacity
 from airflow_edgesched.history.days.day_model import Knowledge, day_model
+from airflow_edgesched.history.days.new_dags import declared_waits, estimated_runs, first_runs
 from airflow_edgesched.history.days.phases import NOTHING, Needs
 from airflow_edgesched.history.days.tomorrow import days_to_come
 from airflow_edgesched.history.reading import History
-from airflow_edgesched.history.runs.days import Day, into_days
+from airflow_edgesched.history.runs.days import Day, cut_short, into_days
 from airflow_edgesched.history.runs.lasting_runs import lasting_tries
 from airflow_edgesched.history.runs.recorded import RecordedRun
 from airflow_edgesched.history.runs.run_kinds import RunKind
@@ -28,7 +29,6 @@ from airflow_edgesched.scheduling.deployment import (
     Deployment,
     Operator,
 )
-from airflow_edgesched.scheduling.rearrange import DAY
 from airflow_edgesched.scheduling.replay import with_sizes
 from airflow_edgesched.scheduling.workload import Workload
 from airflow_edgesched.store import tags
@@ -65,7 +65,13 @@ def build_model(
     links = find_links(authors, runs, history.asset_producers)
     outside = declared_outside(authors, history.waits_outside)
     hidden = find_followers(links, runs, outside)
-    links = replace(links, awaited=links.awaited | hidden)
+    short = cut_short(days)
+    latest = next(
+        (d for at, d in reversed(list(enumerate(days))) if not d.old and at not in short), None
+    )
+    new = first_runs(authors, runs, latest, history.read_at) if latest else []
+    declared = declared_waits(authors, new, latest) if latest else {}
+    links = replace(links, awaited=links.awaited | hidden | declared)
     habits = behaviours(authors, runs, links, {(r.dag_id, task) for r, task in hidden}, outside)
     needs, limits, cannot_plan = _needs(authors, history.pools, capacity)
     guesses, notes = _guesses(authors, habits)
@@ -80,13 +86,20 @@ def build_model(
     paused = {dag_id for dag_id, dag in authors.items() if dag.paused}
     if all(dag_id in paused for dag_id in usual):  # Then the question is what they did unpaused.
         paused = set()
-    to_come = days_to_come(days, recorded, authors, kinds, paused)
-    if estimated := _estimated_runs(authors, runs):
-        to_come.insert(0, day_model(Day(0.0, estimated, 0.0, 0.0), known))
-    for run in estimated:
-        notes[run.dag_id].append("Durations are the decorator's estimates: it has not run yet.")
+    guessed = (
+        (day_model(latest._replace(runs=[*latest.runs, *new]), known), new)
+        if latest and new
+        else None
+    )
+    to_come = days_to_come(days, recorded, authors, kinds, paused, history.read_at, guessed)
+    new_ids = {run.dag_id for run in new}
+    estimated = [dag for dag in authors.values() if dag.estimates and not runs[dag.dag_id]]
+    if alone := estimated_runs(dag for dag in estimated if dag.dag_id not in new_ids):
+        to_come.insert(0, day_model(Day(0.0, alone, 0.0, 0.0), known))
+    for dag in estimated:
+        notes[dag.dag_id].append("Durations are the decorator's estimates: it has not run yet.")
 
-    kept = [dag for dag in authors.values() if runs[dag.dag_id] or dag.estimates]
+    kept = [d for d in authors.values() if runs[d.dag_id] or d.estimates or d.dag_id in new_ids]
     operators = [op for dag in kept for op in _operators(dag, habits, runs[dag.dag_id])]
     carried = sorted({run.dag_id for tries in lasting for run, _ in tries})
     operators += [Operator(f"{dag_id}/{EARLIER_RUN}", dag_id, MAX_WEIGHT) for dag_id in carried]
@@ -118,7 +131,7 @@ def _as_it_was(day: Workload, sizes: Mapping[str, float]) -> Workload:
 
 
 def _obstacle(dag: DagStructure, has_run: bool, will_run: bool, paused: bool) -> Reason | None:
-    if not (has_run or will_run):
+    if not (has_run or dag.estimates):
         return Reason(Cause.NO_HISTORY)
     if not will_run:
         return Reason(Cause.PAUSED if paused else Cause.NEVER_STARTS)
@@ -138,16 +151,14 @@ def _operators(
         if task.weight_rule == "custom" and runs and task_id in runs[-1].tasks:
             weight = runs[-1].tasks[task_id][0][0].weight or weight
         habit, group = habits[dag.dag_id, task_id], dag.favoured_groups.get(task_id)
-        singled_out = task_id in dag.own_priorities and not group
-        # Only the decorator sees a sensor's timeout, and REST may be unable to pass it on.
-        readable = tags.OPTED_IN in dag.tags and dag.shows_default_args
+        singled_out = task_id in dag.own_priorities and not (group or task.empty)
         found.append(
             Operator(
                 f"{dag.dag_id}/{task_id}", dag.dag_id, weight,
                 singled_out * (-1 if task.priority_weight < usual else 1), task_id in waiting,
                 task_id in may_precede, task_id in may_follow, group, habit.outside,
                 task.wait_timeout if habit.waits else None,
-                None if readable else habit.longest_wait,
+                None if dag.shows_sensor_arguments else habit.longest_wait,
             )
         )  # fmt: skip
     return found
@@ -189,9 +200,13 @@ def _guesses(
 ) -> tuple[dict[TaskKey, float], dict[str, list[str]]]:
     """A task with no history and no estimate is taken to last as long as its DAG's median task."""
     guesses, notes = dict[TaskKey, float](), dict[str, list[str]]()
+    everywhere = [habit.usual for habit in habits.values() if habit.usual and not habit.waits] or [
+        0.0
+    ]
+    everywhere = [median(everywhere)]
     for dag_id, dag in dags.items():
         usual = {name: habits[dag_id, name].usual for name, t in dag.tasks.items() if not t.empty}
-        typical = median([*filter(None, usual.values())] or dag.estimates.values() or [0.0])
+        typical = median([*filter(None, usual.values())] or dag.estimates.values() or everywhere)
         new = [name for name, seconds in usual.items() if seconds is None]
         guesses |= {(dag_id, name): dag.estimates.get(name, typical) for name in new}
         notes[dag_id] = []
@@ -201,22 +216,10 @@ def _guesses(
         if dag.favoured_groups:
             groups = ", ".join(sorted(set(dag.favoured_groups.values())))
             notes[dag_id].append(f"These TaskGroups have a priority, and stay ahead: {groups}.")
-        if dag.own_priorities.keys() - dag.favoured_groups.keys():
+        if any(
+            not dag.tasks[n].empty for n in dag.own_priorities.keys() - dag.favoured_groups.keys()
+        ):
             notes[dag_id].append(
                 "Tasks with a priority of their own keep it, and no task passes them."
             )
     return guesses, notes
-
-
-def _estimated_runs(
-    dags: Mapping[str, DagStructure], runs: Mapping[str, Sequence[RecordedRun]]
-) -> list[RecordedRun]:
-    """One run for each DAG that has estimates alone. Only those of one group run together."""
-    dues: dict[str, float] = {}
-    found = []
-    for dag_id, dag in dags.items():
-        if dag.estimates and not runs[dag_id]:
-            due = dues.setdefault(tags.group_of(dag.tags) or dag_id, len(dues) * 7.0 * DAY)
-            run = RunRow("estimated", "success", "manual", due, None, due, due)
-            found.append(RecordedRun(dag_id, run, {}, False, due, due))
-    return found

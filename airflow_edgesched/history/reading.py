@@ -32,6 +32,7 @@ class History:
     asset_producers: dict[str, list[tuple[str, str]]]
     scheduler_starts: list[float] = field(default_factory=list)
     waits_outside: list[str] = field(default_factory=list)
+    read_at: float = field(default_factory=lambda: time.time())
     dags: dict[str, DagHistory] = field(default_factory=dict)
     problems: dict[str, str] = field(default_factory=dict)
     """These DAGs could not be read, each for this cause."""

@@ -7,13 +7,16 @@ from airflow_edgesched.airflow_io.source import Listing
 from airflow_edgesched.airflow_io.state import Resize
 from airflow_edgesched.analysis.observed import gain_of, observe
 from airflow_edgesched.analysis.report import DagReport
+from airflow_edgesched.analysis.stored_report import stored_report
 from airflow_edgesched.analysis.summary import Summary
 from airflow_edgesched.analysis.survey import Survey
 from airflow_edgesched.clock import listed
 from airflow_edgesched.monitor.status import Status, status_of
+from airflow_edgesched.planning.constraints.deadlock import dags_to_leave
+from airflow_edgesched.planning.reasons import Reason
 from airflow_edgesched.refresh.pools import lacks_its_plans
-from airflow_edgesched.refresh.publish import stored_report
 from airflow_edgesched.refresh.withdrawal import harmful_plans
+from airflow_edgesched.scheduling.profile import Profile
 from airflow_edgesched.store import deadlines, tags
 
 _LATEST_RUNS = 14
@@ -30,6 +33,9 @@ class Health:
     bare_pools: list[Resize]
     """These resized pools stand without the plans that they were set for."""
     summary: Summary
+    unfinished: list[str]
+    could_deadlock: dict[str, Reason]
+    """These DAGs have plans, which a DAG that was added or edited since has made unsafe."""
 
     def problems(self, dag_ids: Collection[str] | None = None) -> list[str]:
         """It says why `status --check` fails, for these DAGs or for all."""
@@ -40,6 +46,15 @@ class Health:
             ],
             "the plans make these DAGs clearly slower than promised": self.beyond_the_promise,
         }
+        if self.could_deadlock:
+            cause = next(iter(self.could_deadlock.values()))
+            named[f"{cause}. Run `edgesched refresh` now, for the plans of"] = list(
+                self.could_deadlock
+            )
+        named[
+            "a command was interrupted while it wrote, or is still writing. Run it again, or run "
+            "`edgesched rollback --all`. It concerns"
+        ] = self.unfinished
         asked = {w: [d for d in names if not dag_ids or d in dag_ids] for w, names in named.items()}
         return [f"{what}: {listed(names)}" for what, names in asked.items() if names] + [
             f"pool {resize.pool} was set to {resize.slots} slots for plans that are not live, "
@@ -64,10 +79,15 @@ def health_of(survey: Survey, listings: Mapping[str, Listing], now: float) -> He
 
     planned = {d for d, status in statuses.items() if status.report.state in ("live", "pending")}
     beyond = _beyond_the_promise(survey, statuses) if planned else []
+    deployment = survey.modelled.deployment
+    hazards = dags_to_leave(Profile(deployment)) if planned and deployment.days else {}
+    unsafe = {dag_id: reason for dag_id, reason in hazards.items() if dag_id in planned}
     standing = survey.state.standing(survey.history.pools)
     bare = [resize for resize in standing if lacks_its_plans(resize, planned, listings)]
     whole = report.model_copy(update={"dags": {d: s.report for d, s in statuses.items()}})
-    return Health(statuses, set(harm), beyond, bare, Summary(whole))
+    return Health(
+        statuses, set(harm), beyond, bare, Summary(whole), survey.state.unfinished, unsafe
+    )
 
 
 def _beyond_the_promise(survey: Survey, statuses: Mapping[str, Status]) -> list[str]:

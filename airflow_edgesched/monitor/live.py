@@ -7,10 +7,10 @@ from airflow_edgesched.airflow_io.source import Listing, Source
 from airflow_edgesched.airflow_io.state import DeploymentState
 from airflow_edgesched.analysis.observed import observed_run, with_runs
 from airflow_edgesched.analysis.report import DagReport, ObservedRun, Report
+from airflow_edgesched.analysis.stored_report import stored_report
 from airflow_edgesched.history.runs.recorded import LATE_START, DagHistory, RecordedRun
 from airflow_edgesched.history.stored_dag import StoredDag
 from airflow_edgesched.monitor.status import Status, status_of
-from airflow_edgesched.refresh.publish import stored_report
 from airflow_edgesched.store import tags
 from airflow_edgesched.store.packing import KEY_PREFIX, UnreadableRecordError
 from airflow_edgesched.store.record import RanWith, Record

@@ -20,11 +20,14 @@ class Arguments(NamedTuple):
     group: str | None = None
     estimates: Estimates | None = None
     deadline: DeadlineArgument | None = None
+    unknown: tuple[str, ...] = ()
+    """These keywords were given too. To raise for them would break the DAG's file."""
 
 
 def mark(dag: Any, arguments: Arguments) -> None:
     """Changes nothing unless every argument is good."""
-    mode, group, estimates, deadline = arguments
+    mode, group, estimates, deadline, unknown = arguments
+    values.check_keys(unknown, Arguments._fields[:-1])
     if mode not in ("weights", "edges"):
         raise ValueError(f"mode must be 'weights' or 'edges', not {mode!r}")
     added = {tags.OPTED_IN, *([tags.EDGES] if mode == "edges" else [])}

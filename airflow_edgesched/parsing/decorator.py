@@ -1,7 +1,6 @@
 """`@edgesched`. It runs at every parse, so it only reads a finished plan and applies it."""
 
 import functools
-import json
 import logging
 import sys
 from typing import Any
@@ -13,7 +12,7 @@ from airflow_edgesched.parsing.arguments import Arguments, DeadlineArgument, Est
 from airflow_edgesched.parsing.edge_safety import safe_edges
 from airflow_edgesched.parsing.read_plans import read_record
 from airflow_edgesched.store import tags
-from airflow_edgesched.store.dag_structure import DagStructure, structure_of
+from airflow_edgesched.store.dag_structure import DagStructure, sensor_arguments, structure_of
 from airflow_edgesched.store.edits import StalePlanError, weights_for
 from airflow_edgesched.store.record import Edges, Record
 
@@ -28,6 +27,7 @@ def edgesched(
     group: str | None = None,
     estimates: Estimates | None = None,
     deadline: DeadlineArgument | None = None,
+    **unknown: Any,
 ) -> Any:
     """Opt a DAG in. Put it above `@dag`, or call it on a DAG object once its tasks are added.
 
@@ -40,15 +40,20 @@ def edgesched(
     :param deadline: when a run should have ended. A `timedelta`, or text such as `3h`, counts from
         when the run is due. A `time`, or text such as `07:30`, is in the DAG's time zone.
     """
-    arguments = Arguments(mode, group, estimates, deadline)
+    arguments = Arguments(mode, group, estimates, deadline, tuple(unknown))
     if target is None:
-        return functools.partial(edgesched, **arguments._asdict())
+        return functools.partial(_decorate, arguments)
+    return _decorate(arguments, target)
+
+
+def _decorate(arguments: Arguments, target: Any) -> Any:
     if hasattr(target, "task_dict"):
         opt_in(target, arguments)
         return target
     if not callable(target):
         log.warning("edgesched takes a DAG or a @dag function, not a %s", type(target).__name__)
-        return target
+        # As `@edgesched("07:30")`, the result is called on the DAG.
+        return (lambda dag: dag) if isinstance(target, str) else target
 
     @functools.wraps(target)
     def build(*args: Any, **kwargs: Any) -> Any:
@@ -59,7 +64,7 @@ def edgesched(
         # `@dag` takes the DAG's file from its caller, which would otherwise be this one.
         if dag.fileloc == __file__:
             dag.fileloc = sys._getframe(1).f_code.co_filename
-        return edgesched(dag, **arguments._asdict())
+        return _decorate(arguments, dag)
 
     return build
 
@@ -82,10 +87,7 @@ def opt_in(dag: Any, arguments: Arguments, in_policy: bool = False) -> None:
         structure = structure_of(dag)
         if structure.priority_hash:
             dag.default_args = {**dag.default_args, tags.PRIORITIES: structure.priority_hash}
-        if timeouts := [
-            (n, t.sensor_timeout) for n, t in structure.tasks.items() if t.sensor_timeout
-        ]:
-            dag.default_args = {**dag.default_args, tags.TIMEOUTS: json.dumps(timeouts)}
+        dag.default_args = {**dag.default_args, **sensor_arguments(structure)}
         record = read_record(dag, in_policy)
         if record and (record.plan or record.handover):
             _follow(dag, structure, _if_current(record, structure), arguments.mode)

@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from airflow_edgesched.planning.measures import Reading
+from airflow_edgesched.planning.polls import PossiblePolls
 from airflow_edgesched.scheduling.compiled import Floats, Ints
 from airflow_edgesched.scheduling.deployment import Deployment
 from airflow_edgesched.scheduling.graph import rows
@@ -19,6 +20,7 @@ from airflow_edgesched.scheduling.workload import Workload
 class DayView:
     profile: Profile
     number: int
+    polls: PossiblePolls
     rare_seconds: Floats
     """For each task, this is how much longer than usual a rare long run of it took."""
 
@@ -40,7 +42,8 @@ class DayView:
         day = self.workload
         before, after = day.edges.T
         is_leaf = day.run_of >= 0
-        is_leaf[before[day.run_of[before] == day.run_of[after]]] = False
+        inside = (day.run_of[before] == day.run_of[after]) & ~day.arrays.any_upstream[after]
+        is_leaf[before[inside]] = False
         leaves = np.flatnonzero(is_leaf)
         first, tasks = rows(len(day.runs), np.column_stack([day.run_of[leaves], leaves]))
         return [

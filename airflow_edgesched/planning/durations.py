@@ -7,6 +7,7 @@ import numpy as np
 
 from airflow_edgesched.scheduling.compiled import Bools, Floats, Ints
 from airflow_edgesched.scheduling.deployment import Deployment
+from airflow_edgesched.scheduling.replay import start_tasks
 from airflow_edgesched.scheduling.workload import Workload
 
 
@@ -22,6 +23,11 @@ class DurationParams:
     shift: float = 1.5
     shift_runs: int = 3
     """When this many latest runs all differ by the factor `shift`, the new level counts."""
+    trend_runs: int = 6
+    trend_errors: float = 3.0
+    """A task grows or shrinks steadily if that many runs show it by this many standard errors."""
+    rare_share: float = 1 / 3
+    """A task that is skipped in all but this share of its runs makes those runs heavy."""
     tasks_for_a_pace: int = 5
     """A run counts as slow throughout with this many tasks, and as many standard errors."""
 
@@ -37,8 +43,9 @@ class Durations:
         days = deployment.days
         seconds = np.concatenate([day.durations for day in days])
         worked = seconds > 0
-        step = np.unique(_steps(deployment)[worked], return_inverse=True)[1]
-        logs = _after_shifts(step, np.log(seconds[worked]))
+        steps, day_of = _steps(deployment), np.repeat(np.arange(len(days)), list(map(len, days)))
+        step = np.unique(steps[worked], return_inverse=True)[1]
+        logs = _at_tomorrows_level(step, np.log(seconds[worked]), day_of[worked] - len(days))
         run = _runs(deployment)[worked]
         pace = _paces(run, logs - _medians(step, logs)[step], DURATIONS.tasks_for_a_pace)
         fitted, once = _fitted(step, logs - pace, noise), np.bincount(step)[step] == 1
@@ -46,11 +53,17 @@ class Durations:
         centres[worked] = np.where(once, seconds[worked], np.exp(pace + fitted.centre))
         sigmas[worked] = np.where(once, noise, fitted.sigma)
         heavy[worked] = fitted.rare_seconds
+        seldom_runs = np.bincount(steps, worked) <= DURATIONS.rare_share * np.bincount(steps)
+        heavy = np.where(seldom_runs[steps], seconds, heavy)
 
         cuts = np.cumsum([len(day) for day in days])[:-1]
         self.centres, self.sigmas = np.split(centres, cuts), np.split(sigmas, cuts)
         self.rare_seconds = np.split(heavy, cuts)
         """On each day, a rare long run of each task passed its usual time by this many seconds."""
+        self._arrivals = [
+            [(start, run.span) for run, start in zip(day.runs, start_tasks(day)) if run.span]
+            for day in days
+        ]
         self._listed = {}
         for at, day in enumerate(days):
             self.sigmas[at][day.background] = self.rare_seconds[at][day.background] = 0.0
@@ -64,7 +77,10 @@ class Durations:
         """The result has a row for each scenario, and a column for each task."""
         listed, sigma = self._listed.get(day), self.sigmas[day]
         centres = listed.draw(random, count) if listed else self.centres[day]
-        return centres * np.exp(sigma * random.standard_normal((count, len(sigma))))
+        drawn = centres * np.exp(sigma * random.standard_normal((count, len(sigma))))
+        for start_task, span in self._arrivals[day]:
+            drawn[:, start_task] = span * random.random(count)
+        return drawn
 
 
 class _ListedRuns:
@@ -155,6 +171,34 @@ def _medians(group: Ints, values: Floats) -> Floats:
     first = np.cumsum(counts) - counts
     middle = (ordered[first + (counts - 1) // 2] + ordered[first + counts // 2]) / 2
     return np.where(counts > 0, middle, 0.0)
+
+
+def _at_tomorrows_level(step: Ints, logs: Floats, day: Ints) -> Floats:
+    """A task may have changed at once or bit by bit, and whichever explains its runs better counts.
+
+    `day` counts from tomorrow, so it is below zero.
+    """
+    shifted, trended = _after_shifts(step, logs), logs - _trends(step, logs, day)[step] * day
+    errors = [
+        np.bincount(step, np.abs(fit - _medians(step, fit)[step])) for fit in (shifted, trended)
+    ]
+    return np.where((errors[1] < errors[0])[step], trended, shifted)
+
+
+def _trends(step: Ints, logs: Floats, day: Ints) -> Floats:
+    """Each task's logarithm grows by this much a day. A slope that chance could explain is
+    shrunk."""
+    count = np.bincount(step)
+    off = logs - _medians(step, logs)[step]
+    # A weekly full load must neither make a trend nor hide one.
+    most = DURATIONS.trend_errors * _MAD_TO_SIGMA * _medians(step, np.abs(off))[step]
+    x, y = (v - (np.bincount(step, v) / count)[step] for v in (day, np.clip(off, -most, most)))
+    spread = np.maximum(np.bincount(step, x * x), 1e-9)
+    slope = np.bincount(step, x * y) / spread
+    variance = np.bincount(step, (y - slope[step] * x) ** 2) / np.maximum(count - 2, 1) / spread
+    shrunk = np.maximum(1 - DURATIONS.trend_errors**2 * variance / np.maximum(slope**2, 1e-18), 0)
+    days = np.bincount(np.unique(step << 20 | -day) >> 20, minlength=len(count))
+    return slope * np.sqrt(shrunk) * (days >= DURATIONS.trend_runs)
 
 
 def _after_shifts(step: Ints, logs: Floats) -> Floats:

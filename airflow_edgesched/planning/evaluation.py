@@ -163,3 +163,12 @@ class Evaluator:
         broken = self.objective.violation(candidate.sums, EVALUATION.least_margin) > 1
         dags = np.unique(self.problem.measures.dag[broken])
         return tuple(self.problem.deployment.dags[dag].id for dag in dags)
+
+    def harm(self, candidate: Candidate) -> str:
+        """It completes "the order would" with the promise that is broken by most."""
+        if candidate.score.deadlocks:
+            return "deadlock"
+        measures, worst = self.problem.measures, candidate.violation.argmax()
+        return measures.promises[worst].harm.format(
+            self.problem.deployment.dags[measures.dag[worst]].id
+        )

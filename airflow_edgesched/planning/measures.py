@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from airflow_edgesched.scheduling.compiled import Floats, Ints, inlined
+from airflow_edgesched.scheduling.compiled import Bools, Floats, Ints, inlined
 from airflow_edgesched.scheduling.dispatch import ENDS, STARTS
 
 
@@ -23,7 +23,7 @@ class Shape(IntEnum):
     RISK = 2
     """The value rises smoothly between the onset and the limit, which gives the search a slope."""
     TIMEOUT = 3
-    """The value is a risk too, but the seconds count from the origin task's start."""
+    """The value is a risk too, and the search feels its pull however far beyond the limit it is."""
 
 
 SECONDS, MISS, RISK, TIMEOUT = map(int, Shape)
@@ -40,6 +40,8 @@ class Reading(NamedTuple):
     limit: float = np.inf
     operator: int = -1
     """If there is one, this operator has a measure of its own."""
+    from_start: bool = False
+    """The origin task's start is the origin, and not its end."""
 
 
 class Readings(NamedTuple):
@@ -53,6 +55,7 @@ class Readings(NamedTuple):
     origin_task: Ints
     onset: Floats
     limit: Floats
+    from_start: Bools
 
     @classmethod
     def of(cls, found: Sequence[tuple[int, Shape, Reading]]) -> "Readings":
@@ -67,6 +70,7 @@ class Readings(NamedTuple):
             np.array([r.origin_task for r in readings], np.int64),
             np.array([r.onset for r in readings], float),
             np.array([r.limit for r in readings], float),
+            np.array([r.from_start for r in readings], bool),
         )
 
 
@@ -80,7 +84,7 @@ def last_end(readings: Readings, at: int, timeline: Floats) -> float:
 
 @inlined
 def origin_of(readings: Readings, at: int, timeline: Floats) -> float:
-    task, row = readings.origin_task[at], STARTS if readings.shape[at] == TIMEOUT else ENDS
+    task, row = readings.origin_task[at], STARTS if readings.from_start[at] else ENDS
     return timeline[row, task] if task >= 0 else readings.origin[at]
 
 

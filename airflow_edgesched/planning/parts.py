@@ -8,13 +8,12 @@ import networkx
 import numpy as np
 
 from airflow_edgesched.planning.budget import default_budget
-from airflow_edgesched.planning.constraints.deadlock import OVERRUN
 from airflow_edgesched.planning.options import PlanOptions
 from airflow_edgesched.planning.order import Order
 from airflow_edgesched.scheduling.compiled import Ints
 from airflow_edgesched.scheduling.deployment import Deployment
 from airflow_edgesched.scheduling.replay import replay, run_times
-from airflow_edgesched.scheduling.usage import limits_of, peak
+from airflow_edgesched.scheduling.usage import OVERRUN, limits_of, peak
 
 _TIGHT = 0.75
 """A limit that is filled to this share as written may be full under another order."""
@@ -50,6 +49,7 @@ def divide(deployment: Deployment) -> list[Part]:
         schedule = replay(day, deployment.weights[operator])
         due = np.array([*(run.due for run in day.runs), 0.0])
         end = due + OVERRUN * np.append(run_times(day, schedule.finishes), np.inf)
+        end += [*(run.span for run in day.runs), 0.0]
         for limit in limits_of(day):
             starts, ends = schedule.starts[limit.tasks], schedule.finishes[limit.tasks]
             if peak(starts, ends, limit.slots) + limit.slots.max() - 1 >= _TIGHT * limit.size:

@@ -7,6 +7,7 @@ import numpy as np
 from airflow_edgesched.planning.day_view import DayView
 from airflow_edgesched.planning.durations import Durations
 from airflow_edgesched.planning.measures import Readings
+from airflow_edgesched.planning.polls import PossiblePolls
 from airflow_edgesched.planning.promises import PROMISES, Promise
 from airflow_edgesched.scheduling.compiled import Ints
 from airflow_edgesched.scheduling.deployment import Deployment
@@ -41,6 +42,8 @@ class Measures:
         self.of_promise = {p: np.flatnonzero([q is p for q in self.promises]) for p in PROMISES}
         self.counts = np.array([np.bincount(d.measure, minlength=len(numbers)) for d in self.days])
         """It counts the readings by day and measure."""
+        as_one = [promise.adds_up_a_day for promise in self.promises]
+        self.counts[:, as_one] = np.minimum(self.counts[:, as_one], 1)
 
     def __len__(self) -> int:
         return len(self.promises)
@@ -51,8 +54,11 @@ class Problem:
         """`noise` and `estimate` are those of `PlanOptions`."""
         self.deployment, self.profile, self.estimate = deployment, Profile(deployment), estimate
         self.durations = Durations(deployment, noise)
+        self.polls = PossiblePolls(self.profile)
         days = enumerate(self.durations.rare_seconds)
-        self.measures = Measures([DayView(self.profile, number, rare) for number, rare in days])
+        self.measures = Measures(
+            [DayView(self.profile, number, self.polls, rare) for number, rare in days]
+        )
         self.tasks_a_day = sum(map(len, deployment.days)) / len(deployment.days)
         self.run_ranks = [run_ranks(day) for day in deployment.days]
         self._edges: dict[tuple[int, int, int], Ints] = {}

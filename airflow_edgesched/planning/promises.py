@@ -43,6 +43,8 @@ class Promise(ABC):
     shape: Shape
     harm: str
     """It completes "every shorter order found would", and has a gap for the DAG's id."""
+    adds_up_a_day = False
+    """A day's readings are added up and not averaged, so that one bad run counts among many."""
 
     @abstractmethod
     def readings(self, day: DayView) -> Iterator[Reading]: ...
@@ -62,10 +64,11 @@ class NoTimeout(Promise):
     rank = Rank.FAILURE
     shape = Shape.TIMEOUT
     harm = "bring {} too near to a timeout"
+    adds_up_a_day = True
     onset = 0.7
     """Beyond this share of a timeout, a run is at risk on a bad night."""
     more_risk = 0.02
-    """The risk may grow by this much. Zero would refuse plans for the noise of sampling."""
+    """A day's risk may grow by this much. Zero would refuse plans for the noise of sampling."""
     growth = 0.1
     """A risk that is there as written may also grow by this share, which is its sampling noise."""
 
@@ -79,6 +82,25 @@ class NoTimeout(Promise):
 
     def tolerance(self, reference: Reference) -> Floats:
         return self.more_risk + self.growth * reference.as_written
+
+
+class NoTimeoutReached(NoTimeout):
+    """Runs that are near their timeout as written are not pushed over it."""
+
+    shape = Shape.MISS
+    more_risk = 0.01
+
+
+class SuppliersBeforePolls(NoTimeoutReached):
+    """Quick tasks that could fill a limit do not start before what they may be polling for."""
+
+    harm = "put a task of {} behind quick tasks that may be polling for it, which could deadlock"
+
+    def readings(self, day: DayView) -> Iterator[Reading]:
+        for supplier, poll in day.polls.pairs[day.number].tolist():
+            operator = int(day.operator_of[supplier])
+            dag = int(day.deployment.dag_of[operator])
+            yield Reading(dag, [supplier], 0.0, poll, limit=0.0, operator=operator, from_start=True)
 
 
 class NoLongerWait(NoTimeout):
@@ -107,8 +129,9 @@ class DeadlineMet(Promise):
     rank = Rank.DEADLINE
     shape = Shape.MISS
     harm = "put the deadline of {} at risk"
+    adds_up_a_day = True
     more_misses = 0.05
-    """A deadline is endangered when the chance of missing it grows by this much."""
+    """A deadline is endangered when its misses grow by this many a day."""
 
     def readings(self, day: DayView) -> Iterator[Reading]:
         for run, whole in zip(day.workload.runs, day.whole_runs):
@@ -210,7 +233,9 @@ PROMISES: list[Promise] = [
     DeadlineRisk(),
     DeadlineMet(),
     NoTimeout(),
+    NoTimeoutReached(),
     NoLongerWait(),
+    SuppliersBeforePolls(),
 ]
 
 
@@ -219,5 +244,7 @@ def _waits(day: DayView) -> Iterator[tuple[Operator, Reading]]:
     deployment = day.deployment
     for task in np.unique(day.workload.waits[:, 1]).tolist():
         at = int(day.operator_of[task])
-        reading = Reading(int(deployment.dag_of[at]), [task], 0.0, task, operator=at)
+        reading = Reading(
+            int(deployment.dag_of[at]), [task], 0.0, task, operator=at, from_start=True
+        )
         yield deployment.operators[at], reading

@@ -37,6 +37,10 @@ class Cause(Enum):
     NO_CLEAR_GAIN = "no order found is clearly {gain:.0%} shorter"
     BREAKS_A_PROMISE = "every shorter order found would {harm}"
 
+    # A plan that was made earlier is judged again.
+    NO_LONGER_ALLOWED = "it moves a task of {dag_id} that must now keep its place"
+    WOULD_HARM = "it would {harm}"
+
 
 class Reason:
     def __init__(self, cause: Cause, **details: object) -> None:

@@ -5,8 +5,10 @@ from dataclasses import InitVar, dataclass
 
 import numpy as np
 
+from airflow_edgesched.planning.constraints.weights import Constraints
 from airflow_edgesched.planning.evaluation import Candidate, Evaluator, Score, Start
 from airflow_edgesched.planning.order import Order
+from airflow_edgesched.planning.problem import Problem
 from airflow_edgesched.planning.reasons import Cause, Reason
 from airflow_edgesched.planning.search.amendments import amendments
 from airflow_edgesched.scheduling.compiled import Bools
@@ -98,6 +100,22 @@ def select(
     return Plan(chosen, fallback, refusal, before, after, left_alone, delayed, _FROM_SELECT)
 
 
+def judge_again(problem: Problem, order: Order, leave: Mapping[str, Reason]) -> Reason | None:
+    """It says why an order that was made earlier may not be stored now. It need not gain."""
+    constraints = Constraints(problem, order, leave)
+    if (moved := constraints.nearest(order).weights != order.weights).any():
+        dag_id = problem.deployment.operators[moved.argmax()].dag
+        return constraints.left_alone.get(dag_id) or Reason(Cause.NO_LONGER_ALLOWED, dag_id=dag_id)
+    evaluator = Evaluator(constraints, np.random.default_rng(0))
+    if constraints.in_use and not evaluator.can_judge:
+        return Reason(Cause.DEADLOCKS_AS_WRITTEN)
+    candidate = evaluator.in_use or evaluator.author
+    # A deadline that is saved outranks a late DAG, but a smaller pool excuses nothing.
+    if candidate.score[:-1] > Score(False, 0, 0, 0, 0.0)[:-1]:
+        return Reason(Cause.WOULD_HARM, harm=evaluator.harm(candidate))
+    return None
+
+
 class _Choice:
     def __init__(self, evaluator: Evaluator) -> None:
         self._evaluator, self._author = evaluator, evaluator.author
@@ -135,9 +153,7 @@ class _Choice:
         ]
         if not shorter:
             return Reason(Cause.NO_CLEAR_GAIN, gain=gain)
-        problem, worst = self._evaluator.problem, min(shorter, key=self._score).violation.argmax()
-        dag_id = problem.deployment.dags[problem.measures.dag[worst]].id
-        harm = problem.measures.promises[worst].harm.format(dag_id)
+        harm = self._evaluator.harm(min(shorter, key=self._score))
         return Reason(Cause.BREAKS_A_PROMISE, harm=harm)
 
     def _score(self, candidate: Candidate) -> Score:

@@ -1,108 +1,161 @@
-"""All that a refresh would store, and the storing of it."""
+"""The one way in which anything is written to Airflow: by refresh, apply, rollback or withdrawal.
+
+A command may be killed after any write, and another may run between any two. So the writes go in
+this order, and each is made only if no other command has begun since the first:
+
+    1. the state    It names the DAGs as unfinished, and has the old size of each pool.
+    2. pools        Those go back to their old size, which is safe with or without plans.
+    3. records      They come with their index and the report.
+    4. pools        Those get a size that is safe only with the plans.
+    5. clean-up     Unused pieces go, and so do the records of deleted DAGs.
+    6. the state    The DAGs are no longer unfinished.
+"""
 
 import time
-from collections.abc import Iterable, Mapping, Sequence
+import uuid
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple, TypeVar
 
-from airflow_edgesched.airflow_io.source import Source
-from airflow_edgesched.airflow_io.state import DeploymentState
-from airflow_edgesched.analysis.observed import with_runs
+from airflow_edgesched.airflow_io.source import (
+    Guard,
+    Listing,
+    OvertakenError,
+    Pool,
+    Source,
+    opted_in,
+)
+from airflow_edgesched.airflow_io.state import STATE_KEY, DeploymentState
 from airflow_edgesched.analysis.report import Report
-from airflow_edgesched.analysis.summary import Summary
-from airflow_edgesched.history.stored_dag import StoredDag
-from airflow_edgesched.refresh.decide import Action, Decision
-from airflow_edgesched.refresh.pools import lacks_its_plans, resized
-from airflow_edgesched.refresh.publish import forget_deleted_dags, publish, with_handover
-from airflow_edgesched.store.packing import KEY_PREFIX
+from airflow_edgesched.analysis.stored_report import REPORT_KEY
+from airflow_edgesched.refresh.pools import settled, with_intended
+from airflow_edgesched.store.index import index_variables, unused_shards
+from airflow_edgesched.store.packing import (
+    KEY_PREFIX,
+    UnreadableRecordError,
+    unused_pieces,
+    variables_for,
+)
+from airflow_edgesched.store.record import Record
+
+_DESCRIPTION = "Kept by airflow-edgesched. Change it with `edgesched refresh` or `rollback`."
+_Result = TypeVar("_Result")
+_ATTEMPTS = 3
+"""A command that is overtaken looks at Airflow again, up to this many times."""
+
+
+class Snapshot(NamedTuple):
+    """What Airflow holds just before a command writes."""
+
+    variables: Mapping[str, str]
+    pools: Mapping[str, Pool]
+
+    @property
+    def state(self) -> DeploymentState:
+        return DeploymentState.read(self.variables)
 
 
 @dataclass(frozen=True)
-class Changes:
-    decisions: Sequence[Decision]
-    """Of two for one DAG, the later counts."""
-    report: Report
-    """Without its DAGs, which are in the decisions."""
+class ChangeSet:
+    records: Mapping[str, Record] = field(default_factory=dict)
     pools: Mapping[str, int] = field(default_factory=dict)
-    resumed: Sequence[str] = ()
+    planned: Sequence[str] = ()
+    """A pool that gets a new size needs the plans of these DAGs."""
+    state: DeploymentState | None = None
+    """If it is given, it replaces all of the state but the resizes and the unfinished DAGs."""
+    report: Report | None = None
+    deleted: Collection[str] = ()
+    """These Variables go."""
 
 
-@dataclass(frozen=True)
-class Outcome:
-    dag_id: str
-    action: Action
-    reason: str
+def commit(source: Source, prepare: Callable[[Snapshot], tuple[ChangeSet, _Result]]) -> _Result:
+    """`prepare` checks what Airflow holds now, and says what to write and what to return."""
+    for _ in range(_ATTEMPTS):
+        snapshot = Snapshot(source.read_variables(KEY_PREFIX), source.pools())
+        changes, result = prepare(snapshot)
+        writer = _Writer(source, snapshot)
+        try:
+            writer.begin(changes)
+        except OvertakenError:
+            continue
+        writer.finish(changes)
+        return result
+    raise OvertakenError
 
 
-@dataclass(frozen=True)
-class Stored:
-    outcomes: list[Outcome]
-    pools: Mapping[str, int] = field(default_factory=dict)
-    """The sizes that were set."""
-    newly_at_risk: Sequence[str] = ()
-    """The DAGs whose deadlines were not at risk at the refresh before."""
+class _Writer:
+    def __init__(self, source: Source, snapshot: Snapshot) -> None:
+        self._source, self._variables, self._pools = (
+            source,
+            dict(snapshot.variables),
+            snapshot.pools,
+        )
+        self._state, self._now = snapshot.state, time.time()
 
+    def begin(self, changes: ChangeSet) -> None:
+        """If this fails, nothing has been written."""
+        resizes = with_intended(self._state, self._pools, changes.pools, changes.planned, self._now)
+        unfinished = sorted({*self._state.unfinished, *changes.records})
+        self._write_state(resizes=resizes, unfinished=unfinished, writer=uuid.uuid4().hex)
 
-def outcomes_of(decisions: Iterable[Decision], overtaken: Iterable[str] = ()) -> list[Outcome]:
-    found = {d.dag_id: Outcome(d.dag_id, d.action, d.reason) for d in decisions if d.action}
-    cause = "another refresh or a rollback wrote its plan meanwhile"
-    found |= {dag_id: Outcome(dag_id, "skipped", cause) for dag_id in overtaken}
-    return [found[dag_id] for dag_id in sorted(found)]
-
-
-def store(source: Source, stored: Mapping[str, StoredDag], changes: Changes) -> Stored:
-    decisions, empty = {d.dag_id: d for d in changes.decisions}, changes.report
-    records = {
-        dag_id: (stored[dag_id].text, with_handover(source, stored[dag_id], d.record))
-        for dag_id, d in decisions.items()
-        if d.record
-    }
-    gone, pools = forget_deleted_dags(source), source.pools()
-    before = DeploymentState.read(source.read_variables(KEY_PREFIX))
-    reports = {dag_id: d.report for dag_id, d in decisions.items() if d.report}
-    at_risk = [dag.dag_id for dag, _ in Summary(Report(dags=reports)).at_risk]
-    planned = {dag_id for dag_id, dag in stored.items() if dag.plan and dag_id not in records}
-    planned |= {dag_id for dag_id, (_, record) in records.items() if record.plan}
-    # A pool goes back to its old size when refresh itself has dropped the plans that it was for.
-    held = {dag_id for dag_id, d in decisions.items() if d.action in ("held", "skipped")}
-    sizes = {
-        own.pool: own.was
-        for own in before.standing(pools)
-        if lacks_its_plans(own, planned | held, stored)
-    } | dict(changes.pools)
-
-    def report(earlier: Report) -> Report:
-        dags = {dag_id: dag for dag_id, dag in earlier.dags.items() if dag_id not in gone}
-        for dag in dags.values():
-            if dag.forecast and earlier.grid != empty.grid:
-                dag.forecast.load = {}
-        for dag_id, own in reports.items():
-            dags[dag_id] = with_runs(own, own.observed, earlier.dags.get(dag_id))
-        return empty.model_copy(update={"dags": dags})
-
-    def state(own: DeploymentState) -> DeploymentState:
-        own.resizes = resized(own, pools, sizes, sorted(planned), time.time())
-        withdrawn = {dag_id: d.withdrawal for dag_id, d in decisions.items() if d.withdrawal}
-        forgotten = {*gone, *changes.resumed}
-        own.withdrawals = {
-            d: w for d, w in own.withdrawals.items() if d not in forgotten
-        } | withdrawn
-        kept = {d: factor for d, factor in own.yields.items() if d not in reports and d not in gone}
-        own.yields = kept | {
-            dag_id: 1 - forecast.gain
-            for dag_id, dag in reports.items()
-            if (forecast := dag.forecast)
-            and empty.tolerance.is_later(forecast.before.median, forecast.after.median)
+    def finish(self, changes: ChangeSet) -> None:
+        old_sizes = {resize.pool: resize.was for resize in self._state.standing(self._pools)}
+        restored = {
+            name: size for name, size in changes.pools.items() if old_sizes.get(name) == size
         }
-        if not own.dag_ids and not any(dag.found for dag in stored.values()):
-            own.first_plan = empty.as_of
-        own.dag_ids = sorted({*own.dag_ids, *records} - gone)
-        own.at_risk = sorted({*at_risk, *(d for d in own.at_risk if d not in reports)} - gone)
-        own.failed = sorted(dag_id for dag_id, d in decisions.items() if d.action == "failed")
-        own.last_good_refresh = own.last_good_refresh if own.failed else empty.as_of
-        return own
+        self._resize(restored)
+        self._write(self._plans_and_report(changes))
+        self._resize(changes.pools)
+        left = {key: text for key, text in self._variables.items() if key not in changes.deleted}
+        if unused := [*changes.deleted, *unused_pieces(left), *unused_shards(left)]:
+            self._source.delete_variables(unused, self._guard)
+        resizes = settled(self._state, self._pools, self._now)
+        opted = set(opted_in(self._listings))
+        unfinished = [d for d in self._state.unfinished if d not in changes.records and d in opted]
+        self._state = changes.state or self._state
+        self._write_state(resizes=resizes, unfinished=unfinished, writer="")
 
-    overtaken = publish(source, records, report, state)
-    for name, slots in sizes.items():
-        source.resize_pool(name, slots)
-    newly = [dag_id for dag_id in at_risk if dag_id not in before.at_risk]
-    return Stored(outcomes_of(changes.decisions, overtaken), sizes, newly)
+    @cached_property
+    def _listings(self) -> dict[str, Listing]:
+        return self._source.dags()
+
+    @property
+    def _guard(self) -> Guard:
+        return Guard(STATE_KEY, self._variables.get(STATE_KEY))
+
+    def _write_state(self, **fields: object) -> None:
+        self._state = self._state.model_copy(update=fields)
+        self._write(self._state.variables())
+
+    def _write(self, values: Mapping[str, str]) -> None:
+        if changed := {
+            key: text for key, text in values.items() if self._variables.get(key) != text
+        }:
+            self._source.write_variables(changed, _DESCRIPTION, self._guard)
+            self._variables |= changed
+
+    def _resize(self, sizes: Mapping[str, int]) -> None:
+        for name, slots in sizes.items():
+            if self._pools[name].slots != slots:
+                self._source.resize_pool(name, slots, self._guard)
+                self._pools = {**self._pools, name: self._pools[name]._replace(slots=slots)}
+
+    def _plans_and_report(self, changes: ChangeSet) -> dict[str, str]:
+        values: dict[str, str] = {}
+        for dag_id, record in changes.records.items():
+            values |= record.variables(dag_id)
+        variables = self._variables | values
+        variables = {key: text for key, text in variables.items() if key not in changes.deleted}
+        records = {}
+        for dag_id in self._listings:
+            with suppress(UnreadableRecordError):
+                if found := Record.read(dag_id, variables.get):
+                    records[dag_id] = found
+        files = {dag_id: listing.file for dag_id, listing in self._listings.items()}
+        values |= index_variables(records, files, variables)
+        if changes.report:
+            # Never plain: its keys are DAG ids, and REST masks what is under one like `get_token`.
+            values |= variables_for(REPORT_KEY, changes.report.model_dump(), plain=False)
+        return values

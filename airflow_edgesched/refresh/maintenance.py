@@ -10,12 +10,12 @@ from pydantic import TypeAdapter
 from airflow_edgesched import settings
 from airflow_edgesched.airflow_io.source import Source, opted_in
 from airflow_edgesched.analysis.report import Report
+from airflow_edgesched.analysis.stored_report import REPORT_KEY
 from airflow_edgesched.analysis.survey import Survey
 from airflow_edgesched.history.reading import History, read_history, window_start
 from airflow_edgesched.planning.warm_up import compile_kernels
-from airflow_edgesched.refresh.changes import Changes, Stored, store
 from airflow_edgesched.refresh.decide import Decider, Decision, Request
-from airflow_edgesched.refresh.publish import REPORT_KEY
+from airflow_edgesched.refresh.outcomes import Decided, Stored, store
 from airflow_edgesched.store.packing import KEY_PREFIX, pack, unpack
 
 _DAGS_A_READER, _MOST_READERS = 10, 32
@@ -40,7 +40,7 @@ class _Planning:
 
 
 @dataclass(frozen=True)
-class _Decided:
+class _Result:
     decisions: list[Decision]
     report: Report
 
@@ -86,7 +86,7 @@ def plan(histories: Sequence[str], share: str) -> str:
     )
     print(f"Planning {len(planning.parts)} of {len(decider.parts)} independent parts")
     decisions = [*decider.settled.values(), *decider.decide(planning.parts)]
-    return _packed(_Decided(decisions, decider.report))
+    return _packed(_Result(decisions, decider.report))
 
 
 def store_all(
@@ -94,11 +94,11 @@ def store_all(
 ) -> Stored:
     """In one step, so that the index and the report have one writer."""
     survey = Survey(History.from_packed(histories), _unpacked(_Planning, shares[0]).variables)
-    decided = [_unpacked(_Decided, result) for result in results]
+    decided = [_unpacked(_Result, result) for result in results]
     decisions = sorted(
         (d for result in decided for d in result.decisions), key=lambda d: bool(d.report)
     )
-    return store(source, survey.stored, Changes(decisions, decided[0].report))
+    return store(source, survey.stored, Decided(decisions, decided[0].report))
 
 
 def _is_report(key: str) -> bool:

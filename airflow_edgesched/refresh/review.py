@@ -11,15 +11,18 @@ from pydantic import TypeAdapter, ValidationError
 
 from airflow_edgesched import settings
 from airflow_edgesched.airflow_io.source import Source
+from airflow_edgesched.analysis.pool_sizes import check_sizes
 from airflow_edgesched.analysis.survey import Survey
 from airflow_edgesched.clock import listed
 from airflow_edgesched.errors import EdgeschedError, InputError
 from airflow_edgesched.history.stored_dag import StoredDag
-from airflow_edgesched.refresh.changes import Changes, Stored, store
 from airflow_edgesched.refresh.decide import Decision
+from airflow_edgesched.refresh.outcomes import Decided, Stored, store
+from airflow_edgesched.refresh.rejudging import objection_to
+from airflow_edgesched.scheduling.deployment import PARALLELISM
 from airflow_edgesched.store import tags
 from airflow_edgesched.store.edits import weights_for
-from airflow_edgesched.store.packing import KEY_PREFIX, pack, to_json, unpack
+from airflow_edgesched.store.packing import pack, to_json, unpack
 from airflow_edgesched.store.record import Edges
 
 FORMAT_VERSION = 1
@@ -56,14 +59,16 @@ def difference(dag: StoredDag, decision: Decision) -> Difference:
 
 @dataclass(frozen=True)
 class _Reviewed:
-    changes: Changes
+    changes: Decided
     dags: dict[str, str]
     plans: dict[str, str]
     """Both hold a hash, for each DAG, of what the plan rests on."""
     pools: dict[str, int]
+    parallelism: int | None = None
+    """The first release's files lack it."""
 
 
-def plan_document(survey: Survey, changes: Changes) -> str:
+def plan_document(survey: Survey, changes: Decided) -> str:
     """`changes` is for people, and `packed` is what `apply` stores. The checksum covers both."""
     dags = {
         d.dag_id: survey.stored[d.dag_id] for d in changes.decisions if d.dag_id in survey.stored
@@ -85,6 +90,7 @@ def plan_document(survey: Survey, changes: Changes) -> str:
         {dag_id: _dag_hash(dag) for dag_id, dag in dags.items()},
         {dag_id: _plan_hash(dag) for dag_id, dag in dags.items()},
         used,
+        survey.history.parallelism,
     )
     packed = pack(TypeAdapter(_Reviewed).dump_json(reviewed).decode())
     body = {
@@ -98,12 +104,17 @@ def plan_document(survey: Survey, changes: Changes) -> str:
 
 
 def apply_file(source: Source, path: Path) -> Stored:
-    """It stores exactly that plan, or nothing."""
+    """It stores exactly that plan if it still keeps the promises, or else nothing."""
     reviewed, listings = _read(path), source.dags()
     if not settings.enabled():
         raise EdgeschedError("nothing was changed, because [edgesched] enabled is False")
-    variables, pools = source.read_variables(KEY_PREFIX), source.pools()
-    dags = {d: StoredDag.of(source.structure(d), variables) for d in reviewed.dags if d in listings}
+    survey = Survey.read(
+        source, listings, [dag_id for dag_id in reviewed.dags if dag_id in listings]
+    )
+    dags, pools = (
+        {d: survey.stored[d] for d in reviewed.dags if d in survey.stored},
+        survey.history.pools,
+    )
     changed = {
         "these DAGs are gone": [d for d in reviewed.dags if d not in dags],
         "these DAGs have changed": [d for d in dags if _dag_hash(dags[d]) != reviewed.dags[d]],
@@ -115,14 +126,26 @@ def apply_file(source: Source, path: Path) -> Stored:
             for name, slots in reviewed.pools.items()
             if name not in pools or pools[name].slots != slots
         ],
+        "this setting has changed": [PARALLELISM]
+        * (reviewed.parallelism not in (None, survey.history.parallelism)),
     }
     for what, names in changed.items():
         if names:
-            raise EdgeschedError(
-                f"nothing was changed, because {what} since {path} was made: {listed(names)}. "
-                "Make a new one with `edgesched refresh --dry-run --output`"
-            )
-    return store(source, dags, reviewed.changes)
+            raise _refusal(f"{what} since {path} was made: {listed(names)}")
+    check_sizes(reviewed.changes.pools, survey.structures)
+    # The first release promised that its files apply, and without a run there is nothing to go by.
+    if (survey.has_work or reviewed.parallelism is not None) and (
+        objection := objection_to(survey, reviewed.changes)
+    ):
+        raise _refusal(f"the plan in {path} does not suit today's history: {objection}")
+    return store(source, survey.stored, reviewed.changes)
+
+
+def _refusal(cause: str) -> EdgeschedError:
+    return EdgeschedError(
+        f"nothing was changed, because {cause}. "
+        "Make a new one with `edgesched refresh --dry-run --output`"
+    )
 
 
 def _read(path: Path) -> _Reviewed:

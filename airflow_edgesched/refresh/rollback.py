@@ -1,36 +1,49 @@
 """Undoes plans, and keeps refresh from making others."""
 
-import time
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
+from typing import NamedTuple
 
 from airflow_edgesched.airflow_io.source import Source
-from airflow_edgesched.airflow_io.state import DeploymentState
 from airflow_edgesched.errors import EdgeschedError
 from airflow_edgesched.history.stored_dag import StoredDag
-from airflow_edgesched.refresh.pools import resized
-from airflow_edgesched.refresh.publish import publish, with_handover
-from airflow_edgesched.store.packing import KEY_PREFIX, NewerRecordError
+from airflow_edgesched.refresh.changes import ChangeSet, Snapshot, commit
+from airflow_edgesched.refresh.handover import with_handover
+from airflow_edgesched.store.packing import NewerRecordError
 from airflow_edgesched.store.record import Record
 
 
+class RolledBack(NamedTuple):
+    results: dict[str, str | EdgeschedError]
+    """Each DAG has a sentence on what will now run, or the reason why nothing was changed."""
+    pools: dict[str, int]
+    """These pools have their old sizes again."""
+
+
 def rollback(
-    source: Source, dag_ids: Sequence[str], to_none: bool = False
-) -> dict[str, str | EdgeschedError]:
-    """Restores each DAG's previous plan, or none. Says what will now run, or why it could not."""
-    variables, records = source.read_variables(KEY_PREFIX), {}
-    results: dict[str, str | EdgeschedError] = {}
-    for dag_id in dag_ids:
-        try:
-            stored = StoredDag.of(source.structure(dag_id), variables)
-            record = with_handover(source, stored, _rolled_back(stored, to_none))
-            records[dag_id], results[dag_id] = (stored.text, record), record.reason
-        except EdgeschedError as error:
-            results[dag_id] = error
-    for dag_id in publish(source, records):
-        results[dag_id] = EdgeschedError("a refresh wrote its plan at the same moment; try again")
-    return results
+    source: Source, dag_ids: Sequence[str], to_none: bool = False, with_pools: bool = False
+) -> RolledBack:
+    """It restores each DAG's previous plan, or none, and `with_pools` undoes `refresh --pool`."""
+
+    def prepare(snapshot: Snapshot) -> tuple[ChangeSet, RolledBack]:
+        state, records = snapshot.state, {}
+        standing = state.standing(snapshot.pools) if with_pools else []
+        pools = {resize.pool: resize.was for resize in standing}
+        # An earlier plan may be for the pool's other size. And after an interrupted command, the
+        # DAGs' earlier plans are not from one refresh, so were never judged together.
+        as_written = to_none or bool(pools or state.unfinished)
+        results: dict[str, str | EdgeschedError] = {}
+        for dag_id in dag_ids:
+            try:
+                stored = StoredDag.of(source.structure(dag_id), snapshot.variables)
+                records[dag_id] = with_handover(source, stored, _rolled_back(stored, as_written))
+                results[dag_id] = records[dag_id].reason
+            except EdgeschedError as error:
+                results[dag_id] = error
+        return ChangeSet(records, pools), RolledBack(results, pools)
+
+    return commit(source, prepare)
 
 
 def _rolled_back(stored: StoredDag, to_none: bool) -> Record:
@@ -47,20 +60,3 @@ def _rolled_back(stored: StoredDag, to_none: bool) -> Record:
             f"rolled back to the previous plan, so it runs with that of {made:%Y-%m-%d %H:%M} UTC"
         )
     return replace(record, plan=restored, previous=None, held=True, withdrawn=None, reason=reason)
-
-
-def restore_pools(source: Source) -> dict[str, int]:
-    """Gives the pools that `refresh --pool` set their old sizes, and returns those."""
-    pools = source.pools()
-    standing = DeploymentState.read(source.read_variables(KEY_PREFIX)).standing(pools)
-    sizes = {own.pool: own.was for own in standing}
-    for name, slots in sizes.items():
-        source.resize_pool(name, slots)
-
-    def ended(state: DeploymentState) -> DeploymentState:
-        state.resizes = resized(state, pools, sizes, [], time.time())
-        return state
-
-    if sizes:
-        publish(source, {}, state=ended)
-    return sizes

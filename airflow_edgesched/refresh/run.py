@@ -12,8 +12,8 @@ from airflow_edgesched.analysis.survey import Survey
 from airflow_edgesched.clock import listed
 from airflow_edgesched.errors import EdgeschedError, InputError
 from airflow_edgesched.planning.warm_up import compile_kernels
-from airflow_edgesched.refresh.changes import Changes, Outcome, Stored, outcomes_of, store
 from airflow_edgesched.refresh.decide import Decider, Request
+from airflow_edgesched.refresh.outcomes import Decided, Outcome, Stored, outcomes_of, store
 from airflow_edgesched.store import tags
 from airflow_edgesched.values import nearest
 
@@ -24,7 +24,7 @@ class PendingRefresh:
 
     unplanned: list[Outcome]
     """These are for the DAGs that it could not even begin with."""
-    changes: Changes = field(default_factory=lambda: Changes([], Report()))
+    changes: Decided = field(default_factory=lambda: Decided([], Report()))
     survey: Survey | None = None
 
     @property
@@ -73,7 +73,7 @@ def propose(
     if survey.has_work:
         compile_kernels(use_policy, say)
     say("Building the model")
-    check_sizes(pools, survey.modelled.deployment)
+    check_sizes(pools, survey.structures)
     request = Request(wanted, time.time(), resumed, broken, budget, use_policy, evaluations, pools)
     decider, chosen = Decider(survey, request, say), set(wanted)
     say(f"Planning the {len(wanted)} that have opted in")
@@ -87,7 +87,7 @@ def propose(
             f"nothing was changed: with that pool, no plan keeps {listed(late)} on time. "
             "`edgesched analyze --pool` shows what it would cost"
         )
-    return PendingRefresh(outcomes, Changes(decisions, decider.report, pools, resumed), survey)
+    return PendingRefresh(outcomes, Decided(decisions, decider.report, pools, resumed), survey)
 
 
 def _why_not(listings: Mapping[str, Listing], dag_id: str) -> str:

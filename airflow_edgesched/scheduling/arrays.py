@@ -30,6 +30,7 @@ class Links(NamedTuple):
     least_workers: Ints
     scaling_delay: Floats
     cooldown: Floats
+    poke_interval: Floats
 
 
 class Caps(NamedTuple):
@@ -58,6 +59,7 @@ class DayArrays(NamedTuple):
     background: Bools
     links: Links
     caps: Caps
+    any_upstream: Bools
     dependencies: Small
     """Each task has this many parents, triggers and times of day to wait for."""
     has_releases: bool
@@ -66,14 +68,23 @@ class DayArrays(NamedTuple):
 
 
 def build_arrays(
-    graph: Graph, lanes: Lanes, release: Floats, background: Bools, links: Links, caps: Caps
+    graph: Graph,
+    lanes: Lanes,
+    release: Floats,
+    background: Bools,
+    links: Links,
+    caps: Caps,
+    any_upstream: Bools,
 ) -> DayArrays:
     dependencies = np.diff(graph.first_parent).astype(np.int32)
+    dependencies[any_upstream] = np.minimum(dependencies[any_upstream], 1)
     timed = np.flatnonzero((release > 0) & (dependencies == 0))
     timed = timed[np.argsort(release[timed], kind="stable")]
     np.add.at(dependencies, np.concatenate([timed, links.triggered]), 1)
     flags = bool(release.any()), bool(background.any())
-    return DayArrays(graph, lanes, release, timed, background, links, caps, dependencies, *flags)
+    return DayArrays(
+        graph, lanes, release, timed, background, links, caps, any_upstream, dependencies, *flags
+    )
 
 
 def build_links(
@@ -86,7 +97,7 @@ def build_links(
 ) -> Links:
     size, none, no_times = len(tasks), np.empty(0, np.int64), np.empty(0)
     if not (len(waits) or len(triggers) or workers):
-        return Links(none, none, none, no_times, none, none, none, none, none, no_times, no_times)
+        return Links(none, none, none, no_times, none, none, none, none, none, *[no_times] * 3)
     queues: dict[str | None, int] = {name: number for number, name in enumerate(workers)}
     scalers = [scaling.get(queue, Scaling(size, 0.0)) for queue, size in workers.items()]
     return Links(
@@ -99,6 +110,7 @@ def build_links(
         np.array([scaler.least for scaler in scalers], np.int64),
         np.array([scaler.delay for scaler in scalers], float),
         np.array([cooldown.get(queue, 0.0) for queue in workers], float),
+        np.array([task.poke_interval for task in tasks], float),
     )
 
 

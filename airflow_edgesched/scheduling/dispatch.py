@@ -239,7 +239,9 @@ def _finish(day: DayArrays, state: _State, task: int, now: float, lag: float) ->
             waiter = links.waiters[link]
             state.awaiting[waiter] -= 1
             if state.awaiting[waiter] == 0 and state.starts[waiter] < np.inf:
-                push(state.events, now + links.poll[waiter] + state.durations[waiter], waiter)
+                interval, late = links.poke_interval[waiter], links.poll[waiter]
+                late = (state.starts[waiter] - now) % interval if interval else late
+                push(state.events, now + late + state.durations[waiter], waiter)
     release_children(state.dependencies, day.graph, task, now + lag)
 
 

@@ -48,6 +48,8 @@ class Placement(NamedTuple):
     run: Run
     shift: float = 0.0
     """Seconds by which it comes later in the day than it did."""
+    by_clocks: float = 0.0
+    """A change of the clocks makes this part of the shift, and moves its deadline too."""
 
 
 def rearranged(
@@ -83,17 +85,17 @@ class _Names:
         self._placed, self._ids = placed, list[str]()
         self._copies: dict[str, list[int]] = {}
         self._of_dag: dict[str, list[int]] = {}
-        for at, (_, run, _) in enumerate(placed):
+        for at, (_, run, _, _) in enumerate(placed):
             copies = self._copies.setdefault(run.id, [])
             self._ids.append(f"{run.id} ({len(copies)})" if copies else run.id)
             copies.append(at)
             self._of_dag.setdefault(run.dag, []).append(at)
 
     def run(self, at: int) -> Run:
-        _, run, shift = self._placed[at]
+        _, run, shift, by_clocks = self._placed[at]
         deadline = run.deadline
         if deadline and run.deadline_by_clock and shift:
-            deadline = (deadline - shift) % DAY or DAY
+            deadline = (deadline - shift + by_clocks) % DAY or DAY
         return replace(
             run,
             id=self._ids[at],
@@ -104,7 +106,7 @@ class _Names:
         )
 
     def tasks(self, at: int) -> Iterator[Task]:
-        source, run, shift = self._placed[at]
+        source, run, shift, _ = self._placed[at]
         for task in source.tasks_of[run.id]:
             upstream = list(filter(None, (self._link(at, name) for name in task.upstream)))
             by_the_clock = task.release or not (upstream or task.triggered_by)
@@ -127,7 +129,7 @@ class _Names:
         )
 
     def _link(self, at: int, task_id: str) -> str | None:
-        source, run, shift = self._placed[at]
+        source, run, shift, _ = self._placed[at]
         if (owner := source.tasks[task_id].run) == run.id:
             return self._renamed(at, task_id)
         copies = self._copies.get(owner or "", ())
@@ -140,7 +142,7 @@ class _Names:
 
     def _stand_in(self, at: int, task_id: str) -> str | None:
         """The same task in the run of its DAG that is due nearest in time."""
-        source, run, shift = self._placed[at]
+        source, run, shift, _ = self._placed[at]
         owner = source.runs[source.tasks[task_id].run or ""]
         due, local = owner.due + shift, task_id.removeprefix(owner.id)
         others = [

@@ -32,7 +32,7 @@ class Schedule:
         ready = ready_times(self.workload.graph, self.finishes, self.workload.release)
         triggers, triggered = self.workload.triggers.T
         ready[triggered] = np.maximum(ready[triggered], self.starts[triggers])
-        return ready
+        return np.where(self.workload.arrays.any_upstream, np.minimum(ready, self.starts), ready)
 
     @property
     def mean_wait(self) -> float:
@@ -59,6 +59,7 @@ def chain_to(schedule: Schedule, task: int) -> list[int]:
         if not len(causes):
             causes = graph.parents[graph.first_parent[task] : graph.first_parent[task + 1]]
             causes = causes[ends[causes] >= workload.release[task]]
+            causes = causes[ends[causes] <= schedule.starts[task]]
         if not len(causes):
             causes = workload.triggers[workload.triggers[:, 1] == task, 0]
         if not len(causes) or (cause := int(causes[ends[causes].argmax()])) in chain:

@@ -36,6 +36,11 @@ class Task:
     """It is not ready until that task has started."""
     guessed: bool = False
     """It was added to its DAG after this run, so the backtest leaves it out."""
+    poke_interval: float = 0.0
+    """If it is set, the task notices the end of its wait only at a multiple of this after its
+    start."""
+    any_upstream: bool = False
+    """It is ready once any one of its upstream tasks has ended."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,6 +59,9 @@ class Run:
     """How long it really took."""
     timeout: float | None = None
     """`dagrun_timeout`: a run that takes longer fails."""
+    span: float = 0.0
+    """Someone starts it at any time within this long after `due`. Its `start_task` takes that
+    time."""
 
 
 class Scaling(NamedTuple):

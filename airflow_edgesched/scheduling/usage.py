@@ -9,6 +9,9 @@ from airflow_edgesched.scheduling.replay import worker_limit
 from airflow_edgesched.scheduling.simulator import Schedule
 from airflow_edgesched.scheduling.workload import Workload
 
+OVERRUN = 2.0
+"""Two runs may meet if they overlap when each takes this many times as long as it does."""
+
 
 class Limit(NamedTuple):
     """A pool, `parallelism` or a queue's workers, and the tasks that draw on it."""

@@ -114,7 +114,10 @@ class Workload:
             self.tasks, self.waits, self.triggers, self.workers, self.scaling, self.cooldown
         )
         caps = build_caps(self.tasks, self.runs, self.run_of, self.demands, lanes)
-        return build_arrays(self.graph, lanes, self.release, self.background, links, caps)
+        any_upstream = np.array([task.any_upstream for task in self.tasks])
+        return build_arrays(
+            self.graph, lanes, self.release, self.background, links, caps, any_upstream
+        )
 
     @cached_property
     def demand(self) -> Floats:
@@ -148,7 +151,13 @@ class Workload:
         # Lanes do not depend on edges, and building them is most of the cost of a step of training.
         old = self.arrays
         result.__dict__["arrays"] = build_arrays(
-            result.graph, old.lanes, old.release, old.background, old.links, old.caps
+            result.graph,
+            old.lanes,
+            old.release,
+            old.background,
+            old.links,
+            old.caps,
+            old.any_upstream,
         )
         return result
 

@@ -12,6 +12,7 @@ from typing import Any
 
 from airflow_edgesched.store import tags
 from airflow_edgesched.store.task_structure import (
+    DEFAULT_POKE_INTERVAL,
     WEIGHT_RULES,
     TaskStructure,
     seconds_in,
@@ -45,10 +46,19 @@ class DagStructure:
     """Its `DeadlineAlert`s as tags, for a DAG that the decorator has not seen."""
     paused: bool = False
     schedule: str | None = None
-    """Cron text; empty for any other timetable that goes by the clock; None for the rest."""
+    """Crons, separated by `, `; empty for any other timetable that goes by the clock; None for
+    the rest."""
     timezone: str = "UTC"
+    """That of its timetable, as far as Airflow shows it."""
+    next_run: float | None = None
+    """Airflow's own answer to when it is next due."""
     shows_default_args: bool = True
     """False where REST failed to give them."""
+
+    @property
+    def shows_sensor_arguments(self) -> bool:
+        """Only the decorator sees a sensor's timeout, and REST may be unable to pass it on."""
+        return tags.OPTED_IN in self.tags and self.shows_default_args
 
     @cached_property
     def keys(self) -> dict[str, str]:
@@ -56,16 +66,18 @@ class DagStructure:
 
     @cached_property
     def usual_priority(self) -> Priority:
-        """What `default_args` gave every task, or Airflow's default."""
-        counts = Counter((task.priority_weight, task.weight_rule) for task in self.tasks.values())
-        default = (1, "downstream")
-        return min(counts, key=lambda p: (p[0] != 1, -counts[p], p != default, p), default=default)
+        """What `default_args` or a generator gave every task that works, or Airflow's default."""
+        working = [task for task in self.tasks.values() if not task.empty]
+        return _most_usual(working or self.tasks.values())
 
     @cached_property
     def own_priorities(self) -> dict[str, Priority]:
-        """Of the tasks that the author singled out."""
+        """Of the tasks that differ from that."""
+        return self._other_than(self.usual_priority)
+
+    def _other_than(self, usual: Priority) -> dict[str, Priority]:
         found = {task_id: (t.priority_weight, t.weight_rule) for task_id, t in self.tasks.items()}
-        return {task_id: own for task_id, own in found.items() if own != self.usual_priority}
+        return {task_id: priority for task_id, priority in found.items() if priority != usual}
 
     @cached_property
     def favoured_groups(self) -> dict[str, str]:
@@ -88,10 +100,13 @@ class DagStructure:
 
     @cached_property
     def priority_hash(self) -> str:
-        """Empty if the author set none."""
-        if self.usual_priority == (1, "downstream") and not self.own_priorities:
+        """Empty if the author set none. Stored plans hold it, so it must never be made another
+        way."""
+        usual = _most_usual(self.tasks.values())
+        others = self._other_than(usual)
+        if usual == (1, "downstream") and not others:
             return ""
-        return tags.digest(json.dumps([self.usual_priority, self.own_priorities]), 12)
+        return tags.digest(json.dumps([usual, others]), 12)
 
     @cached_property
     def fingerprint(self) -> str:
@@ -143,12 +158,18 @@ class DagStructure:
         return {task_id: total(task_id, task.weight_rule) for task_id, task in self.tasks.items()}
 
 
+def _most_usual(tasks: Iterable[TaskStructure]) -> Priority:
+    counts = Counter((task.priority_weight, task.weight_rule) for task in tasks)
+    default = (1, "downstream")
+    return min(counts, key=lambda p: (p[0] != 1, -counts[p], p != default, p), default=default)
+
+
 def structure_of(dag: Any) -> DagStructure:
     """From a Task SDK DAG or a serialized one: they name these things alike."""
     tasks = {name: task_structure(dag.task_dict[name], dag) for name in sorted(dag.task_dict)}
     return DagStructure(
         dag_id=dag.dag_id,
-        tasks=with_sensor_timeouts(tasks, dag.default_args),
+        tasks=with_sensor_arguments(tasks, dag.default_args),
         tags=frozenset(dag.tags or ()),
         max_active_tasks=dag.max_active_tasks,
         stops_early=bool(getattr(dag, "fail_fast", False) or dag.dagrun_timeout),
@@ -163,11 +184,32 @@ def estimates_in(default_args: Mapping[str, Any] | None) -> dict[str, float]:
     return dict(json.loads((default_args or {}).get(tags.ESTIMATES, "[]")))
 
 
-def with_sensor_timeouts(
+def sensor_arguments(dag: DagStructure) -> dict[str, str]:
+    """It gives the `default_args` that carry what Airflow drops from sensors when it stores
+    them."""
+    tasks = dag.tasks.items()
+    stated = {
+        tags.TIMEOUTS: [(name, t.sensor_timeout) for name, t in tasks if t.sensor_timeout],
+        tags.POKE_INTERVALS: [
+            (name, t.poke_interval)
+            for name, t in tasks
+            if (t.sensor or t.waits_for_run)
+            and t.poke_interval not in (None, DEFAULT_POKE_INTERVAL)
+        ],
+    }
+    return {key: json.dumps(pairs) for key, pairs in stated.items() if pairs}
+
+
+def with_sensor_arguments(
     tasks: dict[str, TaskStructure], default_args: Mapping[str, Any] | None
 ) -> dict[str, TaskStructure]:
-    stated = json.loads((default_args or {}).get(tags.TIMEOUTS, "[]"))
-    return tasks | {t: tasks[t]._replace(sensor_timeout=s) for t, s in stated if t in tasks}
+    """It undoes `sensor_arguments`."""
+    tasks = dict(tasks)
+    for key, name in ((tags.TIMEOUTS, "sensor_timeout"), (tags.POKE_INTERVALS, "poke_interval")):
+        for task_id, seconds in json.loads((default_args or {}).get(key, "[]")):
+            if task_id in tasks:
+                tasks[task_id] = tasks[task_id]._replace(**{name: seconds})
+    return tasks
 
 
 def _enclosing(group: str) -> list[str]:

@@ -23,6 +23,8 @@ PRIORITIES = "edgesched_priorities"
 """Likewise. It holds `DagStructure.priorities`, for a DAG whose author has set any."""
 TIMEOUTS = "edgesched_timeouts"
 """Likewise. It holds the sensors' timeouts, which Airflow drops when it stores a DAG."""
+POKE_INTERVALS = "edgesched_poke_intervals"
+"""Likewise. It holds the poke intervals that differ from Airflow's default."""
 UNKNOWN = "?"
 """In place of the priorities, when REST could not show `default_args`."""
 

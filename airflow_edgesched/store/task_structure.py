@@ -1,9 +1,10 @@
 """A task as plain data, and how it is read from an operator."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from datetime import timedelta
 from functools import cache
+from itertools import product
 from typing import Any, NamedTuple
 
 WEIGHT_RULES = ("downstream", "upstream", "absolute")
@@ -15,6 +16,12 @@ _WAITING_WORD = re.compile("a?wait(s|ing|er|for)?|poll(s|ing|er)?|sense|sensor|u
 _UNREADABLE = object()
 _LONGEST_TIMEOUT = 7 * 86_400
 """Airflow's default for a sensor, which no order comes near."""
+
+
+DEFAULT_POKE_INTERVAL = 60.0
+
+Awaited = tuple[str | None, tuple[str, ...]]
+"""It is a DAG id and task ids, as in `awaited_dag` and `awaited_tasks`."""
 
 
 class TaskStructure(NamedTuple):
@@ -49,6 +56,10 @@ class TaskStructure(NamedTuple):
     wait_for_downstream: bool = False
     execution_timeout: float | None = None
     sensor_timeout: float | None = None
+    poke_interval: float | None = None
+    """It looks this many seconds apart. Airflow stores that only for a mapped task."""
+    awaited_by_index: tuple[Awaited, ...] = ()
+    """Each instance of a mapped sensor waits for its own entry."""
 
     def may_wait(self, task_id: str) -> bool:
         """By what it declares, and by what it is called: a plain polling loop declares nothing."""
@@ -96,7 +107,8 @@ def task_structure(task: Any, dag: Any) -> TaskStructure:
         wait_for_downstream=bool(task.wait_for_downstream),
         execution_timeout=seconds_in(task.execution_timeout),
         sensor_timeout=timeout if timeout and timeout < _LONGEST_TIMEOUT else None,
-        **links_in(argument),
+        poke_interval=seconds_in(argument("poke_interval")),
+        **(links_of_instances(_instances_of(task)) or links_in(argument)),
     )
 
 
@@ -116,6 +128,27 @@ def _arguments_of(task: Any) -> Callable[[str], Any]:
     return argument
 
 
+def _instances_of(task: Any) -> list[Callable[[str], Any]]:
+    """It gives each instance's arguments, for a sensor that is expanded over plain lists."""
+    expanded = getattr(getattr(task, "expand_input", None), "value", None)
+    if not task.is_mapped or "external_dag_id" not in (task.template_fields or ()):
+        return []
+    if isinstance(expanded, dict) and all(isinstance(v, list | tuple) for v in expanded.values()):
+        expanded = [dict(zip(expanded, values)) for values in product(*expanded.values())]
+    if not isinstance(expanded, list) or not all(isinstance(entry, dict) for entry in expanded):
+        return []
+    return [(task.partial_kwargs | entry).get for entry in expanded]
+
+
+def links_of_instances(instances: Sequence[Callable[[str], Any]]) -> dict[str, Any]:
+    """It reads a mapped ExternalTaskSensor from the arguments of its instances, by map index."""
+    links = [links_in(argument) for argument in instances]
+    if not links or not all("awaited_dag" in link for link in links):
+        return {}
+    by_index = tuple((link["awaited_dag"], link["awaited_tasks"]) for link in links)
+    return links[0] | {"awaited_by_index": by_index}
+
+
 def links_in(argument: Callable[[str], Any]) -> dict[str, Any]:
     """From the arguments of an ExternalTaskSensor or a TriggerDagRunOperator.
 
@@ -132,6 +165,9 @@ def links_in(argument: Callable[[str], Any]) -> dict[str, Any]:
         }
     # An ExternalTaskMarker names a DAG too, but waits for nothing.
     if not text("external_dag_id") or argument("recursion_depth"):
+        return {}
+    targets = "external_task_id", "external_task_ids", "external_task_group_id"
+    if any(argument(name) is _UNREADABLE for name in targets):  # Then only history can tell.
         return {}
     several, group = argument("external_task_ids"), text("external_task_group_id")
     tasks = several if isinstance(several, list | tuple) else [text("external_task_id")]

@@ -45,6 +45,8 @@ def _some_job(world, random):
 
 
 def _begin_with(flow, first):
+    if flow.jobs[0].id == first.id:
+        return
     for job in flow.jobs:
         job.after = job.after or [first.id]
     flow.jobs.insert(0, first)
@@ -90,6 +92,86 @@ def deadline(world, random):
         flow.opts_in, flow.deadline = True, round(usual * random.choice([0.7, 1.2, 3]))
 
 
+def slow_poke(world, random):
+    sensor(world, random)
+    world.flows[1].jobs[0].poke, world.flows[1].opts_in = 900, True
+
+
+def partner_file(world, random):
+    """A sensor with a timeout looks for a file that has always been there."""
+    flow, parent = _some_job(world, random)
+    ends = [run.attempts[parent.id].end for run in _as_written(world, HISTORY) if run.flow is flow]
+    if min(ends) < math.inf:
+        look = Job(
+            "file",
+            2,
+            [parent.id],
+            "default_pool",
+            sensor=True,
+            data_at=0.95 * min(ends),
+            timeout=400,
+        )
+        flow.jobs += [look, Job("load_file", 900, [look.id], "default_pool")]
+
+
+def quick_polls(world, random):
+    """Enough to fill the pool, for a task that has always ended by then. They declare nothing."""
+    supplier = world.flows[0]
+    ends = [
+        run.attempts["step_0"].end for run in _as_written(world, HISTORY) if run.flow is supplier
+    ]
+    for number in range(world.pools["db"] if max(ends) < math.inf else 0):
+        jobs = [
+            Job("has_rows", 2, awaits=(supplier.id, "step_0")),
+            Job("read", 2000, ["has_rows"], "default_pool"),
+        ]
+        world.flows.append(
+            Flow(f"reader_{number}", jobs, int(max(ends) // 60 + 2) * 60, opts_in=False)
+        )
+
+
+def new_dag_with_sensors(world, random):
+    supplier = world.flows[0]
+    ends = [run.due + run.seconds for run in _as_written(world, HISTORY) if run.flow is supplier]
+    waits = [
+        Job(f"wait_{n}", 2, sensor=True, awaits=(supplier.id, "step_0"))
+        for n in range(world.pools["db"])
+    ]
+    if max(ends) < math.inf:
+        world.flows.append(
+            Flow("new", waits, int(max(ends) // 60 + 1) * 60, opts_in=False, has_run=False)
+        )
+
+
+def frequent_dag(world, random):
+    flow = Flow("sync", [Job("copy", 200)], opts_in=False, priority=50, every=1800)
+    world.flows.append(flow)
+    flow.timeout = 1.2 * max(
+        run.seconds for run in _as_written(world, [*HISTORY, *FUTURE]) if run.flow is flow
+    )
+
+
+def uploads(world, random):
+    world.flows.append(Flow("upload", [Job("ingest", 60)], opts_in=False, span=4 * 3600))
+
+
+def growth(world, random):
+    _some_job(world, random)[1].factor = lambda day: 1.07 ** min(day, len(HISTORY))
+
+
+def weekly_branch(world, random):
+    flow, parent = _some_job(world, random)
+    flow.jobs.append(
+        Job("reload", 3000, [parent.id], "default_pool", factor=lambda day: day % 7 == 3)
+    )
+
+
+def first_source_wins(world, random):
+    flow, _ = _some_job(world, random)
+    parents = [job.id for job in random.sample(flow.jobs, min(len(flow.jobs), 2))]
+    flow.jobs.append(Job("build", 1500, parents, "default_pool", one_success=True))
+
+
 TRAITS = [
     some_stay_out,
     favoured_dag,
@@ -98,5 +180,14 @@ TRAITS = [
     weekly_load,
     sensor,
     run_timeout,
+    slow_poke,
+    partner_file,
+    quick_polls,
+    new_dag_with_sensors,
+    frequent_dag,
+    uploads,
+    growth,
+    weekly_branch,
+    first_source_wins,
     deadline,
 ]

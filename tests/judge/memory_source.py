@@ -4,7 +4,14 @@ import math
 import time
 from dataclasses import replace
 
-from airflow_edgesched.airflow_io.source import Instance, Listing, Pool, RunRow, Source
+from airflow_edgesched.airflow_io.source import (
+    Instance,
+    Listing,
+    OvertakenError,
+    Pool,
+    RunRow,
+    Source,
+)
 from airflow_edgesched.store import deadlines, tags
 from airflow_edgesched.store.dag_structure import DagStructure
 from airflow_edgesched.store.record import Record
@@ -105,19 +112,26 @@ class MemorySource(Source):
     def scheduler_starts(self):
         return []
 
-    def resize_pool(self, name, slots):
+    def resize_pool(self, name, slots, guard=None):
+        self._check(guard)
         self.sizes[name] = slots
+
+    def _check(self, guard):
+        if guard and self.variables.get(guard.key) != guard.text:
+            raise OvertakenError
 
     def deleted(self, dag_ids):
         return []
 
-    def delete_variables(self, keys):
+    def delete_variables(self, keys, guard=None):
+        self._check(guard)
         self.variables = {key: text for key, text in self.variables.items() if key not in keys}
 
     def read_variables(self, prefix):
         return dict(self.variables)
 
-    def write_variables(self, values, description):
+    def write_variables(self, values, description, guard=None):
+        self._check(guard)
         self.variables |= values
 
 
@@ -144,5 +158,6 @@ def _task(flow, job):
         else "BashOperator",
         awaited_dag=awaited and awaited[0],
         awaited_tasks=awaited[1:] if awaited else (),
-        sensor_timeout=job.timeout,
+        sensor_timeout=job.timeout if flow.opts_in else None,
+        poke_interval=job.poke if job.sensor and flow.opts_in else None,
     )

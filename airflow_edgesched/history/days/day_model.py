@@ -23,6 +23,13 @@ from airflow_edgesched.store.dag_structure import DagStructure
 from airflow_edgesched.store.deadlines import deadline_of
 from airflow_edgesched.store.tags import OPTED_IN
 
+_SET_OFF_BY = {
+    "one_success": ("success",),
+    "one_failed": ("failed", "upstream_failed"),
+    "one_done": ("success", "failed"),
+}
+"""Under these trigger rules, a task is ready once one parent has ended in such a state."""
+
 
 @dataclass(frozen=True)
 class Knowledge:
@@ -130,7 +137,8 @@ class _Day:
             phases = [Phase("", known.capacity.latency)]
             if not known.dags[run.dag_id].tasks[task_id].empty:
                 seconds = behaviour.usual or known.guesses.get(key, 0.0)
-                phases = [*guessed_phases(seconds, needs, behaviour, known.capacity.latency)]
+                waits = (run, task_id) in known.links.awaited
+                phases = [*guessed_phases(seconds, needs, behaviour, known.capacity.latency, waits)]
             phases = [p._replace(queue=p.queue and known.capacity.queue(None)) for p in phases]
             names = (
                 [f"{name}[{n}]" for n in range(behaviour.width)] if behaviour.width > 1 else [name]
@@ -143,7 +151,7 @@ class _Day:
         return [
             _Chain(
                 name if tries[0].map_index < 0 else f"{name}[{tries[0].map_index}]",
-                phases_of(tries, needs, behaviour, awaited(instance), known.capacity),
+                phases_of(tries, needs, behaviour, awaited(instance), known.capacity, run.due),
                 tries[0].weight,
             )
             for instance, tries in enumerate(run.tasks[task_id])
@@ -151,7 +159,7 @@ class _Day:
 
     def _targets(self, run: RecordedRun, task_id: str, instance: int) -> list[Target]:
         targets = self._known.links.awaited.get((run, task_id))
-        return [t for t in targets if t.instance in (None, instance)] if targets else []
+        return [t for t in targets if t.waiter in (None, instance)] if targets else []
 
     def _ends(self, target: Target) -> list[str]:
         """It lists the phases that end the target, or none if that belongs to another day."""
@@ -202,13 +210,16 @@ class _Day:
         joined: dict[str, Task] = {}
         for task_id, instances in chains.items():
             operator = f"{run.dag_id}/{task_id}"
-            parents = [name for name in dag.upstream[task_id] if _was_before(run, name, task_id)]
+            parents, any_one = _parents(dag, run, task_id)
+            interval = self._known.behaviours[run.dag_id, task_id].poke_interval
             past, free_at = self._past(run, task_id)
             for index, chain in enumerate(instances):
                 upstream = [] if parents or not marker else [marker.id]
                 release = max(0.0 if parents or marker else begins, free_at)
                 upstream += past
-                for parent in parents:
+                if any_one:
+                    upstream.append(self._first_of(run, parents, task_id, index, joined))
+                for parent in () if any_one else parents:
                     upstream += self._parent_ends(run, parent, task_id, index, joined)
                 for name, phase in zip(chain.ids, chain.phases):
                     targets = self._targets(run, task_id, index) if phase.waits else []
@@ -219,6 +230,7 @@ class _Day:
                         name, round(phase.seconds, 3), self._demand(run, task_id, phase), upstream,
                         (), release, chain.weight, operator, False, run.name,
                         phase.queue, waits_for, round(phase.poll, 3), None, chain.guessed,
+                        interval if waits_for and not phase.event else 0.0,
                     )  # fmt: skip
                     upstream, release = [name], 0.0
         yield from ((0.0, join) for join in joined.values())
@@ -247,6 +259,29 @@ class _Day:
                 operator=f"{run.dag_id}/{parent}", run=run.name,
             )  # fmt: skip
         return [joined[parent].id]
+
+    def _first_of(
+        self,
+        run: RecordedRun,
+        parents: Sequence[str],
+        child: str,
+        index: int,
+        joined: dict[str, Task],
+    ) -> str:
+        """It names a task that ends as soon as any instance of these parents has."""
+        chains, dag = self._chains[run], self._known.dags[run.dag_id]
+        ends = [
+            chain.ids[-1]
+            for parent in parents
+            for at, chain in enumerate(chains[parent])
+            if at == index or not _in_one_group(dag, parent, child)
+        ]
+        name = f"{chains[child][index].name} (first upstream)"
+        operator = f"{run.dag_id}/{child}"
+        joined[name] = Task(
+            name, 0.0, upstream=ends, operator=operator, run=run.name, any_upstream=True
+        )
+        return name
 
     def _awaited(
         self, run: RecordedRun, targets: Sequence[Target], name: str, phase: Phase, operator: str
@@ -282,6 +317,21 @@ class _Day:
 
 def _cap_name(run: RecordedRun, task_id: str) -> str:
     return f"max_active_tis_per_dagrun ({run.name}/{task_id})"
+
+
+def _parents(dag: DagStructure, run: RecordedRun, task_id: str) -> tuple[list[str], bool]:
+    """It lists the parents that the task follows in this run, and says if one of them is enough."""
+    rule, parents = dag.tasks[task_id].trigger_rule, dag.upstream[task_id]
+    if rule == "always":
+        return [], False
+    enough = [
+        name
+        for name in (parents if rule in _SET_OFF_BY else ())
+        if any(tries[-1].state in _SET_OFF_BY[rule] for tries in run.tasks.get(name, ()))
+    ]
+    return (
+        (enough, True) if enough else ([n for n in parents if _was_before(run, n, task_id)], False)
+    )
 
 
 def _was_before(run: RecordedRun, parent: str, child: str) -> bool:

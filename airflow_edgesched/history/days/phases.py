@@ -12,11 +12,13 @@ from typing import NamedTuple
 from airflow_edgesched.airflow_io.source import Instance
 from airflow_edgesched.history.capacity.limits import Capacity
 from airflow_edgesched.history.runs.recorded import Tries, first_sign, ran, was_queued_again
-from airflow_edgesched.history.waits.behaviour import Behaviour
+from airflow_edgesched.history.waits.behaviour import FIRST_LOOK, Behaviour
 
 NOTHING: Mapping[str, float] = {}
-_WAITED = 5.0
-"""A sensor that is done within these seconds found its condition true at the first look."""
+
+
+_CLOCKS_OF_THE_MODEL = 3
+"""A simulated task may start this many scheduler loops before the recorded one did."""
 
 
 class Needs(NamedTuple):
@@ -40,7 +42,12 @@ class Phase(NamedTuple):
 
 
 def phases_of(
-    tries: Tries, needs: Needs, behaviour: Behaviour, awaited: float | None, capacity: Capacity
+    tries: Tries,
+    needs: Needs,
+    behaviour: Behaviour,
+    awaited: float | None,
+    capacity: Capacity,
+    due: float,
 ) -> list[Phase]:
     """`awaited` is when the tasks that it waits for ended, if it has any."""
     real = [ti for ti in tries if ran(ti)]
@@ -53,15 +60,24 @@ def phases_of(
         failed = _try(ti, needs, behaviour, None, capacity)
         phases += [p._replace(suffix=f"{p.suffix} (failed try {ti.number})") for p in failed]
         phases.append(Phase(f" (retry delay {ti.number})", delay))
-    return phases + _try(real[-1], needs, behaviour, awaited, capacity)
+    first, *rest = _try(real[-1], needs, behaviour, awaited, capacity)
+    if behaviour.data_after is not None and not any(phase.waits for phase in (first, *rest)):
+        # Its data was there at once, but may have come just before the earliest recorded look.
+        came = (
+            min(due + behaviour.data_after, real[-1].start or 0.0)
+            - _CLOCKS_OF_THE_MODEL * capacity.latency
+        )
+        first = first._replace(waits=True, event=came)
+    return [*phases, first, *rest]
 
 
 def guessed_phases(
-    seconds: float, needs: Needs, behaviour: Behaviour, latency: float
+    seconds: float, needs: Needs, behaviour: Behaviour, latency: float, waits: bool
 ) -> Sequence[Phase]:
     if behaviour.rescheduled:
-        return [Phase("", latency)]
-    return [Phase("", seconds + latency, needs.working, "default")]
+        return [Phase("", latency, waits=waits)]
+    work = behaviour.own_work if waits else seconds
+    return [Phase("", work + latency, needs.working, "default", waits=waits)]
 
 
 def _try(
@@ -78,7 +94,7 @@ def _try(
     resumed = was_queued_again(ti)
     if not (resumed or ti.deferred or behaviour.rescheduled):
         if awaited is None and not (
-            behaviour.sensor and end - start > behaviour.own_work + _WAITED
+            behaviour.sensor and end - start > behaviour.own_work + FIRST_LOOK
         ):
             return [work("", before + end - start)]
         if awaited is not None and awaited <= start:

@@ -1,31 +1,41 @@
 """Turns the recorded days into days that could come: history's runs, by today's timetables.
 
 A paused DAG and a backfill are left out. Each time at which a DAG's cron fires gets a run: the one
-that was recorded for it, or else another of that DAG's. A DAG that runs too rarely for the window
-is set beside the work of the latest days.
+that was recorded for it, or else another of that DAG's. The clocks are those of the coming week. A
+DAG that runs too rarely for the window is set beside the work of the latest days.
 """
 
 from bisect import bisect_left
-from collections.abc import Iterator, Mapping, Sequence
-from datetime import datetime
-from functools import cache
+from collections.abc import Container, Iterator, Mapping, Sequence
+from functools import lru_cache
 from itertools import cycle
+from typing import NamedTuple
 
-from croniter import croniter
+import numpy as np
 
+from airflow_edgesched.history.days.arrivals import with_any_arrival
+from airflow_edgesched.history.days.timetable import SAME_TIME, Timetable
 from airflow_edgesched.history.runs.days import Day, cut_short
 from airflow_edgesched.history.runs.recorded import RecordedRun
 from airflow_edgesched.history.runs.run_kinds import RunKind
 from airflow_edgesched.scheduling.rearrange import DAY, Placement, SourceDay, rearranged
+from airflow_edgesched.scheduling.task import Task
 from airflow_edgesched.scheduling.workload import Workload
 from airflow_edgesched.store.dag_structure import DagStructure
-from airflow_edgesched.store.deadlines import zone_of
 
-_SAME_TIME = 30.0
-"""A run within this many seconds of a cron's time counts as the one that it fired."""
 _DAYS_FOR_A_RARE_DAG = 4
 _TWO_WEEKS = 14
 """A DAG that ran once in this many days runs less often than weekly."""
+_DAYS_AHEAD = 7
+"""A plan is made for the clocks of this many days, in case no refresh comes between."""
+
+
+class _Recorded(NamedTuple):
+    """A run that a timetable started, or a guess at one."""
+
+    day: int
+    source: SourceDay
+    run: RecordedRun
 
 
 def days_to_come(
@@ -34,12 +44,16 @@ def days_to_come(
     dags: Mapping[str, DagStructure],
     kinds: Mapping[RecordedRun, RunKind],
     paused: set[str],
+    now: float,
+    guessed: tuple[Workload, Sequence[RecordedRun]] | None = None,
 ) -> list[Workload]:
+    """`guessed` is a day with a made-up run of each DAG that is scheduled but has never run."""
     sources, short = [SourceDay(workload) for workload in workloads], cut_short(days)
     recent = [at for at, day in enumerate(days) if not day.old and at not in short]
     placed: list[list[Placement]] = [[] for _ in days]
-    scheduled: dict[str, list[tuple[int, RecordedRun]]] = {}
+    scheduled: dict[str, list[_Recorded]] = {}
     usual = {run.dag_id for day in days for run in day.runs if kinds[run] is not RunKind.BACKFILL}
+    unscheduled = set()
     for at, day in enumerate(days):
         for run in day.runs:
             modelled = sources[at].runs[run.name]
@@ -47,86 +61,86 @@ def days_to_come(
             if run.dag_id in paused or left_out or modelled.start_task:
                 continue
             if run.run.kind == "scheduled" and dags[run.dag_id].schedule is not None:
-                scheduled.setdefault(run.dag_id, []).append((at, run))
+                scheduled.setdefault(run.dag_id, []).append(_Recorded(at, sources[at], run))
             else:
                 placed[at].append(Placement(sources[at], modelled))
-
+                unscheduled.add(run.name)
+    if guessed and recent:
+        source = SourceDay(guessed[0])
+        scheduled |= {run.dag_id: [_Recorded(recent[-1], source, run)] for run in guessed[1]}
     for dag_id, runs in scheduled.items():
-        for at, (source, run), due in _timetable(dags[dag_id], runs, days, recent):
-            modelled = sources[source].runs[run.name]
+        for at, (_, source, run), due, by_clocks in _runs_to_come(
+            dags[dag_id], runs, days, recent, now
+        ):
+            modelled = source.runs[run.name]
             shift = due - days[at].start - modelled.due
             placed[at].append(
-                Placement(sources[source], modelled, shift * (abs(shift) > _SAME_TIME))
+                Placement(source, modelled, shift * (abs(shift) > SAME_TIME), by_clocks)
             )
-    return [
-        rearranged(
-            sources[at],
-            placed[at],
-            [
-                t
-                for t in sources[at].workload.tasks
-                if t.background and _dag_of(t.operator) not in paused
-            ]
-            if sources[at].workload.background.any()
-            else [],
-        )
+    coming = [
+        rearranged(sources[at], placed[at], _background(workloads[at], paused))
         for at in range(len(days))
         if placed[at] and at not in short
     ]
+    return with_any_arrival(coming, unscheduled)
 
 
-def _dag_of(operator: str | None) -> str:
-    return (operator or "").rpartition("/")[0]
+def _background(day: Workload, paused: Container[str]) -> list[Task]:
+    tasks = (day.tasks[row] for row in np.flatnonzero(day.background))
+    return [task for task in tasks if (task.operator or "").rpartition("/")[0] not in paused]
 
 
-def _timetable(
+def _runs_to_come(
     dag: DagStructure,
-    runs: Sequence[tuple[int, RecordedRun]],
+    runs: Sequence[_Recorded],
     days: Sequence[Day],
     recent: Sequence[int],
-) -> Iterator[tuple[int, tuple[int, RecordedRun], float]]:
-    """It yields the day of each run to come, a recorded run with its day, and the due time."""
-    within = sorted((p for p in runs if not days[p[0]].old), key=lambda pair: pair[1].run.run_after)
-    times, spare = [run.run.run_after for _, run in within], cycle((within or runs)[::-1])
-    wanted = [(at, due) for at in recent for due in _due_times(dag, days[at], at, within)]
+    now: float,
+) -> Iterator[tuple[int, _Recorded, float, float]]:
+    """It yields each one's day, the run that stands for it, its due time, and the seconds by which
+    a change of the clocks has moved it."""
+    within = sorted((r for r in runs if not days[r.day].old), key=lambda r: r.run.run.run_after)
+    times, spare = [r.run.run.run_after for r in within], cycle((within or runs)[::-1])
+    timetable = Timetable.of(dag, times) if dag.schedule else None
+
+    def coming(at: int, recorded: _Recorded, due: float) -> tuple[int, _Recorded, float, float]:
+        if timetable is None:
+            return at, recorded, due, 0.0
+        then = timetable.offset_at(recorded.run.due)
+        return at, recorded, due, then - _clocks_for(timetable, now, at).offset_at(due)
+
+    if timetable:
+        wanted = [
+            (at, due)
+            for at in recent
+            for due in _fires_on(_clocks_for(timetable, now, at), days[at])
+        ]
+    else:
+        wanted = [
+            (r.day, max(r.run.run.run_after, days[r.day].start)) for r in within if r.day in recent
+        ]
     if not wanted and within and len(recent) < _TWO_WEEKS:  # Too little history to move it within.
-        wanted = [(at, run.due) for at, run in within]
+        wanted = [(r.day, r.run.due) for r in within]
     if len(wanted) <= (len(recent) >= _TWO_WEEKS) and recent:
-        last = runs[-1][1].run.run_after
-        clock = _next_fire(dag, days[recent[-1]].last) if dag.schedule else last
+        clock = timetable.next_after(now) if timetable else runs[-1].run.run.run_after
         for at in recent[-_DAYS_FOR_A_RARE_DAG:]:
-            yield at, next(spare), days[at].start + (clock - days[at].start) % DAY
+            yield coming(at, next(spare), days[at].start + (clock - days[at].start) % DAY)
         return
-
-    by_day = {at: (at, run) for at, run in within}
+    by_day = {r.day: r for r in within}
     for at, due in wanted:
-        near = bisect_left(times, due - _SAME_TIME)
-        if near < len(times) and times[near] <= due + _SAME_TIME:
-            yield at, within[near], due
+        near = bisect_left(times, due - SAME_TIME)
+        if near < len(times) and times[near] <= due + SAME_TIME:
+            yield coming(at, within[near], due)
         else:  # The day's own run keeps what was special about that day.
-            yield at, by_day.pop(at) if at in by_day else next(spare), due
+            yield coming(at, by_day.pop(at) if at in by_day else next(spare), due)
     # Older runs were read because the DAG mostly finds nothing to do.
-    yield from ((at, (at, run), run.due) for at, run in runs if days[at].old)
+    yield from ((r.day, r, r.run.due, 0.0) for r in runs if days[r.day].old)
 
 
-def _due_times(
-    dag: DagStructure, day: Day, at: int, runs: Sequence[tuple[int, RecordedRun]]
-) -> Sequence[float]:
-    if dag.schedule:
-        return _fires(
-            dag.schedule, dag.timezone, day.first - _SAME_TIME * (day.first > day.start), day.last
-        )
-    return [max(run.run.run_after, day.start) for number, run in runs if number == at]
+@lru_cache(maxsize=4096)
+def _clocks_for(timetable: Timetable, now: float, day: int) -> Timetable:
+    return timetable.with_clocks_as_after(now + day % _DAYS_AHEAD * DAY)
 
 
-@cache
-def _fires(cron: str, zone: str, first: float, last: float) -> tuple[float, ...]:
-    times, found = croniter(cron, datetime.fromtimestamp(first - 1, zone_of(zone))), []
-    while (moment := times.get_next(float)) < last:
-        found.append(moment)
-    return tuple(found)
-
-
-def _next_fire(dag: DagStructure, after: float) -> float:
-    moment = datetime.fromtimestamp(after, zone_of(dag.timezone))
-    return croniter(dag.schedule or "", moment).get_next(float)
+def _fires_on(timetable: Timetable, day: Day) -> list[float]:
+    return timetable.between(day.first - SAME_TIME * (day.first > day.start), day.last)

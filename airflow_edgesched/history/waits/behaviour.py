@@ -8,7 +8,14 @@ from airflow_edgesched.airflow_io.source import Instance
 from airflow_edgesched.history.runs.recorded import RecordedRun, ran, was_queued_again
 from airflow_edgesched.history.waits.links import Links
 from airflow_edgesched.history.waits.outside_waits import TaskKey, family, shown_outside
+from airflow_edgesched.history.waits.pokes import poke_interval
 from airflow_edgesched.store.dag_structure import DagStructure
+from airflow_edgesched.store.task_structure import DEFAULT_POKE_INTERVAL
+
+FIRST_LOOK = 5.0
+"""A sensor that is done within these seconds found its condition true at the first look."""
+_SHORTEST_TIMEOUT = 200.0
+"""A sensor for something outside is taken to survive this many seconds, if we cannot read that."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,6 +37,10 @@ class Behaviour:
     waits: bool = False
     longest_wait: float | None = None
     """A sensor has waited for at most this many seconds, and then succeeded."""
+    poke_interval: float = 0.0
+    data_after: float | None = None
+    """What a sensor looks for has been there this many seconds after its run was due. History says
+    nothing of any earlier time."""
 
 
 def behaviours(
@@ -47,7 +58,10 @@ def behaviours(
                 widths.setdefault((dag_id, task_id), []).append(len(instances))
                 past = seen.setdefault((dag_id, task_id), [])
                 past += [(run, tries[-1]) for tries in instances if ran(tries[-1])]
-    sensors = _Sensors(dags, seen)
+    sensors, linked_tasks = (
+        _Sensors(dags, seen),
+        {(run.dag_id, name) for run, name in links.awaited},
+    )
     alike = {(dag_id, family(task_id)) for dag_id, task_id in followers}
     found = {}
     for dag_id, dag in dags.items():
@@ -55,7 +69,7 @@ def behaviours(
             key, past = (dag_id, task_id), seen.get((dag_id, task_id), [])
             usual = median(_seconds(ti) for _, ti in past) if past else None
             width = median_low(widths.get(key, [1]))
-            linked = any((run, task_id) in links.awaited for run, _ in past)
+            linked = key in linked_tasks
             suspect = task.may_wait(task_id) or (dag_id, family(task_id)) in alike
             if not (suspect or linked) or task.empty:
                 found[key] = Behaviour(usual, width)
@@ -80,9 +94,36 @@ def behaviours(
         declares_a_dag = task.waits_for_run or "ExternalTask" in task.operator
         return found[key].may_wait and not declares_a_dag and (key[0], family(key[1])) not in alike
 
+    for key, behaviour in found.items():
+        if behaviour.waits:
+            found[key] = _with_its_looks(behaviour, dags[key[0]], key[1], seen.get(key, []), links)
     for key in shown_outside(set(filter(is_in_doubt, found)), dags, runs):
         found[key] = replace(found[key], may_wait=False, outside=True)
     return found
+
+
+def _with_its_looks(
+    behaviour: Behaviour,
+    dag: DagStructure,
+    task_id: str,
+    past: Sequence[tuple[RecordedRun, Instance]],
+    links: Links,
+) -> Behaviour:
+    """It adds what a sensor that never had to wait would meet if it started sooner."""
+    task, done = dag.tasks[task_id], [(run, ti) for run, ti in past if ti.state == "success"]
+    declared = task.poke_interval
+    if dag.shows_sensor_arguments and (task.sensor or task.waits_for_run):
+        declared = declared or DEFAULT_POKE_INTERVAL
+    waits = [wait for _, ti in done if (wait := _seconds(ti) - behaviour.own_work) > FIRST_LOOK]
+    interval = 0.0 if any(ti.deferred for _, ti in done) else poke_interval(declared, waits)
+    behaviour = replace(behaviour, poke_interval=interval)
+    if not (task.sensor and done) or any((run, task_id) in links.awaited for run, _ in past):
+        return behaviour
+    found_after = min(
+        max(ti.start or 0, (ti.end or 0) - behaviour.own_work) - run.due for run, ti in done
+    )
+    longest = max(behaviour.longest_wait or 0.0, _SHORTEST_TIMEOUT)
+    return replace(behaviour, data_after=found_after, longest_wait=longest)
 
 
 def _seconds(ti: Instance) -> float:

@@ -6,18 +6,23 @@ A follower ends a steady time after the task that it waits for, however long it 
     follower  ......#           ......#             #
 """
 
+from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
 from airflow_edgesched.history.runs.recorded import RecordedRun, ran
 from airflow_edgesched.history.waits.links import Links, Target
+from airflow_edgesched.history.waits.outside_waits import family
 from airflow_edgesched.scheduling.compiled import Floats, Ints
 
 _NEAREST_ENDS = 12
 _STEADIER = {3: 0.02, 4: 0.06, 5: 0.12, 6: 0.18, 7: 0.24}
 """With this many runs, the lag must vary by less than this share of what the duration does."""
 _STEADIER_WITH_MANY = 0.3
+_FEW_PAIRS, _BY_CHANCE = 20, 0.05
+"""If more pairs than the first were tried among alike tasks, chance must be expected to give fewer
+than the second that are as steady."""
 _LONGEST_POLL = 65.0
 _WITHOUT_ONE_RUN = 1 / 3
 """If no more of a task's spread is left without its longest run, that run is all the evidence."""
@@ -43,7 +48,11 @@ def find_followers(
     names, order = list(numbers), np.lexsort((end, task))
     instances_of = np.split(order, np.searchsorted(task[order], np.arange(1, len(names))))
     best: dict[int, tuple[float, int, Ints]] = {}
-    for follower, awaited in _candidates(task.astype(np.int64), start, end, declared_too > 0):
+    candidates, pairs_tried = _candidates(task.astype(np.int64), start, end, declared_too > 0)
+    families, tried = [(dag_id, family(name)) for dag_id, name in names], Counter[tuple[str, str]]()
+    for alike, count in zip(families, pairs_tried.tolist()):
+        tried[alike] += count
+    for follower, awaited in candidates:
         own_rows, theirs = instances_of[follower], instances_of[awaited]
         # Each is set against the other task's instance that ended nearest to it.
         middles = (end[theirs][1:] + end[theirs][:-1]) / 2
@@ -52,6 +61,10 @@ def find_followers(
         if spread < np.inf and _stalled_together(
             start[own_rows], end[own_rows], start[met], end[met]
         ):
+            continue
+        pairs = tried[families[follower]]
+        many = spread < np.inf and pairs > _FEW_PAIRS
+        if many and pairs * _chance(start[own_rows], end[own_rows], end[met]) > _BY_CHANCE:
             continue
         if spread < best.get(follower, (np.inf,))[0] and (due[met] <= end[own_rows]).all():
             best[follower] = spread, awaited, met
@@ -62,9 +75,11 @@ def find_followers(
     }
 
 
-def _candidates(task: Ints, start: Floats, end: Floats, declared: np.ndarray) -> list[list[int]]:
+def _candidates(
+    task: Ints, start: Floats, end: Floats, declared: np.ndarray
+) -> tuple[list[list[int]], Ints]:
     """It finds the pairs in which the second often ended shortly before the first, which was
-    running."""
+    running. It also counts, for each task, the pairs that it tried."""
     order, size = np.argsort(end, kind="stable"), task.max() + 1
     keys, lags = [], []
     for back in range(1, min(_NEAREST_ENDS + 1, len(order))):
@@ -73,7 +88,7 @@ def _candidates(task: Ints, start: Floats, end: Floats, declared: np.ndarray) ->
         keys.append(task[one[met]] * size + task[other[met]])
         lags.append(end[one[met]] - end[other[met]])
     if not keys:
-        return []
+        return [], np.zeros(size, np.int64)
     pairs, pair, counts = np.unique(np.concatenate(keys), return_inverse=True, return_counts=True)
     lag, follower = np.concatenate(lags), pairs // size
     runs, seconds = np.bincount(task), end - start
@@ -82,7 +97,8 @@ def _candidates(task: Ints, start: Floats, end: Floats, declared: np.ndarray) ->
     steady = np.bincount(pair, lag**2, len(pairs)) / counts - mean**2 <= 0.2 * variance[follower]
     often = (counts >= np.maximum(2, 0.15 * runs[follower])) & (runs[follower] >= 3)
     likely = often & (steady | ((counts == runs[follower]) & (mean <= _LONGEST_POLL)))
-    return np.column_stack(divmod(pairs[likely], size)).tolist()
+    tried = np.bincount(follower[often], minlength=size)
+    return np.column_stack(divmod(pairs[likely], size)).tolist(), tried
 
 
 def _spread(start: Floats, end: Floats, awaited_end: Floats) -> float:
@@ -101,6 +117,14 @@ def _spread(start: Floats, end: Floats, awaited_end: Floats) -> float:
     )
     prompt = seconds.min() > 30 and lag.max() <= min(_LONGEST_POLL, 0.1 * seconds.min())
     return float(lag.std()) if steady or (prompt and len(lag) >= 5) else np.inf
+
+
+def _chance(start: Floats, end: Floats, awaited_end: Floats) -> float:
+    """Two tasks that have nothing to do with each other keep their lag this steady so often."""
+    waited = awaited_end > start
+    lag, runs = (end - awaited_end)[waited], int(waited.sum())
+    apart = np.sqrt(2 * np.pi * ((end - start).var() + (awaited_end - start).var()))
+    return min(runs * float(np.ptp(lag) / apart) ** (runs - 1), 1.0) if runs and apart else 1.0
 
 
 def _stalled_together(start: Floats, end: Floats, other_start: Floats, other_end: Floats) -> bool:

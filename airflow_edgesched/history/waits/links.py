@@ -1,7 +1,7 @@
 """Finds, in the recorded runs, the links between DAGs that Airflow declares."""
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from statistics import mode
@@ -20,7 +20,9 @@ class Target(NamedTuple):
     task_id: str | None
     """None stands for the whole run."""
     instance: int | None = None
-    """The link belongs to this instance of a mapped task alone."""
+    """The link leads to this instance of a mapped task alone."""
+    waiter: int | None = None
+    """Only this instance of a mapped task waits for it."""
 
     @property
     def end(self) -> float:
@@ -53,9 +55,9 @@ def find_links(
     triggered.sort(key=lambda run: run.due)
     for dag_id, dag in dags.items():
         for task_id, task in dag.tasks.items():
-            if task.awaited_dag in dags:
-                awaited = _awaited_ids(task, dags[task.awaited_dag or ""])
-                _link_sensor(links, runs[dag_id], task_id, runs[task.awaited_dag or ""], awaited)
+            if task.awaited_dag:
+                for run, targets in _sensor_links(dags, runs, dag_id, task_id):
+                    links.awaited.setdefault((run, task_id), []).extend(targets)
             elif task.triggered_dag in dags:
                 _link_trigger(links, runs[dag_id], task_id, runs[task.triggered_dag or ""])
             elif task.triggered_dag == UNKNOWN_DAG:
@@ -75,26 +77,43 @@ def find_links(
     return links
 
 
-def _awaited_ids(sensor: TaskStructure, dag: DagStructure) -> list[str | None]:
-    groups = tuple(name for name in sensor.awaited_tasks if name.endswith("."))
-    found: list[str | None] = [name for name in sensor.awaited_tasks if name in dag.tasks]
-    found += [name for name in dag.tasks if name.startswith(groups)] if groups else []
-    return found or [None]
+def declared_targets(
+    dags: Mapping[str, DagStructure], sensor: TaskStructure
+) -> Iterator[tuple[int | None, str, Sequence[str | None]]]:
+    """It yields the sensor's instance if it is mapped, a DAG that exists, and tasks of that DAG."""
+    every = enumerate(sensor.awaited_by_index), [(None, (sensor.awaited_dag, sensor.awaited_tasks))]
+    for index, (dag_id, names) in every[not sensor.awaited_by_index]:
+        if dag_id and dag_id in dags:
+            groups, tasks = tuple(name for name in names if name.endswith(".")), dags[dag_id].tasks
+            found = [name for name in names if name in tasks]
+            found += [name for name in tasks if name.startswith(groups)] if groups else []
+            yield index, dag_id, found or [None]
 
 
-def _link_sensor(
-    links: Links,
+def _sensor_links(
+    dags: Mapping[str, DagStructure],
+    runs: Mapping[str, Sequence[RecordedRun]],
+    dag_id: str,
+    task_id: str,
+) -> Iterator[tuple[RecordedRun, list[Target]]]:
+    for index, other, awaited in declared_targets(dags, dags[dag_id].tasks[task_id]):
+        yield from _awaited_runs(runs[dag_id], task_id, index, runs[other], awaited)
+
+
+def _awaited_runs(
     runs: Sequence[RecordedRun],
     task_id: str,
+    index: int | None,
     others: Sequence[RecordedRun],
     awaited: Sequence[str | None],
-) -> None:
+) -> Iterator[tuple[RecordedRun, list[Target]]]:
     """Airflow does not store the sensor's offset. The runs in which it had to wait reveal it."""
     done = sorted((max(Target(o, name).end for name in awaited), at) for at, o in enumerate(others))
     ends, latest = [end for end, _ in done], {}
     offsets: dict[bool, list[int]] = {True: [], False: []}
     for run in runs:
-        ti = run.tasks[task_id][0][-1] if task_id in run.tasks else None
+        instances = run.tasks.get(task_id, ())
+        ti = instances[index or 0][-1] if (index or 0) < len(instances) else None
         if ti and ti.state == "success" and (count := bisect_right(ends, (ti.end or 0) + _SLACK)):
             latest[run] = other = others[done[count - 1][1]]
             if run.run.logical and other.run.logical:
@@ -104,10 +123,10 @@ def _link_sensor(
     by_date = {round(other.run.logical): other for other in others if other.run.logical}
     for run, other in latest.items():
         dated = by_date.get(round(run.run.logical or 0) - offset, other)
-        targets = [Target(dated, name) for name in awaited]
+        targets = [Target(dated, name, waiter=index) for name in awaited]
         if max(target.end for target in targets) > (run.end_of(task_id) or 0) + _SLACK:
-            targets = [Target(other, name) for name in awaited]
-        links.awaited[run, task_id] = targets
+            targets = [Target(other, name, waiter=index) for name in awaited]
+        yield run, targets
 
 
 def _link_trigger(
@@ -126,7 +145,9 @@ def _link_trigger(
                     continue
                 if (ti.end or 0) >= child.end - _SLACK and (first_sign(ti) or 0) < child.end:
                     links.trigger[child] = Target(run, task_id, at)
-                    links.awaited.setdefault((run, task_id), []).append(Target(child, None, at))
+                    links.awaited.setdefault((run, task_id), []).append(
+                        Target(child, None, waiter=at)
+                    )
                 else:
                     links.after[child] = [Target(run, task_id, at)]
                 break

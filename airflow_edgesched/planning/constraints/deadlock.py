@@ -20,11 +20,8 @@ from airflow_edgesched.scheduling.compiled import Bools, Floats, Ints
 from airflow_edgesched.scheduling.graph import with_ancestors
 from airflow_edgesched.scheduling.profile import Profile, tails_within_runs
 from airflow_edgesched.scheduling.replay import MAX_ACTIVE_TASKS
-from airflow_edgesched.scheduling.usage import Limit, in_use, limits_of
+from airflow_edgesched.scheduling.usage import OVERRUN, Limit, in_use, limits_of
 from airflow_edgesched.scheduling.workload import Workload
-
-OVERRUN = 2.0
-"""Two runs may meet if they overlap when each takes this many times as long as it does."""
 
 
 class Hazard(NamedTuple):
@@ -93,7 +90,7 @@ def _spans(profile: Profile, day: Workload) -> tuple[Floats, Floats]:
     due = np.array([*(run.due for run in day.runs), 0.0])
     seconds = OVERRUN * np.maximum(profile.as_written[dag], [run.recorded or 0 for run in day.runs])
     seconds = np.maximum(seconds, [run.deadline or 0 for run in day.runs])
-    return due, due + np.append(seconds, 0.0)
+    return due, due + np.append(seconds + [run.span for run in day.runs], 0.0)
 
 
 def _awaited_by(day: Workload, tasks: np.ndarray) -> Bools:

@@ -5,7 +5,6 @@ poll that has always found its condition true. Some of those may go ahead, but n
 a limit.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -14,18 +13,6 @@ from airflow_edgesched.planning.constraints.priorities import MAX_WEIGHT
 from airflow_edgesched.planning.problem import Problem
 from airflow_edgesched.scheduling.compiled import Bools, Ints
 from airflow_edgesched.scheduling.usage import limits_of
-
-
-@dataclass(frozen=True)
-class PollParams:
-    quick_seconds: float = 30.0
-    quick_share: float = 0.1
-    """A task may be a poll if it is under those seconds, and this share of its DAG's mean task."""
-    small_limit: int = 8
-    """Quick tasks of several DAGs could fill this many slots. A larger limit needs one DAG's."""
-
-
-POLLS = PollParams()
 
 
 class DoubtfulGroup(NamedTuple):
@@ -47,24 +34,13 @@ class DoubtfulGroup(NamedTuple):
 def doubtful_groups(problem: Problem, free: Bools) -> list[DoubtfulGroup]:
     profile, deployment = problem.profile, problem.deployment
     may_wait = np.array([operator.may_wait for operator in deployment.operators])
-    cleared = np.array([operator.waits_outside for operator in deployment.operators])
     groups = [(dag, may_wait[dag], 0) for dag in profile.operators_of if may_wait[dag].any()]
 
-    working, dags = profile.share > 0, len(deployment.dags)
-    total = np.bincount(profile.dag_of, profile.duration * working, dags)
-    usual = total / np.maximum(np.bincount(profile.dag_of, working, dags), 1)
-    brief = np.minimum(POLLS.quick_seconds, POLLS.quick_share * usual[profile.dag_of])
-    quick = may_wait | (working & ~cleared & (profile.duration <= brief) & (deployment.latency > 0))
+    working, quick = profile.share > 0, may_wait | problem.polls.quick
     day, operator = max(zip(deployment.days, deployment.operator_of), key=lambda p: len(p[0]))
     for limit in limits_of(day):
-        users = np.unique(operator[limit.tasks])
-        slots = limit.slots[quick[operator[limit.tasks]]]
-        room = int((limit.size - 1) // slots.max(initial=1))
-        if quick[users].sum() <= room:
-            continue
-        dag = profile.dag_of[users] * (limit.size > POLLS.small_limit)
-        for number in np.flatnonzero(np.bincount(dag, quick[users]) > room):
-            groups.append((users[dag == number], quick[users[dag == number]], room))
+        crowds = problem.polls.crowds(limit, operator, quick)
+        groups += [(users, quick[users], room) for users, room in crowds]
 
     ordered = []
     for members, doubtful, room in groups:

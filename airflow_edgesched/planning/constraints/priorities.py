@@ -24,10 +24,9 @@ def bands_of(deployment: Deployment) -> Ints:
     return np.array([numbers.setdefault(key, len(numbers)) for key in keys], np.int64)
 
 
-def weight_ranges(deployment: Deployment) -> tuple[Ints, Ints]:
+def weight_ranges(deployment: Deployment, pinned: Ints) -> tuple[Ints, Ints]:
     """It gives the lowest and the highest weight that each operator may have."""
     written, band = deployment.weights, bands_of(deployment)
-    pinned = np.array([operator.pinned for operator in deployment.operators])
     priority = np.array([dag.priority for dag in deployment.dags])
     favoured = (priority > priority.min())[deployment.dag_of]
     floor = np.where(favoured, _lowest(deployment.dag_of, written), -MAX_WEIGHT)

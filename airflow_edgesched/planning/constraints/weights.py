@@ -39,6 +39,8 @@ class Constraints:
             [dag.id not in self.left_alone for dag in deployment.dags]
         )
         self._pinned = np.array([operator.pinned for operator in deployment.operators])
+        # What a poll may be looking for keeps its place, as a task with a priority of its own does.
+        self._pinned[problem.polls.suppliers] = 1
         # A task that takes no slot has no use for a weight. A rescheduled sensor in a pool of its
         # own is such a task, and with its author's weight its pokes stay ahead of planned work.
         self.free: Bools = self.open_dags[dag_of] & (profile.share > 0) & (self._pinned == 0)
@@ -60,7 +62,7 @@ class Constraints:
         """Each begins this many seconds of urgency above the threshold. The last entry is the
         end."""
         self.band = bands_of(deployment)
-        self.floor, self.ceiling = weight_ranges(deployment)
+        self.floor, self.ceiling = weight_ranges(deployment, self._pinned)
         self._last = np.flatnonzero(self.open_dags[dag_of] & (self._pinned < 0))
         self._doubtful = doubtful_groups(problem, self.free)
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from airflow_edgesched.scheduling.arrays import Caps
-from airflow_edgesched.scheduling.compiled import Floats, Ints, inlined
+from airflow_edgesched.scheduling.compiled import Bools, Floats, Ints, inlined
 from airflow_edgesched.scheduling.graph import Graph, build_graph, rows
 from airflow_edgesched.scheduling.profile import precedence
 from airflow_edgesched.scheduling.usage import limits_of
@@ -33,6 +33,7 @@ class Contention(NamedTuple):
     graph: Graph
     """It includes the links between DAGs."""
     release: Floats
+    any_upstream: Bools
     caps: Caps
     first_use: Ints
     """It lists, for each task, the limits that it draws on and that can run full."""
@@ -62,7 +63,8 @@ def contention_on(day: Workload) -> Contention:
     mean_task = seconds.sum() / max(len(tasks), 1) + 1e-9
     graph = build_graph(len(day), precedence(day))
     return Contention(
-        graph, day.release, day.arrays.caps, first_use, number[use], slots[use], size,
+        graph, day.release, day.arrays.any_upstream, day.arrays.caps,
+        first_use, number[use], slots[use], size,
         CONTENTION.passed_over * turn, CONTENTION.passed_over * mean_task, CONTENTION.earns_half,
         CONTENTION.nearly_last * mean_task,
     )  # fmt: skip
@@ -71,7 +73,10 @@ def contention_on(day: Workload) -> Contention:
 @inlined
 def ready_at(day: Contention, task: int, ends: Floats) -> float:
     """It tells when its parents and the clock let it start."""
-    ready = day.release[task]
+    first, last = np.inf, 0.0
     for at in range(day.graph.first_parent[task], day.graph.first_parent[task + 1]):
-        ready = max(ready, ends[day.graph.parents[at]])
-    return ready
+        first, last = (
+            min(first, ends[day.graph.parents[at]]),
+            max(last, ends[day.graph.parents[at]]),
+        )
+    return max(day.release[task], min(first, last) if day.any_upstream[task] else last)

@@ -93,10 +93,10 @@ def _blame(tasks: Ints, ends: Floats, end: float, near: float, rate: float, valu
     """It shares a rate among the tasks that ended at `end`, or nearly."""
     total = 0.0
     for task in tasks:
-        if ends[task] > end - 5 * near:
+        if end - 5 * near < ends[task] <= end:
             total += np.exp((ends[task] - end) / near)
     for task in tasks:
-        if ends[task] > end - 5 * near:
+        if end - 5 * near < ends[task] <= end:
             value[task] += rate * np.exp((ends[task] - end) / near) / max(total, 1.0)
 
 
@@ -115,7 +115,7 @@ def _value_of_ends(readings: Readings, rates: Floats, timeline: Floats, near: fl
         if rate > 0 and shape != MISS:
             tasks = readings.tasks[readings.first_task[at] : readings.first_task[at + 1]]
             _blame(tasks, ends, end, near, rate, value)
-            if readings.origin_task[at] >= 0 and shape < TIMEOUT:
+            if readings.origin_task[at] >= 0 and not readings.from_start[at]:
                 value[readings.origin_task[at]] -= rate
     return value
 

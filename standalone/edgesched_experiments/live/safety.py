@@ -9,7 +9,7 @@ from itertools import count
 
 from airflow_edgesched.errors import EdgeschedError
 from airflow_edgesched.parsing.edge_safety import are_safe, safe_ends
-from airflow_edgesched.refresh.publish import publish
+from airflow_edgesched.refresh.changes import ChangeSet, commit
 from airflow_edgesched.sandbox.local_airflow import LocalAirflow, MeasuredRun
 from airflow_edgesched.store import tags
 from airflow_edgesched.store.dag_structure import DagStructure
@@ -123,7 +123,8 @@ def _compare(airflow: LocalAirflow, batch: Sequence[tuple[DagSpec, Record]]) -> 
     dag_ids = [spec.name + suffix for spec, _ in batch for suffix in ("", "_planned")]
     for dag_id in dag_ids:
         airflow.wait_for_dag(dag_id)
-    publish(airflow.source, {f"{spec.name}_planned": (None, record) for spec, record in batch})
+    records = {f"{spec.name}_planned": record for spec, record in batch}
+    commit(airflow.source, lambda snapshot: (ChangeSet(records), None))
     airflow.reparse(dag_ids[0])
     runs = airflow.run_together(dag_ids)
     found = [Comparison(spec, runs[spec.name], runs[f"{spec.name}_planned"]) for spec, _ in batch]

@@ -1,0 +1,114 @@
+"""Finds the very quick tasks that may be polls which have always found their condition true.
+
+History cannot tell such a task from work. If enough of them to fill a limit started before the task
+that they look for, nothing could end:
+
+    as written   supplier ███  ...  poll ▌ poll ▌
+    reordered    other work ██████  poll ......>    the supplier is still waiting for a slot
+                                    poll ......>
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from airflow_edgesched.scheduling.compiled import Bools, Floats, Ints
+from airflow_edgesched.scheduling.graph import unrelated_to, with_ancestors
+from airflow_edgesched.scheduling.profile import Profile
+from airflow_edgesched.scheduling.replay import replay, run_times
+from airflow_edgesched.scheduling.usage import OVERRUN, Limit, limits_of
+from airflow_edgesched.scheduling.workload import Workload, as_edges
+
+
+@dataclass(frozen=True)
+class PollParams:
+    quick_seconds: float = 30.0
+    quick_share: float = 0.1
+    """A task may be a poll if it is under those seconds, and this share of its DAG's mean task."""
+    small_limit: int = 8
+    """Quick tasks of several DAGs could fill this many slots. A larger limit needs one DAG's."""
+    always: float = 0.8
+    """A poll may look for any task that ended before it on this share of the replayed days."""
+
+
+POLLS = PollParams()
+
+
+class PossiblePolls:
+    def __init__(self, profile: Profile) -> None:
+        self._profile, deployment = profile, profile.deployment
+        cleared = np.array([operator.waits_outside for operator in deployment.operators])
+        working, dags = profile.share > 0, len(deployment.dags)
+        total = np.bincount(profile.dag_of, profile.duration * working, dags)
+        usual = total / np.maximum(np.bincount(profile.dag_of, working, dags), 1)
+        brief = np.minimum(POLLS.quick_seconds, POLLS.quick_share * usual[profile.dag_of])
+        self.quick = working & ~cleared & (profile.duration <= brief) & (deployment.latency > 0)
+        self.pairs = self._pairs(self._gatekeepers(brief))
+        """Each day lists pairs of a task that may be a supplier, and a poll that must follow it."""
+        self.suppliers = np.zeros(len(working), bool)
+        """It marks those suppliers' operators, and all that is upstream of them."""
+        for pairs, operator in zip(self.pairs, deployment.operator_of):
+            self.suppliers[operator[pairs[:, 0]]] = True
+        self.suppliers = with_ancestors(profile.graph, self.suppliers) & working
+
+    def crowds(self, limit: Limit, operator: Ints, polls: Bools) -> list[tuple[Ints, int]]:
+        """It lists the limit's users in groups whose `polls` could fill it, with how many could
+        not."""
+        users, slots = np.unique(operator[limit.tasks]), limit.slots[polls[operator[limit.tasks]]]
+        room = int((limit.size - 1) // slots.max(initial=1))
+        group = self._profile.dag_of[users] * (limit.size > POLLS.small_limit)
+        return [
+            (users[group == n], room)
+            for n in np.flatnonzero(np.bincount(group, polls[users]) > room)
+        ]
+
+    def _gatekeepers(self, brief: Floats) -> Bools:
+        """A poll has real work below it, and what follows a poll does not run beside it."""
+        profile = self._profile
+        found = self.quick & (profile.tail - profile.duration > brief / POLLS.quick_share)
+        for day, operator in zip(profile.deployment.days, profile.deployment.operator_of):
+            found[operator[day.waits[:, 1]]] = False  # We know what these wait for.
+        before, after = profile.edges[~profile.is_link].T
+        found[after[found[before]]] = False
+        return found
+
+    def _pairs(self, polls: Bools) -> list[Ints]:
+        deployment = self._profile.deployment
+        by_day = [
+            self._on_day(day, operator, polls) if polls.any() else []
+            for day, operator in zip(deployment.days, deployment.operator_of)
+        ]
+        verdicts: dict[tuple[int, int], list[bool]] = {}
+        for found, operator in zip(by_day, deployment.operator_of):
+            for supplier, poll, was_before in found:
+                verdicts.setdefault((operator[supplier], operator[poll]), []).append(was_before)
+        always = {pair for pair, seen in verdicts.items() if np.mean(seen) >= POLLS.always}
+        return [
+            as_edges([(a, b) for a, b, _ in found if (operator[a], operator[b]) in always])
+            for found, operator in zip(by_day, deployment.operator_of)
+        ]
+
+    def _on_day(self, day: Workload, operator: Ints, polls: Bools) -> list[tuple[int, int, bool]]:
+        """It lists the tasks whose run is under way when polls could take the last of their slots.
+
+        Each comes with such a poll, and with whether it had ended when that started.
+        """
+        found, schedule = [], None
+        for limit in limits_of(day):
+            # A task that needs several slots is shut out by fewer polls.
+            narrowed = limit._replace(size=limit.size - limit.slots.max() + 1)
+            for users, room in self.crowds(narrowed, operator, polls):
+                schedule = schedule or replay(day, self._profile.deployment.weights[operator])
+                starts, ends = schedule.starts, schedule.finishes
+                crowd = limit.tasks[np.isin(operator[limit.tasks], users[polls[users]])]
+                others = limit.tasks[~polls[operator[limit.tasks]] & (day.run_of[limit.tasks] >= 0)]
+                due = np.array([run.due for run in day.runs])
+                until = due + OVERRUN * run_times(day, ends)
+                for task in others.tolist():
+                    run, beside = day.run_of[task], unrelated_to(day.graph, task)
+                    met = crowd[
+                        beside[crowd] & (due[run] <= starts[crowd]) & (starts[crowd] < until[run])
+                    ]
+                    last = met[np.argsort(starts[met], kind="stable")][room:].tolist()
+                    found += [(task, poll, bool(ends[task] <= starts[poll])) for poll in last]
+        return found
