@@ -1,6 +1,9 @@
 """The `[edgesched]` section of Airflow's configuration."""
 
+import re
+from collections.abc import Callable
 from fnmatch import fnmatchcase
+from pkgutil import resolve_name
 from typing import Any, NamedTuple
 
 from airflow_edgesched.errors import InputError
@@ -28,6 +31,14 @@ OPTIONS = {
         "",
         "Patterns of `dag_id.task_id`, or of operator classes, "
         "that wait for nothing that this Airflow runs.",
+    ),
+    "workers": Option(
+        "string",
+        "",
+        "Worker slots by queue, such as `default=16 gpu=2`, if history should not say.",
+    ),
+    "token_function": Option(
+        "string", "", "The dotted path of a function that returns a fresh token for the REST API."
     ),
     "conn_id": Option("string", "edgesched", "The maintenance DAG's connection to the REST API."),
     "refresh_schedule": Option("string", "@daily", "When the maintenance DAG runs."),
@@ -73,6 +84,37 @@ def waits_outside() -> list[str]:
 def _patterns(name: str) -> list[str]:
     """They are as in a shell, and are separated by commas or spaces."""
     return _text(name).replace(",", " ").split()
+
+
+def workers() -> dict[str, int]:
+    """Queues that share their workers are joined by `+`."""
+    found = {}
+    for queues, slots in _pairs("workers", "QUEUE=SLOTS").items():
+        if not (slots.isascii() and slots.isdigit() and 0 < int(slots[:7]) < 10**6):
+            raise InputError(f"[{SECTION}] workers: {slots!r} is not a number of slots")
+        found["+".join(sorted(queues.split("+")))] = int(slots)
+    return found
+
+
+def _pairs(name: str, form: str) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for entry in re.sub(r"\s*=\s*", "=", _text(name)).replace(",", " ").split():
+        key, _, value = entry.rpartition("=")
+        if not (key and value):
+            raise InputError(f"[{SECTION}] {name}: {entry!r} is not of the form {form}")
+        found.setdefault(key, value)
+    return found
+
+
+def token_function() -> Callable[[], str] | None:
+    if not (path := _text("token_function")):
+        return None
+    try:
+        return resolve_name(path)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise InputError(
+            f"[{SECTION}] token_function {path!r} cannot be imported: {error}"
+        ) from None
 
 
 def conn_id() -> str:

@@ -1,5 +1,6 @@
 """Reads the metadata database. Every query of task instances is bounded by a DAG and its runs."""
 
+import json
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -8,14 +9,16 @@ from datetime import UTC, datetime
 from functools import cached_property
 from typing import Any
 
-from airflow.configuration import conf
+import tenacity
 from airflow.jobs.job import Job
 from airflow.models.dag import DagModel, DagTag
+from airflow.models.dag_version import DagVersion
 from airflow.models.dagrun import DagRun
 from airflow.models.log import Log
 from airflow.models.pool import Pool as PoolModel
 from airflow.models.serialized_dag import SerializedDagModel
 from airflow.models.variable import Variable
+from airflow.utils.platform import getuser
 from airflow.utils.session import create_session
 from sqlalchemy import delete, func, or_, select, update
 from sqlalchemy.exc import DBAPIError
@@ -32,6 +35,7 @@ from airflow_edgesched.airflow_io.source import (
     Pool,
     RunRow,
     Source,
+    UnavailableError,
     schedule_in,
     undecryptable,
     with_deferrals,
@@ -53,6 +57,22 @@ _RUNS_A_QUERY = 500
 _ALIVE_SECONDS = 120
 
 
+_CONFLICTS = {1062, 1205, 1213, "23505", "40P01"}
+"""With these codes, MySQL and PostgreSQL end one of two transactions that want the same rows."""
+
+
+class _ConflictError(UnavailableError):
+    pass
+
+
+_again_after_a_conflict = tenacity.retry(
+    retry=tenacity.retry_if_exception_type(_ConflictError),
+    wait=tenacity.wait_random_exponential(0.1),
+    stop=tenacity.stop_after_attempt(6),
+    reraise=True,
+)
+
+
 class DatabaseSource(Source):
     most_instances = 350_000
 
@@ -70,7 +90,7 @@ class DatabaseSource(Source):
 
     def structure(self, dag_id: str) -> DagStructure:
         with _session() as session:
-            row = SerializedDagModel.get(dag_id, session=session)
+            row = _latest_serialized(session, dag_id)
             if row is None:
                 raise EdgeschedError("Airflow has not parsed it yet")
             # Only the JSON says that a task is a sensor, whatever its class is called.
@@ -114,18 +134,19 @@ class DatabaseSource(Source):
 
     def instances(self, dag_id: str, run_ids: Sequence[str]) -> list[Instance]:
         found: list[Instance] = []
-        one = dict[
-            Any, Any
-        ]().setdefault  # One copy of each name, which saves a third of the memory.
+        # One copy of each name saves a third of the memory.
+        one = dict[Any, Any]().setdefault
         events: dict[tuple[str, str, int], list[float]] = {}
         for first in range(0, len(run_ids), _RUNS_A_QUERY):
             some = run_ids[first : first + _RUNS_A_QUERY]
             for table in schema.try_tables():
                 query = select(*schema.try_columns(table))
                 for row in _rows(query.where(table.c.dag_id == dag_id, table.c.run_id.in_(some))):
-                    *plain, host = [one(v, v) for v in (*row[: schema.TIMES.start], row[-1])]
+                    *plain, host, executor = [
+                        one(v, v) for v in (*row[: schema.TIMES.start], *row[-2:])
+                    ]
                     times = [moment and moment.timestamp() for moment in row[schema.TIMES]]
-                    found.append(Instance._make((*plain, *times, None, host)))
+                    found.append(Instance._make((*plain, *times, None, host, executor)))
             if dag_id in self._deferring_dags:
                 query = select(Log.run_id, Log.task_id, Log.map_index, Log.dttm).where(
                     Log.dag_id == dag_id, Log.event.in_(PAUSING_EVENTS), Log.run_id.in_(some)
@@ -168,17 +189,17 @@ class DatabaseSource(Source):
         rows = _rows(select(PoolModel.pool, PoolModel.slots, PoolModel.include_deferred))
         return {name: Pool(slots, deferred) for name, slots, deferred in rows}
 
-    def parallelism(self) -> int:
-        return conf.getint("core", "parallelism")
-
     def scheduler_starts(self) -> list[float]:
         alive = Job.state == "running", Job.latest_heartbeat > _moment(time.time() - _ALIVE_SECONDS)
         query = select(Job.start_date).where(Job.job_type == "SchedulerJob", *alive)
         return [start.timestamp() for (start,) in _rows(query)]
 
+    @_again_after_a_conflict
     def resize_pool(self, name: str, slots: int, guard: Guard | None = None) -> None:
         with _guarded(guard) as session:
             session.execute(update(PoolModel).where(PoolModel.pool == name).values(slots=slots))
+            extra = json.dumps({"pool_name": name, "slots": slots})
+            session.add(Log(event="edgesched_resize_pool", owner=getuser(), extra=extra))
 
     def deleted(self, dag_ids: Sequence[str]) -> list[str]:
         lately = DagModel.last_parsed_time > _moment(time.time() - GONE_AFTER)
@@ -191,6 +212,7 @@ class DatabaseSource(Source):
     def every_dag_id(self) -> list[str]:
         return [dag_id for (dag_id,) in _rows(select(DagModel.dag_id))]
 
+    @_again_after_a_conflict
     def delete_variables(self, keys: Sequence[str], guard: Guard | None = None) -> None:
         with _guarded(guard) as session:
             session.execute(delete(Variable).where(Variable.key.in_(keys)))
@@ -200,6 +222,7 @@ class DatabaseSource(Source):
             query = select(Variable).where(Variable.key.startswith(prefix, autoescape=True))
             return {variable.key: _text_of(variable) for variable in session.scalars(query)}
 
+    @_again_after_a_conflict
     def write_variables(
         self, values: Mapping[str, str], description: str, guard: Guard | None = None
     ) -> None:
@@ -207,6 +230,18 @@ class DatabaseSource(Source):
             # It is one transaction, so any order will do. One for all, so that two cannot deadlock.
             for key in sorted(values):
                 Variable.set(key, values[key], description=description, session=session)
+
+
+def _latest_serialized(session: Any, dag_id: str) -> Any:
+    """On MySQL, `serialized_dag.dag_id` ignores letter case, and `dag_version.dag_id` does not."""
+    latest = session.scalar(
+        select(SerializedDagModel.id)
+        .join(DagVersion, SerializedDagModel.dag_version_id == DagVersion.id)
+        .where(DagVersion.dag_id == dag_id)
+        .order_by(DagVersion.version_number.desc())
+        .limit(1)
+    )
+    return latest and session.get(SerializedDagModel, latest)
 
 
 def _text_of(variable: Any) -> str:
@@ -240,7 +275,9 @@ def _session() -> Iterator[Any]:
             yield session
     except DBAPIError as error:
         cause = str(error.orig).strip().splitlines()[0]
-        raise EdgeschedError(
+        if {getattr(error.orig, "pgcode", None), *getattr(error.orig, "args", ())[:1]} & _CONFLICTS:
+            raise _ConflictError(f"the database is busy ({cause}). Run it again") from None
+        raise UnavailableError(
             f"cannot use Airflow's database ({cause}). Run this on an Airflow host, or pass --url"
         ) from None
 

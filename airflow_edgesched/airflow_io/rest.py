@@ -8,13 +8,14 @@ from __future__ import annotations
 
 import json
 import time
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from datetime import datetime
 from typing import Any
 from urllib.parse import quote
 
+from airflow_edgesched import settings
 from airflow_edgesched.airflow_io import rest_rows
 from airflow_edgesched.airflow_io.rest_client import RestClient, RestError
 from airflow_edgesched.airflow_io.source import (
@@ -36,6 +37,7 @@ from airflow_edgesched.store.dag_structure import DagStructure, estimates_in, wi
 from airflow_edgesched.store.packing import MOST_CHARACTERS
 from airflow_edgesched.store.tags import PRIORITIES, UNKNOWN
 from airflow_edgesched.store.task_structure import (
+    AWAITED_DAG_ARGUMENTS,
     UNKNOWN_DAG,
     TaskStructure,
     links_in,
@@ -73,6 +75,8 @@ class RestSource(Source):
             url = f"{scheme}://{host}:{connection.port}{slash}{path}"
         if connection.schema and connection.schema not in ("http", "https"):
             url = f"{url}/{connection.schema}"  # In a connection URI, the path arrives here.
+        if function := settings.token_function():
+            return cls(RestClient(url, token_function=function))
         if connection.login:
             return cls(RestClient(url, connection.login, connection.password))
         return cls(RestClient(url, token=connection.password))
@@ -131,7 +135,7 @@ class RestSource(Source):
     def _task(self, dag: dict[str, Any], task: dict[str, Any]) -> TaskStructure:
         """What a task waits for or triggers shows only in the rendered fields of a past run."""
         found = rest_rows.task_structure(task, dag)
-        if not {"external_dag_id", "trigger_dag_id"} & set(task["template_fields"] or ()):
+        if not {*AWAITED_DAG_ARGUMENTS, "trigger_dag_id"} & set(task["template_fields"] or ()):
             return found
         if "trigger_dag_id" in task["template_fields"]:  # Until a run shows more, it may wait.
             found = found._replace(triggered_dag=UNKNOWN_DAG, waits_for_run=True)
@@ -216,7 +220,8 @@ class RestSource(Source):
         retried = sorted((ti for ti in found if ti.number > 1), key=lambda ti: -(ti.end or 0))
         for ti in retried[:_MOST_RETRIED]:
             found += self._earlier_tries(dag_id, ti)
-        return with_deferrals(found, self._deferrals(dag_id) if found else {})
+        starts = [ti.start for ti in found if ti.start]
+        return with_deferrals(found, self._deferrals(dag_id, min(starts)) if starts else {})
 
     def _earlier_tries(self, dag_id: str, ti: Instance) -> list[Instance]:
         run, task = (quote(name, safe="") for name in (ti.run_id, ti.task_id))
@@ -228,11 +233,12 @@ class RestSource(Source):
             if row["try_number"] < ti.number
         ]
 
-    def _deferrals(self, dag_id: str) -> dict[tuple[str, str, int], list[float]]:
-        params = {"dag_id": dag_id, "included_events": list(PAUSING_EVENTS), "order_by": "-when"}
+    def _deferrals(self, dag_id: str, since: float) -> dict[tuple[str, str, int], list[float]]:
+        params = {"dag_id": dag_id, "included_events": list(PAUSING_EVENTS), "order_by": "id"}
+        params["after"] = rest_rows.text(since - 1)
         events: dict[tuple[str, str, int], list[float]] = {}
-        with suppress(RestError):  # The login may have no right to the audit log.
-            for row in self._client.pages("/eventLogs", "event_logs", params, _MOST_EVENTS):
+        with _unless_refused():  # The login may have no right to the audit log.
+            for row in self._client.pages("/eventLogs", "event_logs", params):
                 key = row["run_id"], row["task_id"], row["map_index"]
                 events.setdefault(key, []).append(datetime.fromisoformat(row["when"]).timestamp())
         return events
@@ -244,7 +250,7 @@ class RestSource(Source):
 
     def asset_producers(self) -> dict[str, list[tuple[str, str]]]:
         found: dict[str, list[tuple[str, str]]] = {}
-        with suppress(RestError):  # Without the right to see Assets, those runs start by the clock.
+        with _unless_refused():  # Without the right to see Assets, those runs start by the clock.
             for asset in self._client.pages("/assets", "assets", {}):
                 writers = [(task["dag_id"], task["task_id"]) for task in asset["producing_tasks"]]
                 for reader in asset["scheduled_dags"]:
@@ -271,19 +277,19 @@ class RestSource(Source):
         pools = self._client.pages("/pools", "pools", {})
         return {pool["name"]: Pool(pool["slots"], pool["include_deferred"]) for pool in pools}
 
-    def parallelism(self) -> int:
-        try:
-            answer = self._client.request("GET", "/config/section/core/option/parallelism")
-            return int(answer["sections"][0]["options"][0]["value"])
-        except (RestError, LookupError, ValueError):
-            # Most deployments hide their config. In the maintenance DAG, the local one is theirs.
-            from airflow.configuration import conf
+    def option(self, section: str, name: str) -> str | None:
+        """Most deployments hide their config. In the maintenance DAG, the local one is theirs."""
+        with _unless_refused():
+            answer = self._client.request("GET", f"/config/section/{section}/option/{name}")
+            return answer["sections"][0]["options"][0]["value"]
+        return super().option(section, name)
 
-            return conf.getint("core", "parallelism")
+    def version(self) -> str:
+        return self._client.request("GET", "/version")["version"]
 
     def scheduler_starts(self) -> list[float]:
         params = {"job_type": "SchedulerJob", "job_state": "running", "is_alive": True}
-        with suppress(RestError):  # The login may have no right to see jobs.
+        with _unless_refused():  # The login may have no right to see jobs.
             jobs = self._client.request("GET", "/jobs", params=params)["jobs"]
             return [start for job in jobs if (start := rest_rows.epoch(job["start_date"]))]
         return []
@@ -354,6 +360,16 @@ class RestSource(Source):
 
     def close(self) -> None:
         self._client.close()
+
+
+@contextmanager
+def _unless_refused() -> Iterator[None]:
+    """What the login may not see, we do without. Any other failure would leave a gap in history."""
+    try:
+        yield
+    except RestError as error:
+        if error.status not in (403, 404):
+            raise
 
 
 def _path(dag_id: str) -> str:

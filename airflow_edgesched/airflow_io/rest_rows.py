@@ -48,6 +48,8 @@ def text(moment: float) -> str:
 
 
 def instance(row: dict[str, Any]) -> Instance:
+    if row["map_index"] < 0 and row.get("loop_iteration"):
+        row = row | {"map_index": row["loop_iteration"]["iteration"] - 1}
     plain = ("dag_run_id", "task_id", "map_index", "state")
     counts = ("try_number", "max_tries", "pool", "pool_slots", "priority_weight", "queue")
     times = ("scheduled_when", "queued_when", "start_date", "end_date")
@@ -57,6 +59,7 @@ def instance(row: dict[str, Any]) -> Instance:
             *(epoch(row[key]) for key in times),
             None,
             row["hostname"],
+            row["executor"],
         )
     )
 

@@ -10,7 +10,7 @@ from airflow_edgesched.airflow_io.source import unknown_schema
 _COLUMNS = (
     "run_id", "task_id", "map_index", "state", "try_number", "max_tries", "pool", "pool_slots",
     "priority_weight", "queue", "scheduled_dttm", "queued_dttm", "start_date", "end_date",
-    "hostname",
+    "hostname", "executor",
 )  # fmt: skip
 TIMES = slice(10, 14)
 

@@ -65,6 +65,8 @@ class Instance(NamedTuple):
     end: float | None
     deferred: float | None = None
     host: str | None = None
+    executor: str | None = None
+    """It is None for the default executor."""
 
 
 class Guard(NamedTuple):
@@ -79,6 +81,10 @@ class OvertakenError(EdgeschedError):
         super().__init__(
             "another edgesched command wrote at the same time, so this one stopped. Run it again"
         )
+
+
+class UnavailableError(EdgeschedError):
+    """Airflow did not answer, though it may later. What was read so far is not all of history."""
 
 
 class Source(ABC):
@@ -129,8 +135,17 @@ class Source(ABC):
     @abstractmethod
     def pools(self) -> dict[str, Pool]: ...
 
-    @abstractmethod
-    def parallelism(self) -> int: ...
+    def option(self, section: str, name: str) -> str | None:
+        """It is one of Airflow's settings, as far as it can be seen from here."""
+        from airflow.configuration import conf
+
+        return conf.get(section, name, fallback=None)
+
+    def version(self) -> str:
+        return version("apache-airflow-core")
+
+    def parallelism(self) -> int:
+        return int(self.option("core", "parallelism") or 0)
 
     @abstractmethod
     def scheduler_starts(self) -> list[float]:

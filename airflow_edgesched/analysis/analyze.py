@@ -20,6 +20,7 @@ from airflow_edgesched.planning.planner import plan_each
 from airflow_edgesched.planning.reasons import Cause, Reason
 from airflow_edgesched.planning.warm_up import compile_kernels
 from airflow_edgesched.scheduling.deployment import Deployment
+from airflow_edgesched.scheduling.queues import Service
 from airflow_edgesched.store import tags
 
 _SHORT_SEARCH = 1200
@@ -35,11 +36,22 @@ class Analysis:
     """Both are for the part of the deployment that gains most."""
     with_edges: dict[str, float] = field(default_factory=dict)
     caps: list[obstacles.Cap] = field(default_factory=list)
+    queue_pools: obstacles.QueuePools | None = None
+    pod_batch: obstacles.PodBatch | None = None
+    lowest_first: str | None = None
+    """This version of Airflow hands tasks to short queues lowest weight first."""
+    schedulers: int = 1
     waiters: obstacles.Waiters | None = None
     left_alone: dict[str, Reason] = field(default_factory=dict)
     """These DAGs must stay as written."""
     refusals: list[Reason] = field(default_factory=list)
     """Each DAG that got no plan has an entry here."""
+
+    @property
+    def capped(self) -> Report | None:
+        """It is the prediction with the pools, or the cap, that are advised first."""
+        advised = self.queue_pools or next(iter(self.caps), None)
+        return advised.report if advised else None
 
 
 def short_search(options: PlanOptions) -> PlanOptions:
@@ -104,7 +116,7 @@ def analyze(
         say("Planning")
     analysis = analyze_model(deployment, options, named, with_advice, survey.backtest)
     if with_advice and deployment.days:
-        analysis = _with_obstacles(analysis, deployment, options, survey.backtest)
+        analysis = _with_obstacles(analysis, deployment, options, survey)
     analysis.report = completed(analysis.report, survey, named)
     for dag_id in survey.stored.keys() & set(named):
         analysis.report.dags[dag_id].observed = observe(survey, dag_id)
@@ -112,20 +124,33 @@ def analyze(
 
 
 def _with_obstacles(
-    analysis: Analysis, deployment: Deployment, options: PlanOptions, backtest: Backtest
+    analysis: Analysis, deployment: Deployment, options: PlanOptions, survey: Survey
 ) -> Analysis:
-    summary, waiters = Summary(analysis.report), None
+    summary, waiters, backtest = Summary(analysis.report), None, survey.backtest
     if left := sum(reason.cause is Cause.COULD_DEADLOCK for reason in analysis.left_alone.values()):
         waiters = obstacles.waiters(deployment, short_search(options), backtest, left)
     # Where the model fits no DAG, its count of workers may be wrong too.
     if backtest.fits and len(backtest.misfits(backtest.fits)) == len(backtest.fits):
         return replace(analysis, waiters=waiters)
-    caps = [
-        cap
-        for cap in obstacles.caps(deployment, summary.waits, options, backtest)
-        if Summary(cap.report).gain > summary.gain + _WORTH_SAYING
-    ]
-    return replace(analysis, waiters=waiters, caps=caps)
+    dispatch, queues = survey.history.dispatch, deployment.days[-1].queues.values()
+
+    def helps(report: Report) -> bool:
+        return Summary(report).means[1] < summary.means[1] - _WORTH_SAYING * summary.means[0]
+
+    pools = obstacles.queue_pools(deployment, survey.modelled.queues, options, backtest)
+    pools = pools if pools and helps(pools.report) else None
+    caps = () if pools else obstacles.caps(deployment, summary.waits, options, backtest)
+    batch = obstacles.pod_batch(deployment, dispatch.pods_a_loop, short_search(options), backtest)
+    wrong_way = any(queue.service is Service.LOWEST_FIRST for queue in queues)
+    return replace(
+        analysis,
+        waiters=waiters,
+        caps=[cap for cap in caps if Summary(cap.report).gain > summary.gain + _WORTH_SAYING],
+        queue_pools=pools,
+        pod_batch=batch if batch and helps(batch.report) else None,
+        lowest_first=dispatch.version if wrong_way else None,
+        schedulers=max(len(survey.history.scheduler_starts), 1),
+    )
 
 
 def analyze_model(

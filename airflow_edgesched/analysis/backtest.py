@@ -8,6 +8,7 @@ import numpy as np
 from airflow_edgesched.analysis.chains import steps_to_end
 from airflow_edgesched.analysis.report import CLOSE, Explained, Fit
 from airflow_edgesched.clock import clock
+from airflow_edgesched.history.capacity.limits import Unexplained
 from airflow_edgesched.planning.reasons import Cause, Reason
 from airflow_edgesched.scheduling.compiled import Ints
 from airflow_edgesched.scheduling.deployment import Deployment
@@ -36,9 +37,9 @@ def as_it_ran(day: Workload) -> Workload:
 
 class Backtest:
     def __init__(
-        self, deployment: Deployment, unexplained: Mapping[str, float] | None = None
+        self, deployment: Deployment, unexplained: Mapping[str, Unexplained] | None = None
     ) -> None:
-        """`unexplained` has the seconds of a run that each DAG was queued for no known cause."""
+        """`unexplained` tells where each DAG's latest run waited."""
         self._deployment, self._unexplained = deployment, unexplained or {}
         pairs: dict[str, list[tuple[float, float]]] = {}
         self._latest: dict[str, tuple[Schedule, int, int]] = {}
@@ -88,14 +89,21 @@ class Backtest:
     def _cause(self, dag_id: str) -> str:
         if dag_id not in self._short:
             return "Its recorded runs were quicker than the limits and links in the model allow"
-        if (queued := self._unexplained.get(dag_id, 0.0)) > self.fits[dag_id].seconds / 2:
+        waits = self._unexplained.get(dag_id, Unexplained())
+        if waits.queued > self.fits[dag_id].seconds / 2:
             return (
-                f"Its tasks wait {clock(queued)} a run between being queued and starting, "
-                "and no number of worker slots explains that"
+                f"Its tasks wait {clock(waits.queued)} a run between being queued and starting, "
+                "and no number of worker slots explains that. Declare them in [edgesched] workers"
+            )
+        if waits.scheduled > self.fits[dag_id].seconds / 2:
+            return (
+                f"Its tasks stay scheduled for {clock(waits.scheduled)} a run, so the scheduler "
+                "holds them back. It may be slow, or have another [core] parallelism, pool size "
+                "or cap than is seen from here"
             )
         return (
-            "Its recorded runs waited for something that the model lacks. Check that "
-            "[core] parallelism is the same here as for the scheduler"
+            "Its tasks do not wait long for slots, so the time goes between them. They may wait "
+            "for something that the DAG does not declare, or for a slow scheduler loop"
         )
 
     def explained(self, dag_id: str) -> Explained | None:

@@ -15,13 +15,13 @@ from airflow_edgesched.scheduling.usage import Limit, held_by_own_cap, in_use, l
 _MATTERS = 0.05
 
 
-class Queue(NamedTuple):
+class Waiting(NamedTuple):
     limit: Limit
     waited: Floats
     """Each task waited this many seconds, if the limit had no room when it became ready."""
 
 
-def queues_of(schedule: Schedule) -> list[Queue]:
+def queues_of(schedule: Schedule) -> list[Waiting]:
     """One more queue, for `max_active_tasks`, stands for the caps of all runs."""
     day, starts, ends, ready = schedule.workload, schedule.starts, schedule.finishes, schedule.ready
     waits, found = starts - ready, []
@@ -30,11 +30,13 @@ def queues_of(schedule: Schedule) -> list[Queue]:
         full = (
             in_use(starts[tasks], ends[tasks], limit.slots, ready[tasks]) + limit.slots > limit.size
         )
-        found.append(Queue(limit, waits[tasks] * full))
+        found.append(Waiting(limit, waits[tasks] * full))
     if len(tasks := np.flatnonzero(held_by_own_cap(schedule))):
         caps = day.arrays.caps
         size = float(np.median(caps.room[caps.cap_of[tasks]]))
-        found.append(Queue(Limit(MAX_ACTIVE_TASKS, size, tasks, np.ones(len(tasks))), waits[tasks]))
+        found.append(
+            Waiting(Limit(MAX_ACTIVE_TASKS, size, tasks, np.ones(len(tasks))), waits[tasks])
+        )
     return found
 
 

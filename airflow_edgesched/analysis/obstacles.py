@@ -19,9 +19,12 @@ from airflow_edgesched.planning.parts import divide
 from airflow_edgesched.planning.planner import plan_each
 from airflow_edgesched.scheduling.deployment import PARALLELISM, Deployment
 from airflow_edgesched.scheduling.profile import Profile
+from airflow_edgesched.scheduling.queues import MAX_TIS_PER_QUERY, UNLIMITED, Service
 from airflow_edgesched.scheduling.replay import sizes_of, worker_limit
+from airflow_edgesched.scheduling.task import Task
 from airflow_edgesched.scheduling.workload import Workload
 
+DEFAULT_POOL = "default_pool"
 _NEARLY_ALL = 0.8
 """A pool must hold this share of a queue's work, or the broker would keep its queue."""
 
@@ -35,6 +38,23 @@ class Cap(NamedTuple):
     autoscaled: bool
     report: Report
     """It sets the cap with its plan against what runs today."""
+
+
+class QueuePools(NamedTuple):
+    """A new pool for each queue, which brings all the queues back to the scheduler."""
+
+    slots: dict[str, int]
+    """Each name stands for the queues that share workers."""
+    queues: dict[str, list[str]]
+    report: Report
+
+
+class PodBatch(NamedTuple):
+    """A larger `worker_pods_creation_batch_size`."""
+
+    today: int
+    size: int
+    report: Report
 
 
 class Waiters(NamedTuple):
@@ -62,7 +82,7 @@ def caps(
     """It caps the workers that tasks wait for most. `waits` has each limit's seconds a day."""
     day = max(deployment.days, key=len)
     queue = max(day.workers, key=lambda queue: waits.get(worker_limit(queue), 0.0), default="")
-    if not waits.get(worker_limit(queue)):
+    if not waits.get(worker_limit(queue)) or day.queues[queue].service is Service.BY_WEIGHT:
         return
     slots, report = day.workers[queue], None
     for name, covers_all in _holding(day, queue):
@@ -71,7 +91,60 @@ def caps(
             if not (report and covers_all):  # Two limits that hold the same tasks gain the same.
                 report = predicted(deployment.with_sizes({name: slots}, former), options, backtest)
             if report:
-                yield Cap(name, slots, worker_limit(queue), queue in day.scaling, report)
+                yield Cap(name, slots, worker_limit(queue), bool(day.queues[queue].scaling), report)
+
+
+def pool_name(queue: str) -> str:
+    return f"{queue.partition('+')[0]}_workers"
+
+
+def queue_pools(
+    deployment: Deployment, names: Mapping[str, str], options: PlanOptions, backtest: Backtest
+) -> QueuePools | None:
+    """The tasks of the default pool move to their queue's pool. `names` is `Modelled.queues`."""
+    day = max(deployment.days, key=len)
+    slots = {
+        name: queue.slots
+        for name, queue in day.queues.items()
+        if queue.slots < UNLIMITED and queue.service is not Service.BY_WEIGHT
+    }
+    pools = {name: pool_name(name) for name in slots if pool_name(name) not in deployment.sizes}
+    if len(set(names.values())) < 2 or not pools or DEFAULT_POOL not in deployment.sizes:
+        return None
+
+    def moved(task: Task) -> Task:
+        if task.queue not in pools or not 0 < task.demand.get(DEFAULT_POOL, 0) <= slots[task.queue]:
+            return task
+        demand = {pools[task.queue] if n == DEFAULT_POOL else n: s for n, s in task.demand.items()}
+        return replace(task, demand=demand)
+
+    sizes = {pool: slots[name] for name, pool in pools.items()}
+    days = tuple(
+        d.with_tasks(dict(zip(d.pools, d.capacity)) | sizes, map(moved, d.tasks), d.runs)
+        for d in deployment.days
+    )
+    former = dict.fromkeys(sizes, deployment.sizes[DEFAULT_POOL]) | dict(deployment.former_sizes)
+    report = predicted(replace(deployment, days=days, former_sizes=former), options, backtest)
+    queues = {name: sorted(q for q in names if names[q] == name) for name in pools}
+    return QueuePools({name: slots[name] for name in pools}, queues, report) if report else None
+
+
+def pod_batch(
+    deployment: Deployment, today: int, options: PlanOptions, backtest: Backtest
+) -> PodBatch | None:
+    """It predicts the runs if one loop could create the pods of all the tasks that it queues."""
+    day = deployment.days[-1]
+    if today >= (size := min(day.loop_size, MAX_TIS_PER_QUERY)) or not any(
+        queue.launch_interval for queue in day.queues.values()
+    ):
+        return None
+    queues = {
+        name: replace(queue, launch_interval=queue.launch_interval * today / size)
+        for name, queue in day.queues.items()
+    }
+    days = tuple(replace(d, queues=queues) for d in deployment.days)
+    report = predicted(replace(deployment, days=days), options, backtest)
+    return PodBatch(today, size, report) if report else None
 
 
 def _holding(day: Workload, queue: str) -> Iterator[tuple[str, bool]]:

@@ -14,7 +14,6 @@ from airflow_edgesched.airflow_io.source import Listing, Source
 from airflow_edgesched.airflow_io.state import DeploymentState
 from airflow_edgesched.analysis.backtest import Backtest
 from airflow_edgesched.analysis.comparison import Compared, compare
-from airflow_edgesched.history.capacity.limits import NO_LIMIT
 from airflow_edgesched.history.model import Modelled, build_model
 from airflow_edgesched.history.reading import History, read_history, window_start
 from airflow_edgesched.history.runs.recorded import RecordedRun
@@ -25,6 +24,7 @@ from airflow_edgesched.planning.later import Tolerance
 from airflow_edgesched.planning.options import PlanOptions
 from airflow_edgesched.planning.order import Order
 from airflow_edgesched.scheduling.deployment import Deployment
+from airflow_edgesched.scheduling.queues import UNLIMITED
 from airflow_edgesched.scheduling.workload import Workload, as_edges
 from airflow_edgesched.store import tags
 from airflow_edgesched.store.dag_structure import DagStructure
@@ -107,7 +107,7 @@ class Survey:
         former = {
             name: size for name, size in former.items() if size != (today | dict(pools or {}))[name]
         }
-        sizes = {name: NO_LIMIT if size < 0 else size for name, size in former.items()}
+        sizes = {name: UNLIMITED if size < 0 else size for name, size in former.items()}
         return self.modelled.deployment.with_sizes(pools or {}, sizes)
 
     @cached_property
@@ -129,7 +129,7 @@ class Survey:
         def former_sizes(day: Workload) -> dict[str, float]:
             due = dues[day.runs[0].id]
             then = [r for r in self.state.resizes if r.since <= due < (r.until or due + 1)]
-            return {resize.pool: NO_LIMIT if resize.was < 0 else resize.was for resize in then}
+            return {resize.pool: UNLIMITED if resize.was < 0 else resize.was for resize in then}
 
         return compare(past, planned, edges, former_sizes)
 

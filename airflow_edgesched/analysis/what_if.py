@@ -15,6 +15,7 @@ from airflow_edgesched.errors import InputError
 from airflow_edgesched.planning.parts import divide
 from airflow_edgesched.planning.planner import plan_each
 from airflow_edgesched.scheduling.deployment import PARALLELISM, Deployment
+from airflow_edgesched.scheduling.queues import Queue
 from airflow_edgesched.scheduling.rearrange import Placement, SourceDay, rearranged
 from airflow_edgesched.scheduling.workload import Workload
 from airflow_edgesched.store.deadlines import zone_of
@@ -38,6 +39,8 @@ class Answer(NamedTuple):
     today: Report
     changed: Report
     workers_known: bool
+    shared_with: dict[str, list[str]]
+    """Each queue that was asked about has its workers in common with these."""
 
 
 def answer_to(
@@ -55,7 +58,12 @@ def answer_to(
         for planned in plan_each(divide(deployment), options, None, survey.backtest.misfits):
             report.dags |= Preview(planned, survey.backtest).reports(None)
         reports.append(completed(report, survey, named))
-    return Answer(reports[0], reports[1], any(day.workers for day in changed.days))
+    queues = survey.modelled.queues
+    shared = {
+        queue: [other for other in queues if other != queue and queues[other] == queues[queue]]
+        for queue in change.workers
+    }
+    return Answer(reports[0], reports[1], any(day.workers for day in changed.days), shared)
 
 
 def _changed(survey: Survey, today: Deployment, change: Change) -> Deployment:
@@ -65,9 +73,7 @@ def _changed(survey: Survey, today: Deployment, change: Change) -> Deployment:
         if queue not in queues:
             raise InputError(f"no recorded task ran in a queue {queue!r}{nearest(queue, queues)}")
         workers[queues[queue]] = slots
-    days = [
-        replace(day, workers={**day.workers, **workers}) if workers else day for day in today.days
-    ]
+    days = [_with_workers(day, workers) if workers else day for day in today.days]
     if change.starts:
         moved = {run.dag for day in days for run in day.runs if not run.start_task}
         if missing := change.starts.keys() - moved:
@@ -77,6 +83,11 @@ def _changed(survey: Survey, today: Deployment, change: Change) -> Deployment:
         days = [_with_starts(survey, day, change.starts) for day in days]
     sizes = dict(change.pools) | ({PARALLELISM: change.parallelism} if change.parallelism else {})
     return replace(today, days=tuple(days)).with_sizes(sizes)
+
+
+def _with_workers(day: Workload, slots: Mapping[str, int]) -> Workload:
+    changed = {name: replace(day.queues.get(name, Queue(n)), slots=n) for name, n in slots.items()}
+    return replace(day, queues={**day.queues, **changed})
 
 
 def _with_starts(survey: Survey, day: Workload, starts: Mapping[str, time]) -> Workload:

@@ -1,17 +1,14 @@
 """What `analyze` says of the deployment as a whole, with the largest gain first."""
 
-import shlex
 from collections import Counter
 
 from airflow_edgesched.analysis.analyze import Analysis
 from airflow_edgesched.analysis.figures import named, sized
-from airflow_edgesched.analysis.obstacles import Cap, Waiters
-from airflow_edgesched.analysis.report import Report
 from airflow_edgesched.analysis.summary import Summary, described
+from airflow_edgesched.cli.remedies import from_to, show_remedies
 from airflow_edgesched.cli.terminal import Terminal
-from airflow_edgesched.clock import change, clock, counted, listed
+from airflow_edgesched.clock import clock, counted, listed
 from airflow_edgesched.planning.reasons import Cause
-from airflow_edgesched.scheduling.deployment import PARALLELISM
 
 _TOP_DEADLINES = 2
 
@@ -23,10 +20,7 @@ def show(terminal: Terminal, analysis: Analysis) -> None:
     count = len(report.forecasts)
     days = counted(report.days, "recorded day")
     terminal.say(f"{counted(count, 'DAG')}, from {days}. All times are simulated.", "bold")
-    if analysis.caps:
-        _show_caps(terminal, analysis.caps)
-    if analysis.waiters:
-        _show_waiters(terminal, analysis.waiters, summary.means[0])
+    show_remedies(terminal, analysis, summary.means[0])
     terminal.field("Limited by", _limit(summary))
     terminal.field("Order saves", _saving(analysis, summary))
     if (worth := analysis.worth) and worth.fewest < worth.size:
@@ -40,7 +34,7 @@ def show(terminal: Terminal, analysis: Analysis) -> None:
         for o in summary.offers[:2]
     ]
     terminal.field("More slots", " ".join(offers) or "They would not make runs end sooner.")
-    if summary.gain > 0 and count > 1 and not analysis.caps:
+    if summary.gain > 0 and count > 1 and not analysis.capped:
         advice = "All of them. No few DAGs give half of the saving by themselves."
         if first := analysis.first:
             advice = f"{listed(first.dag_ids)}. That alone gives {first.share:.0%} of the saving."
@@ -61,10 +55,6 @@ def show(terminal: Terminal, analysis: Analysis) -> None:
     terminal.say()
 
 
-def _from_to(before: float, after: float) -> str:
-    return f"from {clock(before)} to {clock(after)}, {change(before, after)}"
-
-
 def _limit(summary: Summary) -> str:
     if not (limit := summary.limit):
         if any(dag.fit and not dag.fit.fits for dag in summary.report.dags.values()):
@@ -78,12 +68,12 @@ def _limit(summary: Summary) -> str:
 def _saving(analysis: Analysis, summary: Summary) -> str:
     before, after = summary.means
     if summary.gain > 0.005:
-        text = f"The mean run time goes {_from_to(before, after)}."
+        text = f"The mean run time goes {from_to(before, after)}."
     else:
         text = f"Nothing, on a mean run time of {clock(before)}."
     text = (
         f"As things stand: {text[0].lower()}{text[1:]}"
-        if analysis.caps or analysis.waiters
+        if analysis.capped or analysis.waiters
         else text
     )
     left = [
@@ -93,64 +83,7 @@ def _saving(analysis: Analysis, summary: Summary) -> str:
     ]
     if left:
         return f"{text} {counted(len(left), 'DAG')} must stay as written. For one, {left[0]}."
-    if summary.gain <= 0.005 and not (analysis.waiters or analysis.caps):
+    if summary.gain <= 0.005 and not (analysis.waiters or analysis.capped):
         causes = Counter(map(str, analysis.refusals)).most_common(1)
         return f"{text} The cause: {causes[0][0] if causes else 'it is too small'}."
     return text
-
-
-def _show_caps(terminal: Terminal, caps: list[Cap]) -> None:
-    first = caps[0]
-    workers = sized(first.workers, first.slots) + " at the most" * first.autoscaled
-    terminal.field(
-        "Do this first",
-        f"Airflow queues more tasks than its {workers} can take. They then start in order of "
-        "arrival, whatever their weights.",
-    )
-    for cap in caps:
-        gain = f"the mean run time goes {_from_to(*Summary(cap.report).means)}"
-        if cap.limit == PARALLELISM:
-            start = "Or set" if cap is not first else "Opt all DAGs in, set"
-            terminal.field(
-                "", f"{start} [core] parallelism to {cap.slots}, and refresh at once: {gain}."
-            )
-        else:
-            terminal.field(
-                "",
-                f"With {sized(cap.limit, cap.slots)} and a plan, {gain}. Opt all DAGs in, and run:",
-            )
-            terminal.field(
-                "", f"edgesched refresh --pool {shlex.quote(f'{cap.limit}={cap.slots}')}", 2
-            )
-    terminal.field("", "Without a plan, such a cap can make runs much longer.")
-
-
-def _show_waiters(terminal: Terminal, waiters: Waiters, before: float) -> None:
-    names = waiters.undeclared + waiters.declared
-    terminal.field(
-        "In the way",
-        f"{counted(waiters.dags_left, 'DAG')} must stay as written, because another order could "
-        f"deadlock. These tasks hold a slot while they wait: {listed(names, 3)}.",
-    )
-    remedy = 'Give them mode="reschedule" or deferrable=True.'
-    if waiters.undeclared:
-        remedy = (
-            "If they wait for nothing that this Airflow runs, set [edgesched] waits_outside = "
-            f"{_patterns(waiters.undeclared)}. Otherwise {remedy[0].lower()}{remedy[1:]}"
-        )
-    terminal.field("", remedy)
-    if (after := _mean(waiters.report)) and after < before:
-        terminal.field("", f"The mean run time would then go {_from_to(before, after)}.")
-
-
-def _mean(report: Report) -> float:
-    return Summary(report).means[1]
-
-
-def _patterns(names: list[str]) -> str:
-    """One pattern for a task id that several DAGs have."""
-    counts = Counter(name.rpartition(".")[2] for name in names)
-    tasks = {name: name.rpartition(".")[2] for name in names}
-    patterns = (f"*.{task}" if counts[task] > 2 else name for name, task in tasks.items())
-    unique = list(dict.fromkeys(patterns))
-    return " ".join(unique[:4]) + " and so on (--json lists all)" * (len(unique) > 4)

@@ -4,12 +4,14 @@ from argparse import Namespace
 from typing import Any
 
 from airflow_edgesched.analysis.analyze import Analysis, analyze
+from airflow_edgesched.analysis.obstacles import QueuePools, pool_name
 from airflow_edgesched.analysis.report import DagReport, Report
 from airflow_edgesched.analysis.summary import described
 from airflow_edgesched.analysis.what_if import Change, answer_to
 from airflow_edgesched.cli import advice, what_if
 from airflow_edgesched.cli.command import by_name
 from airflow_edgesched.cli.deployment import open_source
+from airflow_edgesched.cli.remedies import cluster_policy
 from airflow_edgesched.cli.terminal import Terminal
 from airflow_edgesched.clock import change, clock
 
@@ -71,10 +73,19 @@ def _document(dag: DagReport, analysis: Analysis) -> dict[str, Any]:
         **(dag.forecast.model_dump(include=shown) if dag.forecast else {}),
         "after_with_edges": analysis.with_edges.get(dag.dag_id),
         "with_a_cap": capped,
+        "with_queue_pools": _with_queue_pools(analysis.queue_pools, dag.dag_id),
         "tasks_in_the_way": [name for name in waiters if name.startswith(f"{dag.dag_id}.")],
         "fit": dag.fit.model_dump() if dag.fit else None,
         "notes": dag.notes,
     }
+
+
+def _with_queue_pools(advice: QueuePools | None, dag_id: str) -> dict[str, Any] | None:
+    if not (advice and (dag := advice.report.dags.get(dag_id)) and dag.forecast):
+        return None
+    pools = {pool_name(name): slots for name, slots in advice.slots.items()}
+    predicted = dag.forecast.model_dump(include={"after", "deadline"})
+    return {"pools": pools, "cluster_policy": cluster_policy(advice), **predicted}
 
 
 def _today(report: Report, dag: DagReport) -> dict[str, Any]:
@@ -85,7 +96,7 @@ def _today(report: Report, dag: DagReport) -> dict[str, Any]:
 def _show_table(
     terminal: Terminal, dags: list[DagReport], analysis: Analysis, most: int | None
 ) -> None:
-    capped = analysis.caps[0].report.dags if analysis.caps else {}
+    capped = analysis.capped.dags if analysis.capped else {}
 
     def row(dag: DagReport) -> list[str]:
         if not (forecast := dag.forecast):

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import yaml
 
+from airflow_edgesched import settings
 from airflow_edgesched.airflow_io.source import Source, opted_in, require_dags, unknown_schema
 from airflow_edgesched.cli.terminal import Terminal
 from airflow_edgesched.errors import InputError
@@ -26,7 +27,9 @@ def open_source(url: str | None) -> Source:
     from airflow_edgesched.airflow_io.rest_client import RestClient
 
     login = (os.environ.get(f"EDGESCHED_{name}") for name in ("USERNAME", "PASSWORD", "TOKEN"))
-    return RestSource(RestClient(url, next(login), next(login), next(login)))
+    username, password, token = login
+    function = None if username or token else settings.token_function()
+    return RestSource(RestClient(url, username, password, token, token_function=function))
 
 
 def run_rollback(arguments: Namespace, terminal: Terminal) -> int:

@@ -45,6 +45,11 @@ class Terminal:
         ):
             self.say(line)
 
+    def code(self, text: str) -> None:
+        """Its lines are never wrapped, so that they can be copied."""
+        for line in text.splitlines():
+            self.say(f"{'':<{_LABEL_WIDTH + 2}}{line}")
+
     def note(self, text: object) -> None:
         """Progress and errors, on standard error."""
         self.errors.print(plain(text), soft_wrap=True)

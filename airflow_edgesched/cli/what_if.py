@@ -19,6 +19,12 @@ Pair = tuple[Forecast, Forecast]
 
 def show(terminal: Terminal, asked: Change, answer: Answer, dag_ids: Sequence[str]) -> None:
     today, changed = Summary(answer.today), Summary(answer.changed)
+    if today.report.forecasts and not changed.report.forecasts:
+        terminal.say(
+            f"With {_described(asked)}, the simulated runs never end: tasks that wait for others "
+            "take all the slots."
+        )
+        return
     if not changed.report.forecasts:
         terminal.say("No DAG has a finished run yet, so there is nothing to simulate.")
         return
@@ -34,6 +40,13 @@ def show(terminal: Terminal, asked: Change, answer: Answer, dag_ids: Sequence[st
         terminal.field(
             "Assumes", "A worker is free for every slot. Add --workers if that is not so."
         )
+    for queue, others in answer.shared_with.items():
+        if others:
+            terminal.field(
+                "Assumes",
+                f"Queue {queue} seems to share its workers with {listed(others)}, so that number "
+                "is for all of them. If it does not, declare each in [edgesched] workers.",
+            )
     terminal.field("Model", changed.fit)
 
     pairs = {

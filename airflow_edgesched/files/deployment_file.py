@@ -1,5 +1,6 @@
 """The workload file's second form: a whole deployment. docs/workload-files.md describes it."""
 
+import json
 from dataclasses import fields
 from typing import Any, TypeVar
 
@@ -13,12 +14,14 @@ from airflow_edgesched.files.schema import (
     DeploymentFile,
     Entry,
     OperatorEntry,
+    QueueEntry,
     RunEntry,
     ScalingEntry,
     mapping,
 )
 from airflow_edgesched.scheduling.deployment import Dag, Deployment, Operator
-from airflow_edgesched.scheduling.task import Run, Scaling
+from airflow_edgesched.scheduling.queues import MAX_TIS_PER_QUERY, Queue, Scaling
+from airflow_edgesched.scheduling.task import Run
 from airflow_edgesched.scheduling.workload import Workload
 
 FORMAT_VERSION = 4
@@ -33,7 +36,16 @@ _ADDED_IN = {
         "cooldown",
         "background",
     },
-    4: {"poke_interval", "any_upstream", "span"},
+    4: {
+        "poke_interval",
+        "any_upstream",
+        "span",
+        "queues",
+        "max_tis_per_query",
+        "importance",
+        "allowed_delay",
+        "allowed_share",
+    },
 }
 _Entry = TypeVar("_Entry", Dag, Operator, Run)
 
@@ -50,13 +62,7 @@ def deployment_document(deployment: Deployment) -> dict[str, Any]:
             {
                 "name": day.name,
                 "pools": entries.pools_of(day),
-                "workers": dict(day.workers),
-                **(
-                    {"scaling": {q: s._asdict() for q, s in day.scaling.items()}}
-                    if day.scaling
-                    else {}
-                ),
-                **({"cooldown": dict(day.cooldown)} if day.cooldown else {}),
+                **_queue_tables(day),
                 "runs": [_stated(run) for run in day.runs],
                 "tasks": entries.tasks_of(day),
             }
@@ -71,6 +77,22 @@ def deployment_document(deployment: Deployment) -> dict[str, Any]:
     stated = [document, *document["dags"], *document["operators"], *days]
     keys = set[str]().union(*stated, *(entry for d in days for entry in (*d["runs"], *d["tasks"])))
     return document | {"version": max([2, *(v for v, added in _ADDED_IN.items() if added & keys)])}
+
+
+def _queue_tables(day: Workload) -> dict[str, Any]:
+    """The tables that earlier versions have keep their part of each queue's description."""
+    queues, plain = day.queues.items(), Queue(1)
+    rest = {
+        name: {k: v for k in QueueEntry.model_fields if (v := getattr(q, k)) != getattr(plain, k)}
+        for name, q in queues
+    }
+    tables = {
+        "scaling": {name: queue.scaling._asdict() for name, queue in queues if queue.scaling},
+        "cooldown": {name: queue.cooldown for name, queue in queues if queue.cooldown},
+        "queues": json.loads(json.dumps({name: stated for name, stated in rest.items() if stated})),
+        "max_tis_per_query": day.loop_size != MAX_TIS_PER_QUERY and day.loop_size,
+    }
+    return {"workers": day.workers} | {key: table for key, table in tables.items() if table}
 
 
 def _stated(entry: Dag | Operator | Run) -> dict[str, Any]:
@@ -93,23 +115,34 @@ def from_deployment_document(document: dict[str, Any], name: str) -> Deployment:
 
 
 def _day(day: DayEntry, default_name: str) -> Workload:
+    if not day.max_tis_per_query:
+        raise InputError("`max_tis_per_query` must be at least 1")
+    tasks = entries.read_tasks(day.tasks, DayTaskEntry)
+    runs = _entries(day.runs, "runs", RunEntry, Run)
+    return Workload.of(
+        day.name or default_name, day.pools, tasks, runs, _queues(day), day.max_tis_per_query
+    )
+
+
+def _queues(day: DayEntry) -> dict[str, Queue]:
     if not all(day.workers.values()):
         raise InputError("a queue needs at least one worker slot")
-    for key, table in (("scaling", day.scaling), ("cooldown", day.cooldown)):
-        if unknown := [queue for queue in table if queue not in day.workers]:
+    for key in ("scaling", "cooldown", "queues"):
+        if unknown := [queue for queue in getattr(day, key) if queue not in day.workers]:
             raise InputError(f"`{key}` names {values.shown(unknown[0])}, which is not in `workers`")
     scaling = {
         queue: Scaling(**ScalingEntry.read(mapping(given, "`scaling`")).stated())
         for queue, given in day.scaling.items()
     }
-    cooldown = {queue: values.seconds(given, "`cooldown`") for queue, given in day.cooldown.items()}
-    tasks, runs = (
-        entries.read_tasks(day.tasks, DayTaskEntry),
-        _entries(day.runs, "runs", RunEntry, Run),
-    )
-    return Workload.of(
-        day.name or default_name, day.pools, tasks, runs, day.workers, scaling, cooldown
-    )
+    return {
+        name: Queue(
+            slots,
+            scaling=scaling.get(name),
+            cooldown=values.seconds(day.cooldown.get(name, 0), "`cooldown`"),
+            **QueueEntry.read(mapping(day.queues.get(name), "`queues`")).stated(),
+        )
+        for name, slots in day.workers.items()
+    }
 
 
 def _entries(given: Any, key: str, schema: type[Entry], kind: type[_Entry]) -> tuple[_Entry, ...]:

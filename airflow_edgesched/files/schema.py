@@ -1,6 +1,7 @@
 """What each entry of a workload file may hold. docs/workload-files.md describes the format."""
 
 from collections.abc import Callable
+from enum import StrEnum
 from functools import partial
 from typing import Annotated, Any, Self
 
@@ -9,8 +10,9 @@ from pydantic import BaseModel, BeforeValidator, ValidationError, ValidationInfo
 from airflow_edgesched import values
 from airflow_edgesched.errors import InputError
 from airflow_edgesched.files.document import is_blank
+from airflow_edgesched.scheduling.queues import MAX_TIS_PER_QUERY, Executor, Service
 
-UNLIMITED = -1
+NO_LIMIT = -1
 
 
 def mapping(value: Any, what: str) -> dict[str, Any]:
@@ -34,10 +36,16 @@ def _mode(value: Any, what: str) -> str:
     return mode
 
 
+def _one_of(choices: type[StrEnum], value: Any, what: str) -> StrEnum:
+    if (word := values.name(value, what)) not in list(choices):
+        raise InputError(f"{what} must be one of {', '.join(choices)}; not {values.shown(value)}")
+    return choices(word)
+
+
 def _sizes(kind: str, table: Any, what: str) -> dict[str, int]:
     def size(name: str, slots: Any) -> int:
         label = f"the size of {kind} {values.shown(name)}"
-        unlimited = values.whole(slots, label, signed=True) == UNLIMITED
+        unlimited = values.whole(slots, label, signed=True) == NO_LIMIT
         return values.MAX_WHOLE if unlimited else values.whole(slots, label)
 
     return {
@@ -157,6 +165,13 @@ class ScalingEntry(Entry):
     delay: Seconds
 
 
+class QueueEntry(Entry):
+    executor: Annotated[Executor, _read_by(partial(_one_of, Executor))] = Executor.OTHER
+    service: Annotated[Service, _read_by(partial(_one_of, Service))] = Service.BY_ARRIVAL
+    launch_interval: Seconds = 0.0
+    timeout: Seconds | None = None
+
+
 class DayEntry(Entry):
     """Its lists are read entry by entry, so that a message can name the one at fault."""
 
@@ -165,6 +180,8 @@ class DayEntry(Entry):
     workers: Annotated[dict[str, int], _read_by(partial(_sizes, "queue"))] = {}
     scaling: Table = {}
     cooldown: Table = {}
+    queues: Table = {}
+    max_tis_per_query: Whole = MAX_TIS_PER_QUERY
     runs: Any = None
     tasks: Any = None
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from statistics import median
 
 from airflow_edgesched.airflow_io.source import Pool
-from airflow_edgesched.history.capacity.limits import NO_LIMIT, Capacity, infer_capacity
+from airflow_edgesched.history.capacity.limits import Capacity, Unexplained, infer_capacity
 from airflow_edgesched.history.days.day_model import Knowledge, day_model
 from airflow_edgesched.history.days.new_dags import declared_waits, estimated_runs, first_runs
 from airflow_edgesched.history.days.phases import NOTHING, Needs
@@ -29,6 +29,7 @@ from airflow_edgesched.scheduling.deployment import (
     Deployment,
     Operator,
 )
+from airflow_edgesched.scheduling.queues import UNLIMITED
 from airflow_edgesched.scheduling.replay import with_sizes
 from airflow_edgesched.scheduling.workload import Workload
 from airflow_edgesched.store import tags
@@ -45,8 +46,8 @@ class Modelled:
     notes: dict[str, list[str]]
     queues: Mapping[str, str]
     """It gives, for each queue, the name that the model has for its workers."""
-    unexplained: dict[str, float]
-    """In a run of each DAG, tasks were queued for this many seconds that no limit explains."""
+    unexplained: dict[str, Unexplained]
+    """It tells where each DAG's latest run waited."""
 
 
 def build_model(
@@ -182,7 +183,7 @@ def _needs(
                 stuck[dag_id] = Reason(Cause.POOL_TOO_SMALL, task=task_id, pool=task.pool, **sizes)
             slots, cap = {}, {}
             if pool and (pool.slots >= task.pool_slots or pool.slots < 0):
-                limits[task.pool] = NO_LIMIT if pool.slots < 0 else pool.slots
+                limits[task.pool] = UNLIMITED if pool.slots < 0 else pool.slots
                 slots = {task.pool: task.pool_slots}
             if task.cap:
                 name = f"max_active_tis_per_dag ({dag_id}/{task_id})"

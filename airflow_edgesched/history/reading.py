@@ -10,7 +10,8 @@ from dataclasses import dataclass, field
 from pydantic import TypeAdapter
 
 from airflow_edgesched import settings
-from airflow_edgesched.airflow_io.source import Pool, Source
+from airflow_edgesched.airflow_io.dispatch_settings import DispatchSettings
+from airflow_edgesched.airflow_io.source import Pool, Source, UnavailableError
 from airflow_edgesched.errors import EdgeschedError
 from airflow_edgesched.history.runs.recorded import DagHistory, ran
 from airflow_edgesched.scheduling.rearrange import DAY
@@ -32,6 +33,9 @@ class History:
     asset_producers: dict[str, list[tuple[str, str]]]
     scheduler_starts: list[float] = field(default_factory=list)
     waits_outside: list[str] = field(default_factory=list)
+    dispatch: DispatchSettings = DispatchSettings()  # noqa: RUF009
+    workers: dict[str, int] = field(default_factory=dict)
+    """The user has declared these worker slots."""
     read_at: float = field(default_factory=lambda: time.time())
     dags: dict[str, DagHistory] = field(default_factory=dict)
     problems: dict[str, str] = field(default_factory=dict)
@@ -83,6 +87,8 @@ def read_history(
         source.asset_producers(),
         source.scheduler_starts(),
         settings.waits_outside(),
+        DispatchSettings.read(source.version(), source.option),
+        settings.workers(),
     )
     looks_back = set(planned)
     said = time.monotonic()
@@ -92,6 +98,8 @@ def read_history(
             said = time.monotonic()
         try:
             history.dags[dag_id] = read_dag(source, dag_id, since, dag_id in looks_back)
+        except UnavailableError:
+            raise
         except Exception as error:
             log.debug("Reading %s failed", dag_id, exc_info=error)
             history.problems[dag_id] = (
@@ -99,6 +107,8 @@ def read_history(
             )
     if history.problems and not history.dags and len(set(history.problems.values())) == 1:
         raise EdgeschedError(next(iter(history.problems.values())))
+    for dag_id, cause in history.problems.items():
+        say(f"{dag_id} could not be read, so the model lacks its load: {cause}")
     return history
 
 

@@ -5,6 +5,7 @@ import os
 import time
 from collections import Counter
 from collections.abc import Mapping
+from contextlib import suppress
 from statistics import median
 from typing import Any
 
@@ -55,6 +56,7 @@ def emit(gauges: Mapping[str, float | None]) -> None:
             for name, value in gauges.items():
                 if value is not None:
                     stats.gauge(f"edgesched.{name}", round(value, 4))
+            _flush()
     except Exception as error:
         log.warning("edgesched sent no metrics: %r", error)
 
@@ -79,4 +81,12 @@ def _airflows_stats() -> Any:
     if hasattr(stats, "initialize"):
         stats.initialize(factory=get_stats_factory(), export_legacy_names=False)
         return stats
-    return get_stats_factory()()
+    return get_stats_factory(stats.Stats)()  # type: ignore[call-arg]  # Airflow 3.2.
+
+
+def _flush() -> None:
+    """OpenTelemetry sends once a minute, and Airflow 3.1 does not make it send at exit."""
+    with suppress(ImportError):
+        from opentelemetry.metrics import get_meter_provider
+
+        getattr(get_meter_provider(), "force_flush", lambda: None)()

@@ -24,6 +24,9 @@ class EvaluationParams:
     """An order is judged on as many scenarios as hold this many tasks."""
     scenarios: tuple[int, int] = (64, 200)
     """That number of scenarios stays within these."""
+    for_rare_runs: int = 8
+    """The upper limit is this many times higher if a DAG runs on few days, or at any time. Few
+    scenarios show what such a run meets."""
     few_scenarios: int = 32
     """This many do for an estimate, and where no two orders have to be told apart."""
     least_margin: float = 0.4
@@ -99,7 +102,9 @@ class Evaluator:
         self, constraints: Constraints, random: np.random.Generator, few_scenarios: bool = False
     ) -> None:
         self.constraints, self.problem = constraints, constraints.problem
-        count = int(np.clip(EVALUATION.tasks // self.problem.tasks_a_day, *EVALUATION.scenarios))
+        least, most = EVALUATION.scenarios
+        most *= EVALUATION.for_rare_runs if self.problem.has_rare_runs else 1
+        count = int(np.clip(EVALUATION.tasks // self.problem.tasks_a_day, least, most))
         if few_scenarios or self.problem.estimate:
             count = EVALUATION.few_scenarios
         self.objective = Objective(draw(self.problem, random, count), constraints.unchanged)

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from airflow_edgesched.scheduling.compiled import Bools, Floats, Ints, inlined
-from airflow_edgesched.scheduling.dispatch import ENDS, STARTS
+from airflow_edgesched.scheduling.compiled import Floats, Ints, inlined
+from airflow_edgesched.scheduling.dispatch import ENDS, QUEUED_FOR
 
 
 class Shape(IntEnum):
@@ -40,8 +40,9 @@ class Reading(NamedTuple):
     limit: float = np.inf
     operator: int = -1
     """If there is one, this operator has a measure of its own."""
-    from_start: bool = False
-    """The origin task's start is the origin, and not its end."""
+    origin_row: int = ENDS
+    """With `STARTS`, the origin task's start is the origin. With `QUEUED_FOR`, the origin lies
+    before its end by the time for which it was queued."""
 
 
 class Readings(NamedTuple):
@@ -55,7 +56,7 @@ class Readings(NamedTuple):
     origin_task: Ints
     onset: Floats
     limit: Floats
-    from_start: Bools
+    origin_row: Ints
 
     @classmethod
     def of(cls, found: Sequence[tuple[int, Shape, Reading]]) -> "Readings":
@@ -70,7 +71,7 @@ class Readings(NamedTuple):
             np.array([r.origin_task for r in readings], np.int64),
             np.array([r.onset for r in readings], float),
             np.array([r.limit for r in readings], float),
-            np.array([r.from_start for r in readings], bool),
+            np.array([r.origin_row for r in readings], np.int64),
         )
 
 
@@ -84,7 +85,9 @@ def last_end(readings: Readings, at: int, timeline: Floats) -> float:
 
 @inlined
 def origin_of(readings: Readings, at: int, timeline: Floats) -> float:
-    task, row = readings.origin_task[at], STARTS if readings.from_start[at] else ENDS
+    task, row = readings.origin_task[at], readings.origin_row[at]
+    if row == QUEUED_FOR:
+        return timeline[ENDS, task] - timeline[QUEUED_FOR, task]
     return timeline[row, task] if task >= 0 else readings.origin[at]
 
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from airflow_edgesched.scheduling.compiled import Bools, Floats, Ints
+from airflow_edgesched.scheduling.compiled import Bools, Ints
 from airflow_edgesched.scheduling.graph import unrelated_to, with_ancestors
 from airflow_edgesched.scheduling.profile import Profile
 from airflow_edgesched.scheduling.replay import replay, run_times
@@ -43,7 +43,7 @@ class PossiblePolls:
         usual = total / np.maximum(np.bincount(profile.dag_of, working, dags), 1)
         brief = np.minimum(POLLS.quick_seconds, POLLS.quick_share * usual[profile.dag_of])
         self.quick = working & ~cleared & (profile.duration <= brief) & (deployment.latency > 0)
-        self.pairs = self._pairs(self._gatekeepers(brief))
+        self.pairs = self._pairs(self._gatekeepers())
         """Each day lists pairs of a task that may be a supplier, and a poll that must follow it."""
         self.suppliers = np.zeros(len(working), bool)
         """It marks those suppliers' operators, and all that is upstream of them."""
@@ -62,10 +62,10 @@ class PossiblePolls:
             for n in np.flatnonzero(np.bincount(group, polls[users]) > room)
         ]
 
-    def _gatekeepers(self, brief: Floats) -> Bools:
+    def _gatekeepers(self) -> Bools:
         """A poll has real work below it, and what follows a poll does not run beside it."""
         profile = self._profile
-        found = self.quick & (profile.tail - profile.duration > brief / POLLS.quick_share)
+        found = self.quick & (profile.duration < POLLS.quick_share * profile.tail)
         for day, operator in zip(profile.deployment.days, profile.deployment.operator_of):
             found[operator[day.waits[:, 1]]] = False  # We know what these wait for.
         before, after = profile.edges[~profile.is_link].T

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from airflow_edgesched.planning.day_view import DayView
-from airflow_edgesched.planning.durations import Durations
+from airflow_edgesched.planning.durations import DURATIONS, Durations
 from airflow_edgesched.planning.measures import Readings
 from airflow_edgesched.planning.polls import PossiblePolls
 from airflow_edgesched.planning.promises import PROMISES, Promise
@@ -62,6 +62,12 @@ class Problem:
         self.tasks_a_day = sum(map(len, deployment.days)) / len(deployment.days)
         self.run_ranks = [run_ranks(day) for day in deployment.days]
         self._edges: dict[tuple[int, int, int], Ints] = {}
+
+    @property
+    def has_rare_runs(self) -> bool:
+        runs_a_day, days = self.profile.runs_a_day, self.deployment.days
+        seldom = ((runs_a_day > 0) & (runs_a_day < DURATIONS.rare_share)).any()
+        return bool(seldom) or any(run.span for day in days for run in day.runs)
 
     def edges_on(self, day: int, edges: Ints) -> Ints:
         """It turns edges between operators into edges between that day's tasks."""

@@ -16,6 +16,7 @@ from airflow_edgesched.planning.later import LATER, Tolerance
 from airflow_edgesched.planning.measures import Reading, Shape
 from airflow_edgesched.scheduling.compiled import Floats
 from airflow_edgesched.scheduling.deployment import Operator
+from airflow_edgesched.scheduling.dispatch import QUEUED_FOR, STARTS
 
 FEW_DAGS = 16
 """Up to this many DAGs, one estimate that is off moves a run a lot, and one move can be judged."""
@@ -91,6 +92,23 @@ class NoTimeoutReached(NoTimeout):
     more_risk = 0.01
 
 
+class NoTimeoutInTheQueue(NoTimeout):
+    """No task stays queued so long that Airflow fails it. Waiting in the scheduler is harmless."""
+
+    harm = "keep a task of {} queued for so long that Airflow could fail it"
+
+    def readings(self, day: DayView) -> Iterator[Reading]:
+        workload, dag_of = day.workload, day.deployment.dag_of[day.operator_of]
+        for number, queue in enumerate(workload.queues.values()):
+            if queue.timeout:
+                served = (workload.arrays.links.queue_of == number) & ~workload.background
+                onset, limit = self.onset * queue.timeout, queue.timeout
+                for task in np.flatnonzero(served).tolist():
+                    yield Reading(
+                        int(dag_of[task]), [task], 0.0, task, onset, limit, -1, QUEUED_FOR
+                    )
+
+
 class SuppliersBeforePolls(NoTimeoutReached):
     """Quick tasks that could fill a limit do not start before what they may be polling for."""
 
@@ -100,7 +118,9 @@ class SuppliersBeforePolls(NoTimeoutReached):
         for supplier, poll in day.polls.pairs[day.number].tolist():
             operator = int(day.operator_of[supplier])
             dag = int(day.deployment.dag_of[operator])
-            yield Reading(dag, [supplier], 0.0, poll, limit=0.0, operator=operator, from_start=True)
+            yield Reading(
+                dag, [supplier], 0.0, poll, limit=0.0, operator=operator, origin_row=STARTS
+            )
 
 
 class NoLongerWait(NoTimeout):
@@ -234,6 +254,7 @@ PROMISES: list[Promise] = [
     DeadlineMet(),
     NoTimeout(),
     NoTimeoutReached(),
+    NoTimeoutInTheQueue(),
     NoLongerWait(),
     SuppliersBeforePolls(),
 ]
@@ -245,6 +266,6 @@ def _waits(day: DayView) -> Iterator[tuple[Operator, Reading]]:
     for task in np.unique(day.workload.waits[:, 1]).tolist():
         at = int(day.operator_of[task])
         reading = Reading(
-            int(deployment.dag_of[at]), [task], 0.0, task, operator=at, from_start=True
+            int(deployment.dag_of[at]), [task], 0.0, task, operator=at, origin_row=STARTS
         )
         yield deployment.operators[at], reading

@@ -13,7 +13,7 @@ from airflow_edgesched.planning.order import Order
 from airflow_edgesched.planning.problem import Problem
 from airflow_edgesched.scheduling.arrays import DayArrays
 from airflow_edgesched.scheduling.compiled import Floats, Ints, in_threads, kernel
-from airflow_edgesched.scheduling.dispatch import dispatch
+from airflow_edgesched.scheduling.dispatch import ROWS, dispatch
 from airflow_edgesched.scheduling.simulator import Schedule, simulate
 from airflow_edgesched.scheduling.workload import Workload
 
@@ -134,7 +134,7 @@ def _measure(
     sums: Floats,
 ) -> tuple[Floats, Ints]:
     size = len(operator)
-    ranking, timelines = np.empty(size, np.int64), np.empty((len(durations), 2, size))
+    ranking, timelines = np.empty(size, np.int64), np.empty((len(durations), ROWS, size))
     logs = np.empty((len(durations), 2 * size), np.int64)
     first_place = np.zeros(len(level) + 1, np.int64)
     for task in range(size):

@@ -42,6 +42,8 @@ from airflow_edgesched.store.record import Record
 
 _DESCRIPTION = "Kept by airflow-edgesched. Change it with `edgesched refresh` or `rollback`."
 _Result = TypeVar("_Result")
+PATIENCE = 5.0
+"""A writer that has changed nothing for this many seconds is taken to be dead."""
 _ATTEMPTS = 3
 """A command that is overtaken looks at Airflow again, up to this many times."""
 
@@ -73,7 +75,7 @@ class ChangeSet:
 def commit(source: Source, prepare: Callable[[Snapshot], tuple[ChangeSet, _Result]]) -> _Result:
     """`prepare` checks what Airflow holds now, and says what to write and what to return."""
     for _ in range(_ATTEMPTS):
-        snapshot = Snapshot(source.read_variables(KEY_PREFIX), source.pools())
+        snapshot = Snapshot(_once_quiet(source), source.pools())
         changes, result = prepare(snapshot)
         writer = _Writer(source, snapshot)
         try:
@@ -83,6 +85,16 @@ def commit(source: Source, prepare: Callable[[Snapshot], tuple[ChangeSet, _Resul
         writer.finish(changes)
         return result
     raise OvertakenError
+
+
+def _once_quiet(source: Source) -> Mapping[str, str]:
+    """It reads the Variables once another writer has ended, or seems to have died."""
+    variables, changed_at = source.read_variables(KEY_PREFIX), time.monotonic()
+    while DeploymentState.read(variables).writer and time.monotonic() - changed_at < PATIENCE:
+        time.sleep(PATIENCE / 10)
+        if (now := source.read_variables(KEY_PREFIX)) != variables:
+            variables, changed_at = now, time.monotonic()
+    return variables
 
 
 class _Writer:

@@ -8,10 +8,11 @@ import numpy as np
 from airflow_edgesched.scheduling.compiled import Bools, Floats, Ints, Small
 from airflow_edgesched.scheduling.graph import Graph, rows
 from airflow_edgesched.scheduling.lanes import Demands, Lanes
-from airflow_edgesched.scheduling.task import Run, Scaling, Task
+from airflow_edgesched.scheduling.queues import Queue, Scaling, Service
+from airflow_edgesched.scheduling.task import Run, Task
 
-MAX_TIS_PER_QUERY = 16
-"""The most that one loop queues. If none of that many fits, the scheduler asks for others."""
+BY_ARRIVAL, LOWEST_FIRST, BY_WEIGHT = range(3)
+"""Kernels cannot read an enum, so they get each `Service` as its position."""
 
 
 class Links(NamedTuple):
@@ -31,6 +32,9 @@ class Links(NamedTuple):
     scaling_delay: Floats
     cooldown: Floats
     poke_interval: Floats
+    launch_interval: Floats
+    service: Ints
+    loop_size: int
 
 
 class Caps(NamedTuple):
@@ -91,31 +95,41 @@ def build_links(
     tasks: Sequence[Task],
     waits: Ints,
     triggers: Ints,
-    workers: Mapping[str, int],
-    scaling: Mapping[str, Scaling],
-    cooldown: Mapping[str, float],
+    queues: Mapping[str, Queue],
+    loop_size: int,
 ) -> Links:
     size, none, no_times = len(tasks), np.empty(0, np.int64), np.empty(0)
-    if not (len(waits) or len(triggers) or workers):
-        return Links(none, none, none, no_times, none, none, none, none, none, *[no_times] * 3)
-    queues: dict[str | None, int] = {name: number for number, name in enumerate(workers)}
-    scalers = [scaling.get(queue, Scaling(size, 0.0)) for queue, size in workers.items()]
+    if not (len(waits) or len(triggers) or queues):
+        return Links(
+            none, none, none, no_times, none, none, none, none, none,
+            no_times, no_times, no_times, no_times, none, loop_size,
+        )  # fmt: skip
+    numbers: dict[str | None, int] = {name: number for number, name in enumerate(queues)}
+    scalers = [queue.scaling or Scaling(queue.slots, 0.0) for queue in queues.values()]
     return Links(
         *rows(size, waits),
         np.bincount(waits[:, 1], minlength=size),
         np.array([task.poll for task in tasks], float),
         *rows(size, triggers),
-        np.array([queues.get(task.queue, -1) for task in tasks], np.int64),
-        np.array(list(workers.values()), np.int64),
+        np.array([numbers.get(task.queue, -1) for task in tasks], np.int64),
+        np.array([queue.slots for queue in queues.values()], np.int64),
         np.array([scaler.least for scaler in scalers], np.int64),
         np.array([scaler.delay for scaler in scalers], float),
-        np.array([cooldown.get(queue, 0.0) for queue in workers], float),
+        np.array([queue.cooldown for queue in queues.values()], float),
         np.array([task.poke_interval for task in tasks], float),
+        np.array([queue.launch_interval for queue in queues.values()], float),
+        np.array([list(Service).index(queue.service) for queue in queues.values()], np.int64),
+        loop_size,
     )
 
 
 def build_caps(
-    tasks: Sequence[Task], runs: Sequence[Run], run_of: Ints, demands: Demands, lanes: Lanes
+    tasks: Sequence[Task],
+    runs: Sequence[Run],
+    run_of: Ints,
+    demands: Demands,
+    lanes: Lanes,
+    loop_size: int,
 ) -> Caps:
     size, none = len(tasks), np.empty(0, np.int64)
     if not runs:
@@ -133,7 +147,7 @@ def build_caps(
     # The scheduler leaves out the tasks of a full pool. So only a task that needs several slots,
     # or has a cap of its own beside its pool and `parallelism`, can be blocked and still be seen.
     can_hide = (lanes.need > 1) | (np.bincount(demands.task, minlength=size) > 2)
-    narrow = np.isin(run_of, run_of[counted & can_hide]) & (room < MAX_TIS_PER_QUERY)[run_of]
+    narrow = np.isin(run_of, run_of[counted & can_hide]) & (room < loop_size)[run_of]
     members = np.flatnonzero(narrow & counted)
     pool_of = np.full(size, len(lanes.capacity) - 1)
     is_first = np.diff(demands.task, prepend=-1) > 0

@@ -1,13 +1,14 @@
-"""Hands queued tasks to workers while the simulator runs, in order of arrival.
+"""Hands queued tasks to workers while the simulator runs, in the order of their queue.
 
-A worker may need a cooldown after each task. What is left of it counts as the next task's time.
+A worker may need a cooldown after each task, and a pod may wait for its turn to be created. What is
+left of either counts as the next task's time.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from airflow_edgesched.scheduling.arrays import Links
+from airflow_edgesched.scheduling.arrays import BY_WEIGHT, LOWEST_FIRST, Links
 from airflow_edgesched.scheduling.compiled import Bools, Floats, Ints, inlined, step
 from airflow_edgesched.scheduling.events import Stack, append
 from airflow_edgesched.scheduling.ready_set import NONE
@@ -18,7 +19,7 @@ minutes."""
 
 
 class Brokers(NamedTuple):
-    """The last two arrays have an entry for each task, and the others one for each queue."""
+    """The last three arrays have an entry for each task, and the others one for each queue."""
 
     idle: Ints
     absent: Ints
@@ -31,7 +32,10 @@ class Brokers(NamedTuple):
     """This many idle slots have had a task. Those tasks form a list, in the order of their ends."""
     first_done: Ints
     last_done: Ints
+    next_launch: Floats
     following: Ints
+    turn: Ints
+    """Of the tasks in one queue, that with the lowest turn starts first."""
     held_back: Floats
 
 
@@ -42,18 +46,30 @@ def empty_brokers(links: Links) -> Brokers:
         links.workers.copy(), np.zeros(queues, np.int64), np.zeros(queues, np.bool_),
         np.full(queues, -np.inf), np.full(queues, NONE), np.full(queues, NONE),
         np.zeros(queues, np.int64), np.full(queues, NONE), np.full(queues, NONE),
-        np.empty(tasks, np.int64), np.zeros(tasks),
+        np.zeros(queues), np.empty(tasks, np.int64), np.empty(tasks, np.int64), np.zeros(tasks),
     )  # fmt: skip
 
 
 @step
-def enqueue(brokers: Brokers, queue: int, task: int) -> None:
-    brokers.following[task] = NONE
-    if brokers.first_queued[queue] == NONE:
+def enqueue(brokers: Brokers, links: Links, task: int, rank: int, loop: int) -> None:
+    """`loop` counts the scheduler's loops, and `rank` is the task's place in the order."""
+    queue, turn = links.queue_of[task], 0
+    if links.service[queue] == BY_WEIGHT:
+        turn = rank
+    elif links.service[queue] == LOWEST_FIRST:
+        turn = (loop << 32) - rank
+    before, after = NONE, brokers.first_queued[queue]
+    if after != NONE and brokers.turn[brokers.last_queued[queue]] <= turn:
+        before, after = brokers.last_queued[queue], NONE
+    while after != NONE and brokers.turn[after] <= turn:
+        before, after = after, brokers.following[after]
+    brokers.turn[task], brokers.following[task] = turn, after
+    if before == NONE:
         brokers.first_queued[queue] = task
     else:
-        brokers.following[brokers.last_queued[queue]] = task
-    brokers.last_queued[queue] = task
+        brokers.following[before] = task
+    if after == NONE:
+        brokers.last_queued[queue] = task
 
 
 @step
@@ -74,6 +90,10 @@ def serve(
             brokers.held_back[task] = max(ends[before] + links.cooldown[queue] - now, 0.0)
             brokers.first_done[queue] = brokers.following[before]
             used_idle[queue] -= 1
+        if links.launch_interval[queue]:
+            launch = max(brokers.next_launch[queue], now + brokers.held_back[task])
+            brokers.held_back[task] = launch - now
+            brokers.next_launch[queue] = launch + links.launch_interval[queue]
         idle[queue] -= 1
     if brokers.absent[queue] and brokers.first_queued[queue] != NONE and not brokers.coming[queue]:
         brokers.coming[queue] = True

@@ -7,7 +7,7 @@ and never reserves, so small tasks pass a large one that waits:
     A and C take 1, B takes 2    slot 2   C . . B B
 
 A task that has its slots may still wait twice while it holds them: for a worker, in the order of
-arrival, and then for the tasks that it waits for. If nothing can end, that is a deadlock.
+its queue, and then for the tasks that it waits for. If nothing can end, that is a deadlock.
 """
 
 from typing import NamedTuple
@@ -43,8 +43,9 @@ from airflow_edgesched.scheduling.ready_set import (
 )
 from airflow_edgesched.scheduling.run_caps import CapState, empty_caps, is_hidden, make_room, park
 
-STARTS, ENDS = 0, 1
-"""The rows of the table that `dispatch` fills."""
+ROWS = 3
+STARTS, ENDS, QUEUED_FOR = range(ROWS)
+"""The rows of the table that `dispatch` fills. The last is only for the tasks that have a queue."""
 
 
 class _State(NamedTuple):
@@ -54,6 +55,8 @@ class _State(NamedTuple):
     durations: Floats
     starts: Floats
     ends: Floats
+    queued_for: Floats
+    loops: Ints
     log: Stack
     events: Events
     dependencies: Dependencies
@@ -85,10 +88,11 @@ def dispatch(
     means first ready, first served. Unless `log` is empty, it gets the events in their order: the
     task for a start, and `~task` for an end.
     """
-    size, lanes, sizes = len(durations), day.lanes, np.zeros((5, 1), np.int64)
+    size, lanes, sizes = len(durations), day.lanes, np.zeros((6, 1), np.int64)
     most_events, tasks = size + len(day.links.workers) + 1, np.empty((3, size), np.int64)
     state = _State(
-        durations, timeline[STARTS], timeline[ENDS], Stack(log, sizes[0]),
+        durations, timeline[STARTS], timeline[ENDS], timeline[QUEUED_FOR], sizes[5],
+        Stack(log, sizes[0]),
         Events(np.empty(most_events), np.empty(most_events, np.int64), sizes[1]),
         all_dependencies(day, added), empty_ready_set(lanes),
         empty_caps(day.caps, lanes.first_word[-1] << 6), empty_brokers(day.links),
@@ -108,7 +112,7 @@ def _run(day: DayArrays, state: _State, order: Ints, lag: float) -> float:
     ranked, released, ended, now, makespan = len(order), 0, 0, 0.0, 0.0
     while True:
         ranked = _schedule(day, state, now, len(order) == 0, ranked)
-        _queue(day, state)
+        _queue(day, state, now)
         _start(day, state, now)
         if state.events.size[0] == 0 and released == len(day.timed):
             return makespan if ended == len(state.durations) else np.inf
@@ -154,9 +158,9 @@ def _schedule(day: DayArrays, state: _State, now: float, by_arrival: bool, ranke
 
 
 @step
-def _queue(day: DayArrays, state: _State) -> None:
+def _queue(day: DayArrays, state: _State, now: float) -> None:
     """Each ready task that fits takes its slots, and goes to its queue."""
-    lanes, caps, ready = day.lanes, day.caps, state.ready
+    lanes, caps, ready, queued = day.lanes, day.caps, state.ready, 0
     for lane in range(len(state.head)):
         state.head[lane] = ready.top_word[lane] << 6
     while True:
@@ -179,7 +183,9 @@ def _queue(day: DayArrays, state: _State) -> None:
                 state.caps.is_ready[task] = False
         _use_slots(lanes, state.used, task, 1.0)
         if len(state.awaiting) and day.links.queue_of[task] != NONE:
-            enqueue(state.brokers, day.links.queue_of[task], task)
+            state.loops[0] += queued % day.links.loop_size == 0
+            state.queued_for[task], queued = -now, queued + 1
+            enqueue(state.brokers, day.links, task, ready.rank_at[place], state.loops[0])
         else:
             append(state.starting, task)
 
@@ -196,6 +202,8 @@ def _start(day: DayArrays, state: _State, now: float) -> None:
         if len(state.log.items):
             append(state.log, task)
         if len(state.awaiting):
+            if links.queue_of[task] != NONE:
+                state.queued_for[task] += now + state.brokers.held_back[task]
             for link in range(links.first_triggered[task], links.first_triggered[task + 1]):
                 unmet[links.triggered[link]] -= 1
                 if unmet[links.triggered[link]] == 0:

@@ -90,12 +90,18 @@ def with_sizes(day: Workload, sizes: Mapping[str, float]) -> Workload:
     if all(sizes.get(name, size) == size for name, size in sizes_of(day).items()):
         return day
     capacity = np.array([sizes.get(*pair) for pair in zip(day.pools, day.capacity)], float)
-    workers = {q: int(sizes.get(worker_limit(q), size)) for q, size in day.workers.items()}
-    result = replace(day, capacity=capacity, workers=workers)
+    queues = {
+        name: replace(queue, slots=int(sizes.get(worker_limit(name), queue.slots)))
+        for name, queue in day.queues.items()
+    }
+    result = replace(day, capacity=capacity, queues=queues)
     result.__dict__.update(graph=day.graph, run_of=day.run_of)
     return result
 
 
 def unlimited(day: Workload) -> Workload:
     """Without the limits that DAGs share. Each run keeps its own `max_active_tasks`."""
-    return resized(day, dict.fromkeys([*day.pools, *map(worker_limit, day.workers)], 1e9))
+    roomy = resized(day, dict.fromkeys([*day.pools, *map(worker_limit, day.workers)], 1e9))
+    links = roomy.arrays.links._replace(launch_interval=np.zeros(len(day.queues)))
+    roomy.__dict__["arrays"] = roomy.arrays._replace(links=links)
+    return roomy

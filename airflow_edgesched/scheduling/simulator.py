@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from airflow_edgesched.scheduling.compiled import Floats, Ints
-from airflow_edgesched.scheduling.dispatch import ENDS, STARTS, dispatch
+from airflow_edgesched.scheduling.dispatch import ENDS, ROWS, STARTS, dispatch
 from airflow_edgesched.scheduling.graph import ready_times
 from airflow_edgesched.scheduling.workload import Workload, as_edges
 
@@ -41,7 +41,7 @@ class Schedule:
 
 def simulate(workload: Workload, order: Ints, edges: Ints = NO_EDGES, lag: float = 0.0) -> Schedule:
     """`lag` is what each added edge costs: the time between its first task's end and its second."""
-    timeline = np.zeros((2, len(workload)))
+    timeline = np.zeros((ROWS, len(workload)))
     order = np.ascontiguousarray(order, np.int64)
     arrays, no_log = workload.arrays, order[:0]
     makespan = dispatch(arrays, workload.durations, order, edges, float(lag), timeline, no_log)

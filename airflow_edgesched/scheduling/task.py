@@ -3,7 +3,6 @@
 import math
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 from airflow_edgesched.errors import InputError
 
@@ -62,13 +61,6 @@ class Run:
     span: float = 0.0
     """Someone starts it at any time within this long after `due`. Its `start_task` takes that
     time."""
-
-
-class Scaling(NamedTuple):
-    """An autoscaler. A quiet queue has `least` worker slots, and gets all of them after `delay`."""
-
-    least: int
-    delay: float
 
 
 def check_task(

@@ -4,7 +4,7 @@ import numpy as np
 
 from airflow_edgesched.scheduling.arrays import DayArrays
 from airflow_edgesched.scheduling.compiled import Floats, Ints, kernel
-from airflow_edgesched.scheduling.dispatch import dispatch
+from airflow_edgesched.scheduling.dispatch import ROWS, dispatch
 from airflow_edgesched.scheduling.graph import path_to_leaf
 from airflow_edgesched.scheduling.simulator import Schedule
 
@@ -29,7 +29,7 @@ def makespans_with_each(
 def _try_each(
     arrays: DayArrays, known: Floats, actual: Floats, order: Ints, by_path: bool, candidates: Ints
 ) -> Floats:
-    makespans, timeline = np.empty(len(candidates)), np.empty((2, len(known)))
+    makespans, timeline = np.empty(len(candidates)), np.empty((ROWS, len(known)))
     length, no_log = path_to_leaf(arrays.graph, known), np.empty(0, np.int64)
     for at in range(len(candidates)):
         before, after = candidates[at]

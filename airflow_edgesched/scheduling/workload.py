@@ -14,7 +14,8 @@ from airflow_edgesched.scheduling.arrays import DayArrays, build_arrays, build_c
 from airflow_edgesched.scheduling.compiled import Bools, Floats, Ints
 from airflow_edgesched.scheduling.graph import Graph, build_graph
 from airflow_edgesched.scheduling.lanes import Demands, build_lanes
-from airflow_edgesched.scheduling.task import Run, Scaling, Task, check_task
+from airflow_edgesched.scheduling.queues import MAX_TIS_PER_QUERY, Queue
+from airflow_edgesched.scheduling.task import Run, Task, check_task
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +37,10 @@ class Workload:
     release: Floats
     background: Bools
     runs: tuple[Run, ...] = ()
-    workers: Mapping[str, int] = field(default_factory=dict)
-    """Worker slots by queue. A queue that is not listed always has a free worker."""
-    scaling: Mapping[str, Scaling] = field(default_factory=dict)
-    cooldown: Mapping[str, float] = field(default_factory=dict)
-    """By queue: the seconds after a task's end for which its worker slot takes no other."""
+    queues: Mapping[str, Queue] = field(default_factory=dict)
+    """A task whose queue is not listed always starts at once."""
+    loop_size: int = MAX_TIS_PER_QUERY
+    """This is `max_tis_per_query`."""
 
     @classmethod
     def of(
@@ -49,10 +49,10 @@ class Workload:
         pools: Mapping[str, float],
         tasks: Iterable[Task],
         runs: Iterable[Run] = (),
-        workers: Mapping[str, int] | None = None,
-        scaling: Mapping[str, Scaling] | None = None,
-        cooldown: Mapping[str, float] | None = None,
+        queues: Mapping[str, Queue | int] | None = None,
+        loop_size: int = MAX_TIS_PER_QUERY,
     ) -> Workload:
+        """A number in `queues` stands for a plain queue with that many worker slots."""
         tasks, runs = tuple(tasks), tuple(runs)
         if all(task.background for task in tasks):
             raise InputError("there are no tasks")
@@ -82,9 +82,8 @@ class Workload:
             release=np.array([task.release for task in tasks], float),
             background=np.array([task.background for task in tasks]),
             runs=runs,
-            workers=dict(workers or {}),
-            scaling=dict(scaling or {}),
-            cooldown=dict(cooldown or {}),
+            queues={n: Queue(q) if isinstance(q, int) else q for n, q in (queues or {}).items()},
+            loop_size=loop_size,
         )
         if len(workload.graph.topological) < len(tasks):
             raise InputError(f"tasks form a cycle: {_name_cycle(workload)}")
@@ -96,6 +95,11 @@ class Workload:
     @cached_property
     def ids(self) -> tuple[str, ...]:
         return tuple(task.id for task in self.tasks)
+
+    @cached_property
+    def workers(self) -> dict[str, int]:
+        """Each queue has this many worker slots."""
+        return {name: queue.slots for name, queue in self.queues.items()}
 
     @cached_property
     def graph(self) -> Graph:
@@ -110,10 +114,8 @@ class Workload:
     @cached_property
     def arrays(self) -> DayArrays:
         lanes = build_lanes(len(self), self.demands, self.capacity)
-        links = build_links(
-            self.tasks, self.waits, self.triggers, self.workers, self.scaling, self.cooldown
-        )
-        caps = build_caps(self.tasks, self.runs, self.run_of, self.demands, lanes)
+        links = build_links(self.tasks, self.waits, self.triggers, self.queues, self.loop_size)
+        caps = build_caps(self.tasks, self.runs, self.run_of, self.demands, lanes, self.loop_size)
         any_upstream = np.array([task.any_upstream for task in self.tasks])
         return build_arrays(
             self.graph, lanes, self.release, self.background, links, caps, any_upstream
@@ -143,7 +145,7 @@ class Workload:
         self, pools: Mapping[str, float], tasks: Iterable[Task], runs: Iterable[Run]
     ) -> Workload:
         """Other work for the same workers."""
-        return Workload.of(self.name, pools, tasks, runs, self.workers, self.scaling, self.cooldown)
+        return Workload.of(self.name, pools, tasks, runs, self.queues, self.loop_size)
 
     def with_edges(self, edges: Ints | Sequence[tuple[int, int]]) -> Workload:
         """The same work under more precedence. The caller keeps it acyclic."""

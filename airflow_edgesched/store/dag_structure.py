@@ -12,7 +12,6 @@ from typing import Any
 
 from airflow_edgesched.store import tags
 from airflow_edgesched.store.task_structure import (
-    DEFAULT_POKE_INTERVAL,
     WEIGHT_RULES,
     TaskStructure,
     seconds_in,
@@ -193,8 +192,7 @@ def sensor_arguments(dag: DagStructure) -> dict[str, str]:
         tags.POKE_INTERVALS: [
             (name, t.poke_interval)
             for name, t in tasks
-            if (t.sensor or t.waits_for_run)
-            and t.poke_interval not in (None, DEFAULT_POKE_INTERVAL)
+            if (t.sensor or t.waits_for_run) and t.poke_interval is not None
         ],
     }
     return {key: json.dumps(pairs) for key, pairs in stated.items() if pairs}

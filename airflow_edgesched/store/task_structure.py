@@ -18,6 +18,8 @@ _LONGEST_TIMEOUT = 7 * 86_400
 """Airflow's default for a sensor, which no order comes near."""
 
 
+AWAITED_DAG_ARGUMENTS = "external_dag_id", "composer_external_dag_id", "composer_dag_id"
+"""Airflow's own sensors and those for MWAA have the first, and those for Composer the others."""
 DEFAULT_POKE_INTERVAL = 60.0
 
 Awaited = tuple[str | None, tuple[str, ...]]
@@ -57,7 +59,7 @@ class TaskStructure(NamedTuple):
     execution_timeout: float | None = None
     sensor_timeout: float | None = None
     poke_interval: float | None = None
-    """It looks this many seconds apart. Airflow stores that only for a mapped task."""
+    """It is None for the default. Airflow stores it only for a mapped task."""
     awaited_by_index: tuple[Awaited, ...] = ()
     """Each instance of a mapped sensor waits for its own entry."""
 
@@ -84,6 +86,7 @@ def task_structure(task: Any, dag: Any) -> TaskStructure:
     own_dates = any(own not in (None, usual) for own, usual in dates)
     sensor = bool(getattr(task, "_is_sensor", False)) or looks_like_sensor(task.task_type)
     timeout = seconds_in(argument("timeout")) if sensor else None
+    interval = seconds_in(argument("poke_interval"))
     return TaskStructure(
         downstream=tuple(sorted(task.downstream_task_ids)),
         pool=task.pool or "default_pool",
@@ -107,7 +110,7 @@ def task_structure(task: Any, dag: Any) -> TaskStructure:
         wait_for_downstream=bool(task.wait_for_downstream),
         execution_timeout=seconds_in(task.execution_timeout),
         sensor_timeout=timeout if timeout and timeout < _LONGEST_TIMEOUT else None,
-        poke_interval=seconds_in(argument("poke_interval")),
+        poke_interval=None if interval == DEFAULT_POKE_INTERVAL else interval,
         **(links_of_instances(_instances_of(task)) or links_in(argument)),
     )
 
@@ -149,11 +152,15 @@ def links_of_instances(instances: Sequence[Callable[[str], Any]]) -> dict[str, A
     return links[0] | {"awaited_by_index": by_index}
 
 
-def links_in(argument: Callable[[str], Any]) -> dict[str, Any]:
-    """From the arguments of an ExternalTaskSensor or a TriggerDagRunOperator.
+def links_in(given: Callable[[str], Any]) -> dict[str, Any]:
+    """It reads the arguments of a sensor for another DAG, or of a TriggerDagRunOperator.
 
     A trigger whose `wait_for_completion` cannot be read is taken to wait.
     """
+
+    def argument(name: str) -> Any:
+        names = AWAITED_DAG_ARGUMENTS if name == "external_dag_id" else (name, f"composer_{name}")
+        return next((value for value in map(given, names) if value is not None), None)
 
     def text(name: str) -> str | None:
         return value if isinstance(value := argument(name), str) and "{{" not in value else None

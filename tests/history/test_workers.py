@@ -5,7 +5,8 @@ import heapq
 import numpy as np
 import pytest
 
-from airflow_edgesched.history.capacity.workers import infer_workers, shared_queues
+from airflow_edgesched.history.capacity.queue_groups import shared_queues
+from airflow_edgesched.history.capacity.workers import infer_workers
 from airflow_edgesched.history.runs.tries import TryTable
 from tests.deployment import DAY
 
@@ -22,7 +23,7 @@ def day(number, slots, least=None, delay=0.0, queue="default", host="", in_fligh
         heapq.heappush(free, end + lingers)
         rows.append((queued, start, end))
     queued, start, end = np.array(rows).T
-    texts = {"queue": queue, "host": host, "pool": "default_pool"}
+    texts = {"queue": queue, "host": host, "pool": "default_pool", "executor": ""}
     columns = {name: np.full(300, text, object) for name, text in texts.items()}
     columns |= {"scheduled": queued, "queued": queued, "start": start, "end": end}
     return TryTable(**columns, slots=np.ones(300))

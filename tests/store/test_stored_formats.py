@@ -123,5 +123,8 @@ def test_version_3_pieces_and_a_version_1_state_still_read():
 def test_a_version_3_workload_still_reads():
     deployment = read_file(FIXTURES / "workload-3.json")
     (day,), operator = deployment.days, deployment.operators[1]
-    assert (deployment.former_sizes, day.scaling) == ({"default_pool": 9}, {"default": (1, 60)})
+    assert (deployment.former_sizes, day.queues["default"].scaling) == (
+        {"default_pool": 9},
+        (1, 60),
+    )
     assert (day.runs[0].timeout, operator.timeout, operator.waits_outside) == (3600, 600, True)

@@ -1,15 +1,22 @@
 """The size of each limit, today and on each recorded day, and the scheduler's delay."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from statistics import mode
+from typing import NamedTuple
 
 import numpy as np
 
+from airflow_edgesched.airflow_io.dispatch_settings import DispatchSettings
+from airflow_edgesched.airflow_io.source import Instance
+from airflow_edgesched.history.capacity.pods import infer_launches
+from airflow_edgesched.history.capacity.queue_groups import served_as, shared_queues
 from airflow_edgesched.history.capacity.workers import (
+    Front,
     StartUp,
     Workers,
     infer_workers,
-    shared_queues,
     start_up_of,
 )
 from airflow_edgesched.history.reading import History
@@ -17,17 +24,25 @@ from airflow_edgesched.history.runs.lasting_runs import Lasting
 from airflow_edgesched.history.runs.recorded import RecordedRun, ran
 from airflow_edgesched.history.runs.tries import TryTable
 from airflow_edgesched.scheduling.deployment import PARALLELISM
+from airflow_edgesched.scheduling.queues import UNLIMITED, Executor, Queue
 from airflow_edgesched.scheduling.rearrange import DAY
 from airflow_edgesched.scheduling.replay import ALL_QUEUES, worker_limit
 from airflow_edgesched.store.dag_structure import DagStructure
 
 DEFAULT_LATENCY = 1.0
-NO_LIMIT = 10**6
 _MOST_LATENCY = 30.0
 _SAMPLED_RUNS = 500
 _DEFAULT_POOL = ("default_pool", 128)
 _MOST_UNSEEN_SCHEDULERS = 3
 _AGREEING = 0.6
+
+
+class Unexplained(NamedTuple):
+    """Both add up seconds over the tasks of one run."""
+
+    queued: float = 0.0
+    """No worker limit that we know of explains these."""
+    scheduled: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -42,9 +57,33 @@ class Capacity:
     latency: float
     past_sizes: list[dict[str, float]]
     """Each day lists the limits that had another size than they have today."""
+    settings: DispatchSettings
+    executors: dict[str, Executor]
+    """It says who serves the queues of each name."""
 
-    def queue(self, name: str | None) -> str:
-        return self.queues.get(name or "default") or self.queues.get("default", "default")
+    def queue(self, ti: Instance | None = None) -> str:
+        name = served_as(ti.queue, ti.executor, self.settings) if ti else "default"
+        return (
+            self.queues.get(name)
+            or self.queues.get("default")
+            or min(self.queues.values(), default=name)
+        )
+
+    @cached_property
+    def descriptions(self) -> dict[str, Queue]:
+        """The cooldown is the part of a hand-over that `overhead` lacks."""
+        return {
+            name: Queue(
+                workers.slots,
+                self.executors[name],
+                self.settings.service(self.executors[name]),
+                workers.scaling,
+                round(max(workers.hand_over - self.overhead(name, 0.0), 0.0), 3),
+                workers.launch_interval,
+                self.settings.queued_timeout or None,
+            )
+            for name, workers in self.workers.items()
+        }
 
     def overhead(self, queue: str, before: float) -> float:
         """A try that took `before` seconds to start holds its slots this long besides its work."""
@@ -54,25 +93,19 @@ class Capacity:
         # A longer time was a wait, and not work. If nothing explains it, the backtest will fail.
         return (before if before <= start_up.longest else start_up.usual) + self.latency
 
-    def cooldowns(self) -> dict[str, float]:
-        """They are the part of a hand-over that `overhead` lacks, and delay only the next task."""
-        rest = {
-            name: workers.hand_over - self.overhead(name, 0.0)
-            for name, workers in self.workers.items()
-        }
-        return {name: round(seconds, 3) for name, seconds in rest.items() if seconds > 0}
-
     def served(self, queue: str, queued: float) -> float:
         """When a worker took a task whose start is lost: no sooner than those queued before it."""
         return self.workers[queue].front.at(queued) if queue in self.workers else queued
 
-    def unexplained(self, run: RecordedRun) -> float:
-        waits = ((self.queue(ti.queue), (ti.start or 0) - (ti.queued or 0)) for ti in run.tries)
-        return sum(
+    def unexplained(self, run: RecordedRun) -> Unexplained:
+        waits = ((self.queue(ti), (ti.start or 0) - (ti.queued or 0)) for ti in run.tries)
+        queued = sum(
             max(wait + self.latency - self.overhead(queue, wait), 0.0)
             for queue, wait in waits
             if queue not in self.workers
         )
+        held_back = ((ti.queued or 0) - ti.scheduled for ti in run.tries if ti.scheduled)
+        return Unexplained(queued, sum(max(wait - self.latency, 0.0) for wait in held_back))
 
 
 def infer_capacity(
@@ -87,11 +120,12 @@ def infer_capacity(
         TryTable.joined([table, TryTable.of_instances(ti for _, ti in more)]) if more else table
         for table, more in zip(by_day, lasting)
     ]
-    queues = shared_queues(everything)
-    workers, start_ups = _workers(by_day, everything, queues)
+    *by_day, everything = (_by_server(table, history.dispatch) for table in (*by_day, everything))
+    queues = shared_queues(everything, history.workers)
+    workers, start_ups = _workers(by_day, everything, queues, history.workers)
     if not workers and len(set(queues.values())) > 1 and not everything.host.any():
         queues = dict.fromkeys(queues, ALL_QUEUES)  # No host says which queues share workers.
-        workers, start_ups = _workers(by_day, everything, queues)
+        workers, start_ups = _workers(by_day, everything, queues, {})
     latency = _latency([run for runs in days for run in runs], dags)
     past = [_past_pools(day, history, latency) for day in by_day]
     peaks = [_most_in_flight(day) for day in by_day]
@@ -104,11 +138,33 @@ def infer_capacity(
             sizes[worker_limit(name)] = served.by_day[at] or max(
                 served.slots, *filter(None, served.by_day), 1
             )
-    return Capacity(parallelism, workers, queues, start_ups, latency, past)
+    executors = {name: _executor(name, everything, queues, history.dispatch) for name in workers}
+    return Capacity(
+        parallelism, workers, queues, start_ups, latency, past, history.dispatch, executors
+    )
+
+
+def _by_server(tries: TryTable, settings: DispatchSettings) -> TryTable:
+    if not tries.executor.any():
+        return tries
+    served = [served_as(*pair, settings) for pair in zip(tries.queue, tries.executor)]
+    return tries._replace(queue=np.array(served, object))
+
+
+def _executor(
+    name: str, tries: TryTable, queues: Mapping[str, str], settings: DispatchSettings
+) -> Executor:
+    if name == Executor.KUBERNETES:
+        return Executor.KUBERNETES
+    served = np.isin(tries.queue, [queue for queue, group in queues.items() if group == name])
+    return settings.executor(mode(tries.executor[served].tolist() or [""]) or None)
 
 
 def _workers(
-    days: Sequence[TryTable], everything: TryTable, queues: Mapping[str, str]
+    days: Sequence[TryTable],
+    everything: TryTable,
+    queues: Mapping[str, str],
+    declared: Mapping[str, int],
 ) -> tuple[dict[str, Workers], dict[str, StartUp]]:
     workers, start_ups, names = {}, {}, sorted(set(queues.values()))
     for name in names:
@@ -118,15 +174,21 @@ def _workers(
             for table in (*days, everything)
         )
         start_ups[name] = start_up_of(tries)
-        if found := infer_workers(own_days, tries):
+        unseen = Workers(UNLIMITED, [None] * len(days), 0.0, None, Front.of(tries))
+        if name == Executor.KUBERNETES and (launches := infer_launches(tries)):
+            start_ups[name] = StartUp(launches.start_up, start_ups[name].longest)
+            workers[name] = replace(unseen, launch_interval=launches.interval)
+        elif found := infer_workers(own_days, tries):
             workers[name] = found
+        if name in declared:
+            workers[name] = replace(workers.get(name, unseen), slots=declared[name])
     return workers, start_ups
 
 
 def _parallelism(days: Sequence[TryTable], history: History) -> int:
     """Each scheduler has one of its own, and ours may not be the schedulers' setting."""
     if not history.parallelism:
-        return NO_LIMIT
+        return UNLIMITED
     starts, stated = history.scheduler_starts, history.parallelism
     stated *= max(len(starts), 1)
     # A new setting needs a restart, so what was seen before that says nothing of today's.

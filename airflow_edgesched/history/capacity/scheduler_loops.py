@@ -5,13 +5,13 @@ from collections import Counter
 from collections.abc import Sequence
 
 from airflow_edgesched.history.runs.recorded import RecordedRun, first_sign, was_queued_again
-from airflow_edgesched.scheduling.arrays import MAX_TIS_PER_QUERY
 
 _LONGEST_LOOP = 5.0
 
 
 class SchedulerLoops:
-    def __init__(self, runs: Sequence[RecordedRun]) -> None:
+    def __init__(self, runs: Sequence[RecordedRun], loop_size: int) -> None:
+        self._loop_size = loop_size
         tries = [
             ti
             for run in runs
@@ -42,4 +42,4 @@ class SchedulerLoops:
 
     def _was_full(self, moment: float) -> bool:
         lost = bisect_right(self._lost, moment) - bisect_left(self._lost, moment - _LONGEST_LOOP)
-        return self._queued[moment] <= MAX_TIS_PER_QUERY <= self._queued[moment] + lost
+        return self._queued[moment] <= self._loop_size <= self._queued[moment] + lost

@@ -13,13 +13,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import median, multimode
 
-import networkx
 import numpy as np
 
 from airflow_edgesched.history.runs.tries import TryTable
 from airflow_edgesched.scheduling.compiled import Floats
-from airflow_edgesched.scheduling.replay import ALL_QUEUES
-from airflow_edgesched.scheduling.task import Scaling
+from airflow_edgesched.scheduling.queues import Scaling
 
 _ENOUGH_WAITS = 3
 _AGREEING = 0.6
@@ -49,6 +47,10 @@ class Front:
     latest_start: Floats
     """Of that try and all before it."""
 
+    @classmethod
+    def of(cls, tries: TryTable) -> "Front":
+        return cls(tries.queued, np.maximum.accumulate(tries.start))
+
     def at(self, queued: float) -> float:
         ahead = int(self.queued.searchsorted(queued))
         return max(queued, float(self.latest_start[ahead - 1])) if ahead else queued
@@ -65,6 +67,7 @@ class Workers:
     """Seconds from one task's end to the start of the next in its slot."""
     scaling: Scaling | None
     front: Front
+    launch_interval: float = 0.0
 
 
 def start_up_of(tries: TryTable) -> StartUp:
@@ -75,19 +78,6 @@ def start_up_of(tries: TryTable) -> StartUp:
     calm = waits[tries.ahead < max(tries.running(tries.start).max() / 4, 1)]
     longest = 4 * float(np.percentile(calm, 20)) + 2  # Pods differ about this much.
     return StartUp(float(np.median(calm[calm <= longest])), longest)
-
-
-def shared_queues(tries: TryTable) -> dict[str, str]:
-    """By queue: a name for the queues that share its workers, as their hosts show."""
-    groups = networkx.utils.UnionFind(queues := sorted(set(tries.queue)))
-    first: dict[str, str] = {}
-    for host, queue in sorted(set(zip(tries.host, tries.queue))):
-        if host:
-            groups.union(first.setdefault(host, queue), queue)
-    sets = [sorted(own) for own in groups.to_sets()]
-    if len(sets) == 1 < len(queues):
-        return dict.fromkeys(queues, ALL_QUEUES)
-    return {queue: "+".join(own) for own in sets for queue in own}
 
 
 def infer_workers(days: Sequence[TryTable], everything: TryTable) -> Workers | None:
@@ -104,8 +94,18 @@ def infer_workers(days: Sequence[TryTable], everything: TryTable) -> Workers | N
     # If more have run at once since, workers were added and nobody waits now.
     slots = max([slots, *map(_most_running, days[latest + 1 :])])
     by_day = [limit and limit[0] for limit in found]
-    front = Front(everything.queued, np.maximum.accumulate(everything.start))
-    return Workers(slots, by_day, hand_over, _scaling(days[-_LATEST_DAYS:], slots, start_up), front)
+    scaling = _scaling(days[-_LATEST_DAYS:], slots, start_up)
+    return Workers(slots, by_day, hand_over, scaling, Front.of(everything))
+
+
+def unexplained_seconds(tries: TryTable) -> float:
+    """It adds up how far the starts lie from those of the one queue that fits them best."""
+    most, ends, errors = max(_most_running(tries), 1), np.sort(tries.end), []
+    for slots in (*range(most, most + most // 4 + 2), len(ends)):
+        free = np.concatenate([np.zeros(slots), ends])[: len(ends)]
+        off = tries.start - np.maximum(tries.queued, free)
+        errors.append(float(np.abs(off - np.median(off)).sum()))
+    return min(errors)
 
 
 def _most_running(tries: TryTable) -> int:

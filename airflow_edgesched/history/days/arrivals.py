@@ -43,13 +43,25 @@ def with_any_arrival(days: Sequence[Workload], unscheduled: Container[str]) -> l
             if _is_irregular(row, dag_of, day_of, due)
         ]
         if len(set(day_of[rows])) >= _ENOUGH_DAYS:
-            # The earliest and the latest of a few draws lie about this far inside their range.
-            margin = float(np.ptp(due[rows])) / (len(rows) - 1)
-            first = max(float(due[rows].min()) - margin, 0.0)
-            span = Span(round(first, 3), round(min(due[rows].max() + margin, DAY) - first, 3))
-            for row in rows if span.length > 0 else ():
-                spans[runs[row][0]][runs[row][1].id] = span
+            for row, span in zip(rows, _spans_of(due[rows])):
+                if span.length > 0:
+                    spans[runs[row][0]][runs[row][1].id] = span
     return [_with_spans(day, by_run) for day, by_run in zip(days, spans)]
+
+
+def _spans_of(due: Floats) -> list[Span]:
+    """A span that holds the hour at which days are cut lies in two pieces, one at each end."""
+    times = np.sort(due)
+    gaps = np.diff(times, append=times[0] + DAY)
+    lull = int(gaps.argmax())
+    # The earliest and the latest of a few draws lie about this far inside their range.
+    margin = float(DAY - gaps[lull]) / (len(times) - 1)
+    first, last = float(times[(lull + 1) % len(times)]) - margin, float(times[lull]) + margin
+    if lull == len(times) - 1:
+        pieces = [(first, last)] * len(due)
+    else:
+        pieces = [(0.0, last) if moment <= times[lull] else (first, DAY) for moment in due]
+    return [Span(round(max(a, 0.0), 3), round(min(b, DAY) - max(a, 0.0), 3)) for a, b in pieces]
 
 
 def _is_irregular(row: int, dag_of: np.ndarray, day_of: Floats, due: Floats) -> bool:

@@ -71,7 +71,7 @@ def day_model(day: Day, known: Knowledge, lasting: Lasting | None = None) -> Wor
             release=round((ti.start or 0) - day.start, 3),
             operator=f"{run.dag_id}/{EARLIER_RUN}",
             background=True,
-            queue=known.capacity.queue(ti.queue),
+            queue=known.capacity.queue(ti),
         )
         for number, (run, ti) in enumerate(lasting or ())
         if (run.dag_id, ti.task_id) in known.needs
@@ -89,7 +89,7 @@ class _Day:
             }
             for run in runs
         }
-        self._loops = SchedulerLoops(runs)
+        self._loops = SchedulerLoops(runs, known.capacity.settings.loop_size)
         self._causes = networkx.DiGraph()
 
     def workload(self, lasting: Sequence[Task]) -> Workload:
@@ -109,10 +109,10 @@ class _Day:
         for run in self._runs:
             limits |= self._caps_per_run(run)
         name = datetime.fromtimestamp(self._start, UTC).isoformat()
-        workers, cooldown = self._known.capacity.workers, self._known.capacity.cooldowns()
-        slots = {queue: served.slots for queue, served in workers.items()}
-        scaling = {queue: served.scaling for queue, served in workers.items() if served.scaling}
-        return Workload.of(name, limits, tasks, runs, slots, scaling, cooldown)
+        capacity = self._known.capacity
+        return Workload.of(
+            name, limits, tasks, runs, capacity.descriptions, capacity.settings.loop_size
+        )
 
     def _run(self, run: RecordedRun, marker: Task | None) -> Run:
         dag, links = self._known.dags[run.dag_id], self._known.links
@@ -139,7 +139,7 @@ class _Day:
                 seconds = behaviour.usual or known.guesses.get(key, 0.0)
                 waits = (run, task_id) in known.links.awaited
                 phases = [*guessed_phases(seconds, needs, behaviour, known.capacity.latency, waits)]
-            phases = [p._replace(queue=p.queue and known.capacity.queue(None)) for p in phases]
+            phases = [p._replace(queue=p.queue and known.capacity.queue()) for p in phases]
             names = (
                 [f"{name}[{n}]" for n in range(behaviour.width)] if behaviour.width > 1 else [name]
             )
@@ -213,10 +213,11 @@ class _Day:
             parents, any_one = _parents(dag, run, task_id)
             interval = self._known.behaviours[run.dag_id, task_id].poke_interval
             past, free_at = self._past(run, task_id)
+            rounds = self._earlier_rounds(run, task_id) if len(instances) > 1 else {}
             for index, chain in enumerate(instances):
                 upstream = [] if parents or not marker else [marker.id]
                 release = max(0.0 if parents or marker else begins, free_at)
-                upstream += past
+                upstream += [*past, *rounds.get(index, ())]
                 if any_one:
                     upstream.append(self._first_of(run, parents, task_id, index, joined))
                 for parent in () if any_one else parents:
@@ -234,6 +235,30 @@ class _Day:
                     )  # fmt: skip
                     upstream, release = [name], 0.0
         yield from ((0.0, join) for join in joined.values())
+
+    def _earlier_rounds(self, run: RecordedRun, task_id: str) -> dict[int, list[str]]:
+        """It gives what each round of a loop follows. Airflow numbers rounds as it does instances.
+
+        The instances of a mapped group are scheduled together, and the rounds of a loop in turn.
+        """
+        dag, instances = self._known.dags[run.dag_id], run.tasks.get(task_id, ())
+        if dag.tasks[task_id].mapped or dag.tasks[task_id].mapped_group:
+            return {}
+        body = [
+            name
+            for name, others in run.tasks.items()
+            if name in dag.tasks
+            and len(others) == len(instances)
+            and _in_one_group(dag, name, task_id)
+        ]
+        rounds = range(1, len(instances))
+        in_turn = all(
+            (run.tasks[name][at - 1][-1].end or 0) <= (first_sign(instances[at][0]) or 0)
+            for at in rounds
+            for name in body
+        )
+        chains = self._chains[run]
+        return {at: [chains[name][at - 1].ids[-1] for name in body] for at in rounds if in_turn}
 
     def _past(self, run: RecordedRun, task_id: str) -> tuple[list[str], float]:
         """It gives what the task follows in the run before, or its end if that was another day."""

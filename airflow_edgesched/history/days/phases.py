@@ -84,7 +84,7 @@ def _try(
     ti: Instance, needs: Needs, behaviour: Behaviour, awaited: float | None, capacity: Capacity
 ) -> list[Phase]:
     queued, start, end = ti.queued or 0.0, ti.start or 0.0, ti.end or 0.0
-    queue = capacity.queue(ti.queue)
+    queue = capacity.queue(ti)
     before = max(capacity.overhead(queue, max(start - queued, 0.0)) - capacity.latency, 0.0)
     before *= start >= queued
 

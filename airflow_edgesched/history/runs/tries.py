@@ -24,6 +24,7 @@ class TryTable(NamedTuple):
     pool: Any
     queue: Any
     host: Any
+    executor: Any
 
     @classmethod
     def of(cls, runs: Iterable[RecordedRun]) -> TryTable:
@@ -37,10 +38,12 @@ class TryTable(NamedTuple):
         times = [
             (ti.scheduled or ti.queued, ti.queued, ti.start, ti.end, ti.slots) for ti in unbroken
         ]
-        names = [(ti.pool, ti.queue or "default", ti.host or "") for ti in unbroken]
+        names = [
+            (ti.pool, ti.queue or "default", ti.host or "", ti.executor or "") for ti in unbroken
+        ]
         columns = (
             *np.array(times, float).reshape(-1, 5).T,
-            *np.array(names, object).reshape(-1, 3).T,
+            *np.array(names, object).reshape(-1, 4).T,
         )
         return cls(*columns).where(np.lexsort((columns[2], columns[1])))
 

@@ -91,7 +91,9 @@ def behaviours(
 
     def is_in_doubt(key: TaskKey) -> bool:
         task = dags[key[0]].tasks[key[1]]
-        declares_a_dag = task.waits_for_run or "ExternalTask" in task.operator
+        declares_a_dag = (
+            task.waits_for_run or "ExternalTask" in task.operator or task.awaited_dag in dags
+        )
         return found[key].may_wait and not declares_a_dag and (key[0], family(key[1])) not in alike
 
     for key, behaviour in found.items():

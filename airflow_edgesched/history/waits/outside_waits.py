@@ -19,6 +19,8 @@ _JOB_WORDS = {
     "job", "step", "run", "execution", "query", "statement", "batch", "crawler", "training",
     "transform", "tuning", "operation", "athena", "livy",
 }  # fmt: skip
+_OF_AIRFLOW = {"external", "dag", "composer", "mwaa"}
+"""A sensor with such a word in its class may point at this same Airflow."""
 _ENOUGH_RUNS, _LATEST_RUNS = 3, 14
 _EXCEPTIONS = 0.2
 """In this share of its runs, a wait may have been over early, as when a file was left behind."""
@@ -44,7 +46,7 @@ def declared_outside(dags: Mapping[str, DagStructure], patterns: Sequence[str]) 
 def _awaits_own_job(dag: DagStructure, task_id: str) -> bool:
     """An `EmrStepSensor` below an `EmrAddStepsOperator` is one such task."""
     words = words_in(dag.tasks[task_id].operator)
-    if not _JOB_WORDS & set(words) or words[0] in ("external", "dag"):
+    if not _JOB_WORDS & set(words) or _OF_AIRFLOW & set(words):
         return False
     above = (dag.tasks[name] for name in dag.reachable([task_id], upward=True))
     return any(not task.sensor and words_in(task.operator)[:1] == words[:1] for task in above)

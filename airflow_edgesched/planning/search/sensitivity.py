@@ -115,7 +115,7 @@ def _value_of_ends(readings: Readings, rates: Floats, timeline: Floats, near: fl
         if rate > 0 and shape != MISS:
             tasks = readings.tasks[readings.first_task[at] : readings.first_task[at + 1]]
             _blame(tasks, ends, end, near, rate, value)
-            if readings.origin_task[at] >= 0 and not readings.from_start[at]:
+            if readings.origin_task[at] >= 0 and readings.origin_row[at] == ENDS:
                 value[readings.origin_task[at]] -= rate
     return value
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from airflow_edgesched.scheduling.arrays import DayArrays
 from airflow_edgesched.scheduling.compiled import Floats, Ints, kernel
-from airflow_edgesched.scheduling.dispatch import STARTS, dispatch
+from airflow_edgesched.scheduling.dispatch import ROWS, STARTS, dispatch
 from airflow_edgesched.scheduling.graph import ready_times
 from airflow_edgesched.scheduling.simulator import Schedule, simulate
 from airflow_edgesched.scheduling.workload import Workload
@@ -41,7 +41,7 @@ def _hold_back(
     """Holds the first task that is early, each round; in the last, all that come after it too."""
     size, goal = len(order), (target + durations).max()
     edges, count = np.empty((size, 2), np.int64), 0
-    timeline = np.empty((2, size))
+    timeline = np.empty((ROWS, size))
     starts, held = timeline[STARTS], holder == _OWN_PARENT
     for left in range(rounds, -1, -1):
         if dispatch(arrays, durations, order, edges[:count], 0.0, timeline, order[:0]) <= goal:
