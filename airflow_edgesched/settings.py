@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from fnmatch import fnmatchcase
 from pkgutil import resolve_name
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from airflow_edgesched.errors import InputError
 
@@ -32,6 +32,8 @@ OPTIONS = {
         "Patterns of `dag_id.task_id`, or of operator classes, "
         "that wait for nothing that this Airflow runs.",
     ),
+    "method": Option("string", "planner", "`planner`, or `paper` for the paper's method alone."),
+    "checkpoint": Option("string", "", "A model of your own, in place of the shipped one."),
     "workers": Option(
         "string",
         "",
@@ -84,6 +86,16 @@ def waits_outside() -> list[str]:
 def _patterns(name: str) -> list[str]:
     """They are as in a shell, and are separated by commas or spaces."""
     return _text(name).replace(",", " ").split()
+
+
+def method() -> Literal["planner", "paper"]:
+    if (name := _text("method") or "planner") not in ("planner", "paper"):
+        raise InputError(f"[{SECTION}] method must be planner or paper, not {name!r}")
+    return "paper" if name == "paper" else "planner"
+
+
+def checkpoint() -> str | None:
+    return _text("checkpoint") or None
 
 
 def workers() -> dict[str, int]:

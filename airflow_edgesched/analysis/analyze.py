@@ -11,7 +11,7 @@ from airflow_edgesched.analysis.observed import observe
 from airflow_edgesched.analysis.preview import Preview, empty_report
 from airflow_edgesched.analysis.report import DagReport, Report
 from airflow_edgesched.analysis.summary import Summary
-from airflow_edgesched.analysis.survey import Survey, plan_options
+from airflow_edgesched.analysis.survey import Planning, Survey
 from airflow_edgesched.clock import counted
 from airflow_edgesched.planning.budget import Budget
 from airflow_edgesched.planning.options import PlanOptions
@@ -111,7 +111,7 @@ def analyze(
 ) -> Analysis:
     """It plans as if the named DAGs, or all, opted in beside those that have."""
     survey, named, deployment = read_for_analysis(source, dag_ids, say)
-    options = plan_options(int(deployment.changeable.sum()))
+    options = Planning().options(int(deployment.changeable.sum()))
     if deployment.days:
         say("Planning")
     analysis = analyze_model(deployment, options, named, with_advice, survey.backtest)

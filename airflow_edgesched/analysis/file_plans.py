@@ -28,6 +28,7 @@ class FilePlan:
     lower_bound: float
     weights: dict[str, int]
     edges: list[tuple[str, str]]
+    proposed_by: str | None
 
 
 def as_deployment(found: Workload | Deployment, mode: Mode, edge_cost: float = 1.0) -> Deployment:
@@ -70,7 +71,16 @@ def plan_file(
         named = {name: int(weight) for name, weight, ours in zip(names, weights, is_ours) if ours}
     pairs = [(names[a], names[b]) for a, b in edges]
     return FilePlan(
-        deployment.name, plan.changed, _winner(plan), reason, before, after, bound, named, pairs
+        deployment.name,
+        plan.changed,
+        _winner(plan),
+        reason,
+        before,
+        after,
+        bound,
+        named,
+        pairs,
+        str(plan.candidate.start) if plan.changed else None,
     )
 
 

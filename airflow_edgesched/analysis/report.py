@@ -105,6 +105,8 @@ class DagReport(BaseModel):
     withdrawn: bool = False
     plan_created: float | None = None
     """The forecast is for the plan that was made at this time."""
+    proposed_by: str | None = None
+    """The order that the last refresh chose started from this."""
 
     def run_times(self, order: RanWith) -> list[float]:
         """These times are measured."""

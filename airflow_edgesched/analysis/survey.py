@@ -21,7 +21,7 @@ from airflow_edgesched.history.runs.run_kinds import RunKind, classify
 from airflow_edgesched.history.stored_dag import StoredDag
 from airflow_edgesched.planning.budget import Budget, seconds_for
 from airflow_edgesched.planning.later import Tolerance
-from airflow_edgesched.planning.options import PlanOptions
+from airflow_edgesched.planning.options import Method, PlanOptions
 from airflow_edgesched.planning.order import Order
 from airflow_edgesched.scheduling.deployment import Deployment
 from airflow_edgesched.scheduling.queues import UNLIMITED
@@ -162,9 +162,27 @@ class Survey:
         return Order(weights, as_edges(sorted(edges)))
 
 
-def plan_options(
-    dags: int, budget: float | None = None, use_policy: bool = True, evaluations: int | None = None
-) -> PlanOptions:
-    seconds = seconds_for(dags, settings.search_seconds()) if budget is None else budget
-    limit, gain = Budget(seconds, evaluations), settings.min_gain()
-    return PlanOptions(FIRST_RUN_NOISE, limit, min_gain=gain, use_policy=use_policy)
+@dataclass(frozen=True)
+class Planning:
+    """How a command asks for plans to be made. What it leaves open comes from the settings."""
+
+    seconds: float | None = None
+    evaluations: int | None = None
+    use_policy: bool = True
+    method: Method | None = None
+    checkpoint: str | None = None
+
+    def options(self, dags: int) -> PlanOptions:
+        seconds = (
+            seconds_for(dags, settings.search_seconds()) if self.seconds is None else self.seconds
+        )
+        options = PlanOptions(
+            FIRST_RUN_NOISE,
+            Budget(seconds, self.evaluations),
+            min_gain=settings.min_gain(),
+            use_policy=self.use_policy,
+            method=self.method or settings.method(),
+        )
+        return options.with_checkpoint(
+            self.checkpoint or settings.checkpoint() if self.use_policy else None
+        )

@@ -10,7 +10,7 @@ from airflow_edgesched.analysis.analyze import completed, read_for_analysis, sho
 from airflow_edgesched.analysis.pool_sizes import check_names, check_sizes
 from airflow_edgesched.analysis.preview import Preview
 from airflow_edgesched.analysis.report import Report
-from airflow_edgesched.analysis.survey import Survey, plan_options
+from airflow_edgesched.analysis.survey import Planning, Survey
 from airflow_edgesched.errors import InputError
 from airflow_edgesched.planning.parts import divide
 from airflow_edgesched.planning.planner import plan_each
@@ -51,7 +51,7 @@ def answer_to(
         require_dags(source.dags(), list(change.starts))
     survey, named, today = read_for_analysis(source, dag_ids, say)
     changed = _changed(survey, today, change)
-    options = short_search(plan_options(int(today.changeable.sum())))
+    options = short_search(Planning().options(int(today.changeable.sum())))
     reports = []
     for deployment in (today, changed):
         report = Report(days=len(deployment.days), limits=deployment.sizes)

@@ -23,6 +23,14 @@ _DAGS = argument("dag_ids", nargs="*", metavar="DAG_ID", help="default: all")
 _MODE = argument("--mode", choices=("weights", "edges"), default="weights")
 _SOME_DAG = argument("dag_id", nargs="?", metavar="DAG_ID", help="default: the whole deployment")
 _NO_POLICY = switch("--no-policy", "start the same planner from its best hand-written order")
+_MODEL = (
+    argument(
+        "--method",
+        choices=("planner", "paper"),
+        help="paper is the paper's model and beam, with no search (default: planner)",
+    ),
+    argument("--checkpoint", metavar="FILE", help="your own model, in place of the shipped one"),
+)
 _NOISE = argument(
     "--noise",
     type=float,
@@ -97,6 +105,7 @@ DEPLOYMENT_COMMANDS = (
             argument("--budget", type=seconds, metavar="SECONDS", help="a limit on search time"),
             _EVALUATIONS,
             _NO_POLICY,
+            *_MODEL,
             _URL,
             JSON,
         ),
@@ -169,12 +178,18 @@ LOCAL_COMMANDS = (
         ),
     ),
     Command(
+        "compile",
+        "Compile the simulator now, as in a Dockerfile, so that no later command has to.",
+        f"{_HERE}.workloads:run_compile",
+    ),
+    Command(
         "plan",
         "Plan workload files, as refresh does.",
         f"{_HERE}.workloads:run_plan",
         (
             *_SEARCH,
             _NO_POLICY,
+            *_MODEL,
             _MODE,
             _NOISE,
             argument(

@@ -27,6 +27,7 @@ def run(arguments: Namespace, terminal: Terminal) -> int:
             pending = propose(
                 source, arguments.dag_ids, arguments.resume, arguments.budget,
                 not arguments.no_policy, arguments.evaluations, pools, terminal.note,
+                arguments.method, arguments.checkpoint,
             )  # fmt: skip
             stored = None if arguments.dry_run else pending.store(source)
         finally:

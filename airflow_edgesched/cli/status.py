@@ -60,6 +60,7 @@ def _document(status: Status) -> dict[str, Any]:
         "dag_id": report.dag_id,
         "state": report.state,
         "reason": report.reason,
+        "proposed_by": report.proposed_by,
         **{f"predicted_{when}": seconds for when, seconds in zip(_ORDERS, status.predicted)},
         **{f"observed_{when}": report.median(order) for when, order in _ORDERS.items()},
         **{f"runs_{when}": len(report.run_times(order)) for when, order in _ORDERS.items()},
@@ -106,6 +107,8 @@ def _show(terminal: Terminal, status: Status) -> None:
         terminal.say(
             f"  {'replayed':<11} its {counted(gain.runs, 'run')} since took a mean of {times}"
         )
+    if report.proposed_by:
+        terminal.say(f"  {'proposed by':<11} the {report.proposed_by}")
     if report.fit:
         terminal.say(f"  {'model':<11} {report.fit}")
     if report.forecast and report.forecast.deadline:

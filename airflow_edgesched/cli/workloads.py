@@ -53,9 +53,19 @@ def run_schedule(arguments: Namespace, terminal: Terminal) -> None:
             )
 
 
+def run_compile(arguments: Namespace, terminal: Terminal) -> None:
+    compile_kernels(True, terminal.note)
+    terminal.note("The simulator is compiled.")
+
+
 def run_plan(arguments: Namespace, terminal: Terminal) -> None:
     files = [read_file(file) for file in arguments.files]
-    options = PlanOptions(arguments.noise, seed=arguments.seed, use_policy=not arguments.no_policy)
+    options = PlanOptions(
+        arguments.noise,
+        seed=arguments.seed,
+        use_policy=not arguments.no_policy,
+        method=arguments.method or "planner",
+    ).with_checkpoint(arguments.checkpoint)
     compile_kernels(options.use_policy, terminal.note)
     for found in files:
         deployment = as_deployment(found, arguments.mode, arguments.edge_cost)

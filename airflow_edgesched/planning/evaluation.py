@@ -55,6 +55,7 @@ class Start(StrEnum):
     AUTHOR = "author"
     RULE = "rule"
     POLICY = "policy"
+    PAPER = "paper"
     PLAN_IN_USE = "plan in use"
 
 

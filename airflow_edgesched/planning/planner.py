@@ -13,11 +13,12 @@ from airflow_edgesched.planning.evaluation import Evaluator
 from airflow_edgesched.planning.nothing_to_gain import nothing_to_gain
 from airflow_edgesched.planning.options import PlanOptions
 from airflow_edgesched.planning.order import Order
+from airflow_edgesched.planning.paper_method import paper_candidates
 from airflow_edgesched.planning.parts import Part, shared_out
 from airflow_edgesched.planning.problem import Problem
 from airflow_edgesched.planning.reasons import Cause, Reason
 from airflow_edgesched.planning.search.context import Search
-from airflow_edgesched.planning.search.improvement import improve
+from airflow_edgesched.planning.search.improvement import improve, with_edges
 from airflow_edgesched.planning.search.recovery import recover
 from airflow_edgesched.planning.search.starts import propose
 from airflow_edgesched.planning.search.tidying import tidied
@@ -44,11 +45,16 @@ def make_plan(
     evaluator = Evaluator(constraints, judging)
     if not evaluator.can_judge:
         return select(evaluator, refusal=Reason(Cause.DEADLOCKS_AS_WRITTEN))
+    if options.method == "paper":
+        return select(
+            evaluator, paper_candidates(evaluator, options.edge_policy), None, options.min_gain
+        )
 
     search = Search.within(options, constraints, searching)
     trials = improve(search, evaluator, propose(search, evaluator))
     trials += recover(search, evaluator, trials)
     tidy = tidied(search, evaluator, trials)
+    trials += with_edges(search, evaluator, trials)
     if search.meter.was_hurried:
         options.say("The search reached its limit on time, so another run may find another plan")
     return select(evaluator, [trial.candidate for trial in trials], tidy, options.min_gain)

@@ -8,6 +8,7 @@ that they look for, nothing could end:
                                     poll ......>
 """
 
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -70,7 +71,17 @@ class PossiblePolls:
             found[operator[day.waits[:, 1]]] = False  # We know what these wait for.
         before, after = profile.edges[~profile.is_link].T
         found[after[found[before]]] = False
-        return found
+        return found & self._come_in_crowds(found)
+
+    def _come_in_crowds(self, polls: Bools) -> Bools:
+        """Polls open their DAG, or one loop makes several: siblings, or one in each of its DAGs."""
+        profile, operators = self._profile, self._profile.deployment.operators
+        before, after = profile.edges[~profile.is_link].T
+        follows_work, siblings = np.zeros((2, len(polls)), bool)
+        follows_work[after[profile.share[before] > 0]] = True
+        siblings[after[np.bincount(before, polls[after], len(polls))[before] > 1]] = True
+        names = Counter(operators[at].task_id for at in np.flatnonzero(polls))
+        return ~follows_work | siblings | [names[operator.task_id] > 1 for operator in operators]
 
     def _pairs(self, polls: Bools) -> list[Ints]:
         deployment = self._profile.deployment

@@ -150,9 +150,9 @@ def _measure(
             dispatch(arrays, durations[row], ranking, edges, lags[row], timeline, logs[row])
             == np.inf
         ):
-            sums[row] = np.inf
+            sums[row].fill(np.inf)
             continue
-        sums[row] = 0.0
+        sums[row].fill(0.0)
         for at in range(len(readings.measure)):
             sums[row, readings.measure[at]] += value_of(readings, at, timeline)
     return timelines, logs

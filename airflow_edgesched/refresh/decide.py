@@ -13,10 +13,11 @@ from airflow_edgesched.analysis.figures import Forecast
 from airflow_edgesched.analysis.observed import observe
 from airflow_edgesched.analysis.preview import Preview, empty_report
 from airflow_edgesched.analysis.report import DagReport, Report
-from airflow_edgesched.analysis.survey import Survey, plan_options
+from airflow_edgesched.analysis.survey import Planning, Survey
 from airflow_edgesched.clock import clock, listed
 from airflow_edgesched.errors import EdgeschedError
 from airflow_edgesched.history.stored_dag import StoredDag
+from airflow_edgesched.planning.evaluation import Start
 from airflow_edgesched.planning.parts import Part, divide, shared_out
 from airflow_edgesched.planning.planner import PlannedPart, plan_part
 from airflow_edgesched.refresh.withdrawal import harmful_plans, may_try_again
@@ -41,9 +42,7 @@ class Request:
     resumed: Sequence[str] = ()
     broken: Sequence[str] = ()
     """The files of these DAGs do not import."""
-    budget: float | None = None
-    use_policy: bool = True
-    evaluations: int | None = None
+    planning: Planning = Planning()  # noqa: RUF009
     pools: Mapping[str, int] = field(default_factory=dict)
     """The plan is made for pools of these sizes."""
 
@@ -71,6 +70,7 @@ class Decider:
         self.settled = {decision.dag_id: decision for decision in settled if decision}
         """These decisions are for the DAGs that need no planning."""
         self._open = set(request.dag_ids) - self.settled.keys()
+        self._options = request.planning.options(len(self._open))
 
     @cached_property
     def _deployment(self) -> Deployment:
@@ -92,11 +92,7 @@ class Decider:
 
     def decide(self, numbers: Sequence[int]) -> Iterator[Decision]:
         """It yields a decision for every DAG in these parts."""
-        request = self._request
-        options = plan_options(
-            len(self._open), request.budget, request.use_policy, request.evaluations
-        )
-        shares = shared_out(self.parts, options)
+        shares = shared_out(self.parts, self._options)
         in_use = self.survey.in_use([d for d, s in self.settled.items() if s.action == "withdrawn"])
         for number in numbers:
             part = self.parts[number]
@@ -179,6 +175,8 @@ class Decider:
                 else reason
             )
         report.plan_created = new.created if new else None
+        start = Start.PLAN_IN_USE if action == "kept" else planned.plan.candidate.start
+        report.proposed_by = str(start) if new else None
         previous = record.previous if action == "kept" or not (old or new) else old
         record = replace(record, plan=new, previous=previous, reason=reason)
         return Decision(dag_id, action, reason, record, report, late=late)

@@ -38,6 +38,7 @@ class Outcome:
     dag_id: str
     action: Action
     reason: str
+    proposed_by: str | None = None
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,11 @@ class Stored:
 
 
 def outcomes_of(decisions: Iterable[Decision], overtaken: Iterable[str] = ()) -> list[Outcome]:
-    found = {d.dag_id: Outcome(d.dag_id, d.action, d.reason) for d in decisions if d.action}
+    found = {
+        d.dag_id: Outcome(d.dag_id, d.action, d.reason, d.report.proposed_by if d.report else None)
+        for d in decisions
+        if d.action
+    }
     found |= {dag_id: Outcome(dag_id, "skipped", _OVERTAKEN) for dag_id in overtaken}
     return [found[dag_id] for dag_id in sorted(found)]
 

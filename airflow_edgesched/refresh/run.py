@@ -8,9 +8,10 @@ from airflow_edgesched import settings
 from airflow_edgesched.airflow_io.source import Listing, Source, opted_in
 from airflow_edgesched.analysis.pool_sizes import check_names, check_sizes
 from airflow_edgesched.analysis.report import Report
-from airflow_edgesched.analysis.survey import Survey
+from airflow_edgesched.analysis.survey import Planning, Survey
 from airflow_edgesched.clock import listed
 from airflow_edgesched.errors import EdgeschedError, InputError
+from airflow_edgesched.planning.options import Method
 from airflow_edgesched.planning.warm_up import compile_kernels
 from airflow_edgesched.refresh.decide import Decider, Request
 from airflow_edgesched.refresh.outcomes import Decided, Outcome, Stored, outcomes_of, store
@@ -47,6 +48,8 @@ def propose(
     evaluations: int | None = None,
     pools: Mapping[str, int] | None = None,
     say: Callable[[str], None] = lambda text: None,
+    method: Method | None = None,
+    checkpoint: str | None = None,
 ) -> PendingRefresh:
     """It plans the named DAGs and their groups, or all that opted in. The others stay.
 
@@ -66,6 +69,8 @@ def propose(
             outcomes + [Outcome(d, "skipped", "[edgesched] enabled is False") for d in wanted]
         )
 
+    planning = Planning(budget, evaluations, use_policy, method, checkpoint)
+    planning.options(len(wanted))  # A bad setting or checkpoint should fail before the long read.
     say(f"Reading the history of {len(listings)} DAGs")
     survey = Survey.read(source, listings, wanted, say)
     resumed = (dag_ids or wanted) if resume else ()
@@ -74,7 +79,7 @@ def propose(
         compile_kernels(use_policy, say)
     say("Building the model")
     check_sizes(pools, survey.structures)
-    request = Request(wanted, time.time(), resumed, broken, budget, use_policy, evaluations, pools)
+    request = Request(wanted, time.time(), resumed, broken, planning, pools)
     decider, chosen = Decider(survey, request, say), set(wanted)
     say(f"Planning the {len(wanted)} that have opted in")
     numbers = [

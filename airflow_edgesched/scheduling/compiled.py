@@ -32,7 +32,7 @@ _KERNEL = re.compile(rb"@(kernel|inlined|step|intrinsic)\b|class (DayArrays|Lane
 
 def kernel(function: _Function) -> _Function:
     """Compile on first use, release the GIL, and cache on disk where any folder is writable."""
-    compiled = numba.njit(nogil=True, error_model="numpy")(function)
+    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
     with suppress(RuntimeError):
         compiled._cache = _SourceKeyedCache(function)
     return compiled
@@ -91,7 +91,7 @@ class _Announcer(event.Listener):
 
     def on_start(self, _event: Any) -> None:
         if not self._said:
-            self._say("Compiling the simulator. This happens once, and takes a minute or two.")
+            self._say("Compiling the simulator. This happens once, and takes up to a minute.")
             self._said = True
 
     def on_end(self, _event: Any) -> None:

@@ -148,9 +148,12 @@ def _inherit(
                 needed, by = own[child], dag[child]
             if needed + duration[at] > passed[at]:
                 passed[at], source[at] = needed + duration[at], by
-    result, source = np.maximum(passed, own), np.where(passed > own, source, dag)
+    result = passed
+    for at in range(len(own)):
+        if own[at] >= passed[at]:
+            result[at], source[at] = own[at], dag[at]
     for row in range(len(triggers)):
-        trigger, started = triggers[row]
+        trigger, started = triggers[row, 0], triggers[row, 1]
         if result[started] > result[trigger]:
             result[trigger], source[trigger] = result[started], source[started]
     return result, source

@@ -14,20 +14,27 @@ from airflow_edgesched.files.atomic import write_atomically
 from airflow_edgesched.policy.checkpoint import Checkpoint
 from edgesched_experiments.tpch.catalog import Catalog
 from edgesched_training.config import TrainingConfig
+from edgesched_training.fine_tuning import shipped_for
 from edgesched_training.model import tensors_of
+from edgesched_training.own_workloads import OwnWorkloads
 from edgesched_training.run_state import Progress, restore_state, save_state
 from edgesched_training.trainers import trainer_for
 
+_SECONDS_BETWEEN_REPORTS = 30
 _FINAL_BONUS = 0.1
 """The entropy bonus fades to this share of its first value."""
 
 
-def train(config: TrainingConfig, catalog: Catalog, out: Path, say: Callable[[str], None]) -> Path:
+def train(
+    config: TrainingConfig, source: Catalog | OwnWorkloads, out: Path, say: Callable[[str], None]
+) -> Path:
     """Train, or go on from the state in `out`. Returns the checkpoint that validated best."""
     # These matrices are too small to gain from a second thread, and one thread repeats exactly.
     torch.set_num_threads(1)
     torch.manual_seed(config.seed)
-    model, data, compute_loss, validate = trainer_for(config, catalog, out)
+    model, data, compute_loss, validate = trainer_for(config, source, out)
+    if isinstance(source, OwnWorkloads):
+        model.load_state_dict({k: torch.tensor(v) for k, v in shipped_for(config).tensors.items()})
     optimiser = torch.optim.Adam(model.parameters(), config.learning_rate, fused=True)
     state_path, best_path = out / "state.safetensors", out / f"{config.name}.safetensors"
     settings = config.model_dump(mode="json")
@@ -38,7 +45,7 @@ def train(config: TrainingConfig, catalog: Catalog, out: Path, say: Callable[[st
 
     log = progress["log"]
     began = time.monotonic() - (log[-1]["seconds"] if log else 0)
-    entropies = []
+    entropies, said = [], time.monotonic()
     for iteration in range(progress["iteration"] + 1, config.iterations + 1):
         # A generator for each iteration, so that a resumed run draws what an unbroken one would.
         random = np.random.default_rng([config.seed, iteration])
@@ -51,6 +58,9 @@ def train(config: TrainingConfig, catalog: Catalog, out: Path, say: Callable[[st
             torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
             optimiser.step()
             entropies.append(entropy.item())
+        if time.monotonic() - said > _SECONDS_BETWEEN_REPORTS:
+            say(f"{iteration}/{config.iterations}")
+            said = time.monotonic()
         if iteration % config.validate_every and iteration != config.iterations:
             continue
 

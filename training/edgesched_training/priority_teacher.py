@@ -34,10 +34,8 @@ from airflow_edgesched.policy.priorities import Correction, PriorityPolicy
 from airflow_edgesched.scheduling.compiled import Floats
 from edgesched_training.config import TrainingConfig
 from edgesched_training.priority_model import PriorityModel
-from edgesched_training.priority_problems import TRAINING, VALIDATION, lesson
+from edgesched_training.priority_problems import TRAINING, VALIDATION, Lessons
 
-_TEACHING = 1000
-"""Simulations. Many rough lessons on different deployments teach more than a few exact ones."""
 _LATE_PRICE = 3.0
 """For each tolerance by which a DAG is late."""
 _NEAR = 0.1
@@ -47,11 +45,11 @@ _VALIDATION_SCENARIOS = 48
 
 
 def priority_loss(
-    model: PriorityModel, random: Generator, config: TrainingConfig, answers: Path
+    model: PriorityModel, random: Generator, config: TrainingConfig, lessons: Lessons, answers: Path
 ) -> Tensor | None:
     """One iteration: an episode that advances as inference does."""
     number = int(random.integers(config.deployments))
-    case, answer = lesson(TRAINING, number), _taught(number, answers)
+    case, answer = lessons.get(TRAINING, number), _taught(lessons, number, answers)
     search, profile = case.search(random), case.constraints.problem.profile
     proposed, losses = PolicyOrder.of(case.rule, profile), []
     objective = search.objective(SAMPLING.step_scenarios)
@@ -66,11 +64,11 @@ def priority_loss(
     return torch.stack(losses).sum() if losses else None
 
 
-def priority_cuts(checkpoint: Checkpoint, config: TrainingConfig) -> dict[str, float]:
+def priority_cut(checkpoint: Checkpoint, config: TrainingConfig, lessons: Lessons) -> float:
     """The share by which the policy lowers the rule's cost, in which lateness has a price."""
     policy, ratios = PriorityPolicy(checkpoint), []
     for number in range(config.validation_sequences):
-        case = lesson(VALIDATION, number)
+        case = lessons.get(VALIDATION, number)
         search = case.search(np.random.default_rng(number))
         if objective := search.objective(_VALIDATION_SCENARIOS):
             encodings = case.rule, corrected_by_policy(search, case.rule, policy).encoding
@@ -79,20 +77,20 @@ def priority_cuts(checkpoint: Checkpoint, config: TrainingConfig) -> dict[str, f
                 for encoding in encodings
             )
             ratios.append(np.log(after / before))
-    return {"generated deployments": round(float(1 - np.exp(np.mean(ratios))), 5)}
+    return round(float(1 - np.exp(np.mean(ratios))), 5)
 
 
-def _taught(number: int, folder: Path) -> Floats:
+def _taught(lessons: Lessons, number: int, folder: Path) -> Floats:
     """By operator: its urgency, less that of the DAGs which have no plan.
 
     It is stored, so that a resumed run need not work it out again.
     """
     path = folder / f"{number}.safetensors"
     if not path.exists():
-        case, random = lesson(TRAINING, number), np.random.default_rng(number)
+        case, random = lessons.get(TRAINING, number), np.random.default_rng(number)
         evaluator, search = (
             Evaluator(case.constraints, random, True),
-            case.search(random, _TEACHING),
+            case.search(random, lessons.teaching),
         )
         start = Trial(evaluator.judge(search.order(case.rule), Start.RULE), case.rule)
         encoding = best_of(improve(search, evaluator, [start])[1:]).encoding

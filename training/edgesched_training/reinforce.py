@@ -1,5 +1,7 @@
 """The paper's training, Algorithms 1 to 3: policy gradient over batched rollouts."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from numpy.random import Generator
@@ -9,9 +11,8 @@ from airflow_edgesched.policy.observation import observe
 from airflow_edgesched.scheduling.compiled import Bools, Floats, Ints
 from airflow_edgesched.scheduling.orders import run_rule
 from airflow_edgesched.scheduling.simulator import Schedule
-from edgesched_experiments.tpch.catalog import Catalog
+from airflow_edgesched.scheduling.workload import Workload
 from edgesched_training.config import TrainingConfig
-from edgesched_training.episodes import draw_workload
 from edgesched_training.model import PolicyModel, entropy
 
 
@@ -20,10 +21,13 @@ def cost(schedule: Schedule, reward: str) -> float:
 
 
 def reinforce_loss(
-    model: PolicyModel, random: Generator, config: TrainingConfig, catalog: Catalog
+    model: PolicyModel,
+    random: Generator,
+    config: TrainingConfig,
+    draw: Callable[[Generator], Workload],
 ) -> tuple[Tensor, Tensor] | None:
     """One iteration: N rollouts of M edges on one merged graph. Returns loss and entropy."""
-    workload = draw_workload(random, config, catalog)
+    workload = draw(random)
     rule = str(random.choice(config.rules))
     first = run_rule(workload, rule)
     schedules = [first] * config.rollouts

@@ -4,6 +4,8 @@ Policy gradient learns from one edge a step. Here each state simulates every leg
 sample of start nodes, a thousand or more, and the policy is pulled toward those that gain most.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from numpy.random import Generator
@@ -16,9 +18,8 @@ from airflow_edgesched.scheduling.compiled import Floats, Ints
 from airflow_edgesched.scheduling.orders import run_rule
 from airflow_edgesched.scheduling.simulator import Schedule, simulate
 from airflow_edgesched.scheduling.trial_edges import makespans_with_each
-from edgesched_experiments.tpch.catalog import Catalog
+from airflow_edgesched.scheduling.workload import Workload
 from edgesched_training.config import TrainingConfig
-from edgesched_training.episodes import draw_workload
 from edgesched_training.model import PolicyModel, entropy
 
 _NOISE = 0.25
@@ -31,12 +32,15 @@ _FULL_WEIGHT_GAIN = 0.02
 
 
 def teacher_loss(
-    model: PolicyModel, random: Generator, config: TrainingConfig, catalog: Catalog
+    model: PolicyModel,
+    random: Generator,
+    config: TrainingConfig,
+    draw: Callable[[Generator], Workload],
 ) -> tuple[Tensor, Tensor] | None:
     """One iteration: a few episodes that advance as inference does. Returns loss and entropy."""
     losses, entropies = [], []
     for _ in range(config.episodes):
-        workload = draw_workload(random, config, catalog)
+        workload = draw(random)
         rule = str(random.choice(config.rules))
         noise = _NOISE if random.random() < config.noisy_share else 0.0
         schedule = run_rule(workload, rule)

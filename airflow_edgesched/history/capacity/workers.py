@@ -83,7 +83,7 @@ def start_up_of(tries: TryTable) -> StartUp:
 def infer_workers(days: Sequence[TryTable], everything: TryTable) -> Workers | None:
     """`days` are oldest first, and `everything` is all of them together."""
     start_up = start_up_of(everything)
-    found = [_limit(day, start_up) for day in days]
+    found = [_limit(day, start_up) or _limit_after_scaling(day, start_up) for day in days]
     evidence = [(at, limit) for at, limit in enumerate(found) if limit]
     if not evidence:
         # Few tasks may wait on each day, and enough on all of them.
@@ -130,6 +130,16 @@ def _limit(tries: TryTable, start_up: StartUp) -> tuple[int, float] | None:
         if waited.sum() >= _ENOUGH_WAITS and handed_over[waited].mean() >= _AGREEING:
             return slots, float(gaps[waited & handed_over].mean())
     return None
+
+
+def _limit_after_scaling(tries: TryTable, start_up: StartUp) -> tuple[int, float] | None:
+    """Where more workers come late, most tasks have waited for the first few alone."""
+    waited = np.flatnonzero(tries.start - tries.queued > start_up.longest)
+    if not len(waited) or not 0 < (least := int(tries.ahead[waited[0]])) < _most_running(tries):
+        return None
+    beyond = tries.start[tries.running(tries.start) > least]
+    first = _limit(tries.where(tries.start < beyond.min()), start_up)
+    return (_most_running(tries), first[1]) if first and first[0] == least else None
 
 
 def _scaling(days: Sequence[TryTable], slots: int, start_up: StartUp) -> Scaling | None:

@@ -32,7 +32,9 @@ class EdgeHints:
         usual = problem.durations.draw(np.random.default_rng(0), day, _DRAWS).mean(axis=0)
         self._workload = problem.deployment.days[day].with_durations(usual)
         starts = max(3, min(16, 2000 // len(usual)))
-        self._beam = Beam(load_policy(), starts, noise=0.25 * problem.durations.vary)
+        self._beam = Beam(
+            search.options.edge_policy or load_policy(), starts, noise=0.25 * problem.durations.vary
+        )
 
     @classmethod
     def of(cls, search: Search) -> EdgeHints | None:

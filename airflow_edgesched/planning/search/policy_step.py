@@ -16,7 +16,9 @@ from airflow_edgesched.scheduling.compiled import Floats
 from airflow_edgesched.scheduling.profile import Profile
 
 POLICY_STEPS, POLICY_SCENARIOS = 4, 8
-"""The policy was trained to correct an order this many times, on this many scenarios."""
+"""The policy corrects an order this many times, and looks at up to this many scenarios."""
+_SIMULATIONS_FOR_A_SCENARIO = 50
+"""It gets one scenario for this many simulations, so that it takes a tenth of a small budget."""
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,8 @@ def corrected_by_policy(
 ) -> PolicyOrder:
     profile, policy = search.problem.profile, policy or load_priority_policy()
     proposed = PolicyOrder.of(start, profile)
-    objective = search.objective(POLICY_SCENARIOS)
+    count = min(search.meter.total // _SIMULATIONS_FOR_A_SCENARIO, POLICY_SCENARIOS)
+    objective = search.objective(max(count, 1))
     for step in range(POLICY_STEPS):
         if objective is None or (seen := look(search, objective, proposed, step)) is None:
             break

@@ -24,9 +24,15 @@ _PROMOTED = 1, 2, 4, 8
 
 
 def propose(search: Search, evaluator: Evaluator) -> list[Trial]:
+    """Of starts that score the same, the first in this list is used."""
+    constraints = search.constraints
+    starts = dict((_ranked if ranks_suffice(constraints) else _queued)(search))
+    if constraints.in_use:
+        in_use = starts[Start.RULE].following(constraints.in_use, constraints)
+        starts = {Start.PLAN_IN_USE: in_use, **starts}
     return [
         Trial(evaluator.judge(search.order(encoding), start, searched=False), encoding)
-        for start, encoding in (_ranked if ranks_suffice(search.constraints) else _queued)(search)
+        for start, encoding in starts.items()
     ]
 
 
@@ -39,13 +45,9 @@ def ranks_suffice(constraints: Constraints) -> bool:
 
 
 def _queued(search: Search) -> Iterator[tuple[Start, Encoding]]:
-    rule, in_use = best_rule(search), search.constraints.in_use
-    if in_use:
-        yield Start.PLAN_IN_USE, rule.following(in_use, search.constraints)
-    elif search.options.use_policy:
+    yield Start.RULE, (rule := best_rule(search))
+    if search.options.use_policy:
         yield Start.POLICY, corrected_by_policy(search, rule, search.options.policy).encoding
-    else:
-        yield Start.RULE, rule
 
 
 def best_rule(search: Search) -> Encoding:
@@ -85,9 +87,10 @@ def _ranked(search: Search) -> Iterator[tuple[Start, Encoding]]:
     hints = EdgeHints.of(search)
     proposed = [ranked(priority) for priority in hints.priorities()] if hints else []
     objective = search.objective(search.move_scenarios)
-    best = search.cheapest([*rules, *proposed], objective, LOCAL_SEARCH.penalty)
-    start = Start.POLICY if best in proposed else Start.RULE
-    if search.has_rivals:
-        placed = [replace(e, ladder=ladder) for e in (best, rules[0]) for ladder in choices]
-        best = search.cheapest(placed, objective, LOCAL_SEARCH.penalty)
-    yield start, best
+    for start, encodings in ((Start.RULE, rules), (Start.POLICY, proposed))[: 1 + bool(proposed)]:
+        best = search.cheapest(encodings, objective, LOCAL_SEARCH.penalty)
+        if search.has_rivals:
+            placed = dict.fromkeys((best, encodings[0]))
+            on_ladders = [replace(e, ladder=ladder) for e in placed for ladder in choices]
+            best = search.cheapest(on_ladders, objective, LOCAL_SEARCH.penalty)
+        yield start, best
