@@ -12,7 +12,7 @@ import numpy as np
 from airflow_edgesched.analysis.backtest import as_it_ran, recorded_weights
 from airflow_edgesched.scheduling.compiled import Floats, Ints
 from airflow_edgesched.scheduling.deployment import Deployment
-from airflow_edgesched.scheduling.replay import replay, run_ranks, run_times, task_edges, with_sizes
+from airflow_edgesched.scheduling.replay import replay, run_times, task_edges, tie_ranks, with_sizes
 from airflow_edgesched.scheduling.simulator import simulate
 from airflow_edgesched.scheduling.workload import Workload
 
@@ -54,7 +54,7 @@ def compare(
 
 def _with_any_ties(day: Workload, weights: Ints, random: np.random.Generator) -> Floats:
     """The recorded order of ties is the plan's doing, so the author's order must not inherit it."""
-    ranks, times = run_ranks(day), []
+    ranks, times = tie_ranks(day), []
     for _ in range(_TIE_ORDERS):
         order = np.lexsort((random.random(len(day)), ranks, -weights))
         times.append(run_times(day, simulate(day, order).finishes))

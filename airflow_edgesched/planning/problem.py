@@ -12,7 +12,7 @@ from airflow_edgesched.planning.promises import PROMISES, Promise
 from airflow_edgesched.scheduling.compiled import Ints
 from airflow_edgesched.scheduling.deployment import Deployment
 from airflow_edgesched.scheduling.profile import Profile
-from airflow_edgesched.scheduling.replay import run_ranks, task_edges
+from airflow_edgesched.scheduling.replay import task_edges, tie_ranks
 from airflow_edgesched.scheduling.simulator import NO_EDGES
 
 
@@ -60,7 +60,7 @@ class Problem:
             [DayView(self.profile, number, self.polls, rare) for number, rare in days]
         )
         self.tasks_a_day = sum(map(len, deployment.days)) / len(deployment.days)
-        self.run_ranks = [run_ranks(day) for day in deployment.days]
+        self.tie_ranks = [tie_ranks(day) for day in deployment.days]
         self._edges: dict[tuple[int, int, int], Ints] = {}
 
     @property

@@ -44,9 +44,9 @@ def draw(problem: Problem, random: np.random.Generator, count: int) -> Scenarios
     for first in range(0, each, size):
         for day in days.tolist():
             more = min(size, each - first)
-            # Airflow leaves ties unspecified, but serves a mapped task by map index.
+            # Beyond its own rules for equal weights, Airflow leaves ties unspecified.
             luck = random.random((more, len(deployment.operators)))
-            keys = problem.run_ranks[day] + luck[:, deployment.operator_of[day]]
+            keys = problem.tie_ranks[day] + luck[:, deployment.operator_of[day]]
             shuffles = np.argsort(keys, axis=1, kind="stable").astype(np.int32)
             # A gate takes one loop on average. In every other scenario it takes none, so that no
             # plan can rest on a race that this delay decides.

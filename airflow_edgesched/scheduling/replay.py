@@ -1,5 +1,6 @@
 """Simulates one day of a deployment under given weights, and times its runs."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -9,11 +10,21 @@ from airflow_edgesched.scheduling.compiled import Floats, Ints
 from airflow_edgesched.scheduling.simulator import NO_EDGES, Schedule, simulate
 from airflow_edgesched.scheduling.workload import Workload, as_edges
 
+_MAP_INDEX = re.compile(r"\[(\d{1,9})\](?: \([^()]*\))*$")
+"""An instance's id ends with its index, and the names of any phases."""
+
 
 def run_ranks(day: Workload) -> Ints:
     """By task. Among equal weights, Airflow serves the earlier run first."""
     dues = np.array([*(run.due for run in day.runs), -1.0])
     return np.unique(dues, return_inverse=True)[1][day.run_of]
+
+
+def tie_ranks(day: Workload) -> Ints:
+    """Within that, it serves unmapped tasks first, and then all mapped tasks by map index."""
+    found = (_MAP_INDEX.search(name) if "[" in name else None for name in day.ids)
+    index = np.array([int(match[1]) + 1 if match else 0 for match in found], np.int64)
+    return np.unique(run_ranks(day) * (index.max() + 1) + index, return_inverse=True)[1]
 
 
 def replay(day: Workload, weights: Ints, edges: Ints = NO_EDGES, lag: float = 0.0) -> Schedule:

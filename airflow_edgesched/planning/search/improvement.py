@@ -42,6 +42,8 @@ class ImprovementParams:
     """A plan in use that is ahead of the other starts first gets this one short round."""
     worth_going_on: float = 0.03
     """If that takes less than this share off its cost, the plan is settled and the search ends."""
+    near: float = 0.05
+    """A start is in front if its runs are at most this share longer than the shortest start's."""
     race: int = 2000
     """With this many simulations and few DAGs, all starts share the first round. There, the start
     that is ahead often leads to the worse end."""
@@ -59,11 +61,14 @@ def improve(search: Search, evaluator: Evaluator, starts: Sequence[Trial]) -> li
     if not search.options.use_search:
         return trials
     in_use = next((t for t in starts if t.candidate.start is Start.PLAN_IN_USE), None)
-    if in_use and in_use.candidate.score.cost <= best_of(starts).candidate.score.cost:
+    if in_use and _is_in_front(evaluator, in_use, starts):
         trials += (probed := _Rounds(search, evaluator).probe(in_use))
         if _is_settled(evaluator, in_use, probed):
             return trials
-    rounds, racing = _Rounds(search, evaluator), [best_of(trials)]
+    rounds, racing = (
+        _Rounds(search, evaluator),
+        [best_of(t for t in trials if _is_in_front(evaluator, t, trials))],
+    )
     if search.meter.total >= IMPROVEMENT.race and search.constraints.open_dags.sum() <= FEW_DAGS:
         racing = list(starts)
     for number, this in enumerate(ROUNDS):
@@ -75,6 +80,18 @@ def improve(search: Search, evaluator: Evaluator, starts: Sequence[Trial]) -> li
         trials += [trial for result in results for trial in result]
         racing = [best_of(result[-1] for result in results)]
     return trials
+
+
+def _is_in_front(evaluator: Evaluator, trial: Trial, others: Sequence[Trial]) -> bool:
+    """A search brings a late DAG back on time more easily than it wins back lost gain."""
+
+    def seconds(of: Trial) -> float:
+        return evaluator.objective.mean_run_time(of.candidate.sums)
+
+    shortest = min(map(seconds, others))
+    best = best_of(others)
+    on_time_and_best = trial is best and trial.candidate.keeps_promises
+    return on_time_and_best or seconds(trial) <= shortest * (1 + IMPROVEMENT.near)
 
 
 def _is_settled(evaluator: Evaluator, start: Trial, probed: Sequence[Trial]) -> bool:
@@ -146,9 +163,10 @@ class _Rounds:
         return Trial(self._evaluator.judge(order, origin.candidate.start), encoding)
 
     def _remedied(self, trial: Trial, early: bool) -> list[Trial]:
+        """Being on time matters more than what the rest of the budget was kept for."""
         found = [trial]
         for remedy in self._remedies:
-            found += remedy.apply(found[-1], self._left(trial), early)
+            found += remedy.apply(found[-1], self._search.meter.left, early)
         return found
 
     @property

@@ -66,7 +66,8 @@ class Repair(Remedy):
     _force = 1.0
 
     def simulations(self, trial: Trial) -> int:
-        return simulations_for_repair(self._search) if trial.encoding.in_seconds else 0
+        attempts = 1 if trial.candidate.keeps_promises else self.attempts
+        return attempts * simulations_for_repair(self._search) * trial.encoding.in_seconds
 
     def apply(self, late: Trial, simulations: int, early: bool = False) -> Iterator[Trial]:
         search, least = self._search, self.far_behind if early else 1.0
