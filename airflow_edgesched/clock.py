@@ -1,6 +1,7 @@
 """Durations and counts as people read them. `report/templates/common.js` writes times alike."""
 
 from collections.abc import Sequence
+from datetime import UTC, datetime
 
 
 def clock(seconds: float) -> str:
@@ -32,3 +33,9 @@ def listed(names: Sequence[str], most: int = 5) -> str:
     """`a`, `a and b`, or `a, b and 3 more`."""
     shown = [*names[:most], f"{len(names) - most} more"] if len(names) > most else list(names)
     return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
+
+
+def moment(epoch: float, with_date: bool = True) -> str:
+    return (
+        f"{datetime.fromtimestamp(epoch, UTC):{'%Y-%m-%d %H:%M' if with_date else '%H:%M:%S'}} UTC"
+    )

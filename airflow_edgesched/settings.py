@@ -7,6 +7,7 @@ from pkgutil import resolve_name
 from typing import Any, Literal, NamedTuple
 
 from airflow_edgesched.errors import InputError
+from airflow_edgesched.store.preferences import allowance_in, importance_in
 
 SECTION = "edgesched"
 
@@ -32,6 +33,9 @@ OPTIONS = {
         "Patterns of `dag_id.task_id`, or of operator classes, "
         "that wait for nothing that this Airflow runs.",
     ),
+    "importance": Option("string", "", "Importance by pattern of DAG ids, such as `revenue_*=10`."),
+    "allowed_delay": Option("string", "", "Allowed delay by pattern, such as `archive_*=20m`."),
+    "forecast_schedule": Option("string", "*/5 * * * *", "When the forecast DAG runs."),
     "method": Option("string", "planner", "`planner`, or `paper` for the paper's method alone."),
     "checkpoint": Option("string", "", "A model of your own, in place of the shipped one."),
     "workers": Option(
@@ -86,6 +90,20 @@ def waits_outside() -> list[str]:
 def _patterns(name: str) -> list[str]:
     """They are as in a shell, and are separated by commas or spaces."""
     return _text(name).replace(",", " ").split()
+
+
+def by_pattern(name: Literal["importance", "allowed_delay"]) -> dict[str, str]:
+    found = _pairs(name, "PATTERN=VALUE")
+    for text in found.values():
+        try:
+            (importance_in if name == "importance" else allowance_in)(text)
+        except InputError as error:
+            raise InputError(f"[{SECTION}] {error}") from None
+    return found
+
+
+def forecast_schedule() -> str | None:
+    return _text("forecast_schedule") or None
 
 
 def method() -> Literal["planner", "paper"]:

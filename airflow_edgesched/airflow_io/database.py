@@ -26,6 +26,7 @@ from sqlalchemy.exc import DBAPIError
 from airflow_edgesched.airflow_io import schema
 from airflow_edgesched.airflow_io.asset_tables import producer_queries
 from airflow_edgesched.airflow_io.source import (
+    ACTIVE,
     GONE_AFTER,
     PAUSING_EVENTS,
     Guard,
@@ -36,6 +37,7 @@ from airflow_edgesched.airflow_io.source import (
     RunRow,
     Source,
     UnavailableError,
+    counted_dags,
     schedule_in,
     undecryptable,
     with_deferrals,
@@ -78,15 +80,31 @@ class DatabaseSource(Source):
 
     def dags(self) -> dict[str, Listing]:
         query = (
-            select(DagModel.dag_id, DagModel.fileloc, DagModel.has_import_errors, DagTag.name)
+            select(
+                DagModel.dag_id,
+                DagModel.fileloc,
+                DagModel.has_import_errors,
+                DagModel.is_paused,
+                DagTag.name,
+            )
             .outerjoin(DagTag)
             .where(or_(~DagModel.is_stale, DagModel.has_import_errors.is_(True)))
         )
         found: dict[str, Listing] = {}
-        for dag_id, file, broken, tag in _rows(query):
+        stored = select(DagVersion.dag_id, func.max(SerializedDagModel.last_updated)).join(
+            SerializedDagModel, SerializedDagModel.dag_version_id == DagVersion.id
+        )
+        revisions = dict(_rows(stored.group_by(DagVersion.dag_id)))
+        for dag_id, file, broken, paused, tag in _rows(query):
             tags = found[dag_id].tags if dag_id in found else frozenset()
-            found[dag_id] = Listing(tags | {tag} if tag else tags, file or "", bool(broken))
-        return dict(sorted(found.items()))
+            found[dag_id] = Listing(
+                tags | {tag} if tag else tags,
+                file or "",
+                bool(broken),
+                bool(paused),
+                str(revisions.get(dag_id, "")),
+            )
+        return counted_dags(found)
 
     def structure(self, dag_id: str) -> DagStructure:
         with _session() as session:
@@ -127,10 +145,17 @@ class DatabaseSource(Source):
         return _runs(query.order_by(_RUNS.run_after.desc()).limit(limit))
 
     def finished_since(self, since: float) -> list[tuple[str, RunRow]]:
-        query = select(_RUNS.dag_id, *_RUN_COLUMNS).where(_RUNS.state.in_(("success", "failed")))
-        return [
-            (row[0], _run(row[1:])) for row in _rows(query.where(_RUNS.end_date >= _moment(since)))
-        ]
+        table = schema.try_tables()[0]
+        of_run = (_RUNS.dag_id == table.c.dag_id) & (_RUNS.run_id == table.c.run_id)
+        last_end = select(func.max(table.c.end_date)).where(of_run).scalar_subquery()
+        query = select(_RUNS.dag_id, *_RUN_COLUMNS, last_end).where(
+            _RUNS.state.in_(("success", "failed")), _RUNS.end_date >= _moment(since)
+        )
+        return [(row[0], _run([*row[1:-2], row[-1] or row[-2]])) for row in _rows(query)]
+
+    def active_runs(self) -> list[tuple[str, RunRow]]:
+        query = select(_RUNS.dag_id, *_RUN_COLUMNS).where(_RUNS.state.in_(ACTIVE))
+        return [(row[0], _run(row[1:])) for row in _rows(query)]
 
     def instances(self, dag_id: str, run_ids: Sequence[str]) -> list[Instance]:
         found: list[Instance] = []

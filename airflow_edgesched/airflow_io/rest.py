@@ -19,6 +19,7 @@ from airflow_edgesched import settings
 from airflow_edgesched.airflow_io import rest_rows
 from airflow_edgesched.airflow_io.rest_client import RestClient, RestError
 from airflow_edgesched.airflow_io.source import (
+    ACTIVE,
     GONE_AFTER,
     PAUSING_EVENTS,
     Guard,
@@ -28,6 +29,7 @@ from airflow_edgesched.airflow_io.source import (
     Pool,
     RunRow,
     Source,
+    counted_dags,
     schedule_in,
     undecryptable,
     with_deferrals,
@@ -83,13 +85,18 @@ class RestSource(Source):
 
     def dags(self) -> dict[str, Listing]:
         params = {"order_by": "dag_id", "exclude_stale": False}
-        return {
-            dag["dag_id"]: Listing(_tags(dag), dag["fileloc"] or "", bool(dag["has_import_errors"]))
-            for dag in sorted(
-                self._client.pages("/dags", "dags", params), key=lambda d: d["dag_id"]
-            )
-            if not dag["is_stale"] or dag["has_import_errors"]
-        }
+        return counted_dags(
+            {
+                dag["dag_id"]: Listing(
+                    _tags(dag),
+                    dag["fileloc"] or "",
+                    bool(dag["has_import_errors"]),
+                    dag["is_paused"],
+                )
+                for dag in self._client.pages("/dags", "dags", params)
+                if not dag["is_stale"] or dag["has_import_errors"]
+            }
+        )
 
     def structure(self, dag_id: str) -> DagStructure:
         tasks = self._client.request("GET", f"{_path(dag_id)}/tasks")["tasks"]
@@ -184,6 +191,11 @@ class RestSource(Source):
         }
         rows = self._client.pages("/dags/~/dagRuns", "dag_runs", params)
         return list(dict.fromkeys((row["dag_id"], rest_rows.run(row)) for row in rows))
+
+    def active_runs(self) -> list[tuple[str, RunRow]]:
+        params = {"state": list(ACTIVE), "order_by": "id"}
+        rows = self._client.pages("/dags/~/dagRuns", "dag_runs", params)
+        return [(row["dag_id"], rest_rows.run(row)) for row in rows]
 
     def _runs(self, dag_id: str, params: dict[str, Any], limit: int | None = None) -> list[RunRow]:
         """Paging by offset repeats rows while runs are being added, so they are keyed by id."""

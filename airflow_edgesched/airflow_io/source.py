@@ -32,6 +32,9 @@ class Listing(NamedTuple):
     file: str
     broken: bool
     """Its file does not import at present."""
+    paused: bool = False
+    revision: str = ""
+    """It changes whenever Airflow stores the DAG anew. It is empty if that is not known."""
 
 
 class RunRow(NamedTuple):
@@ -112,7 +115,11 @@ class Source(ABC):
 
     @abstractmethod
     def finished_since(self, since: float) -> list[tuple[str, RunRow]]:
-        """Of all DAGs, each with its DAG's id."""
+        """Of all DAGs, each with its DAG's id. Where it can, `end` is that of the last task."""
+
+    @abstractmethod
+    def active_runs(self) -> list[tuple[str, RunRow]]:
+        """Likewise, those that are queued or running."""
 
     @abstractmethod
     def instances(self, dag_id: str, run_ids: Sequence[str]) -> list[Instance]:
@@ -194,6 +201,10 @@ def with_deferrals(
         return min((t for t in times if (ti.start or t + 1) <= t <= (ti.end or t)), default=None)
 
     return [ti._replace(deferred=first(ti)) for ti in instances] if events else list(instances)
+
+
+def counted_dags(listings: Mapping[str, Listing]) -> dict[str, Listing]:
+    return {d: listings[d] for d in sorted(listings) if tags.UNCOUNTED not in listings[d].tags}
 
 
 def opted_in(listings: Mapping[str, Listing]) -> list[str]:

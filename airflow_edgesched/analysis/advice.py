@@ -1,16 +1,17 @@
 """What `analyze` adds to the forecasts: what the gain is worth in slots, and where to begin."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from airflow_edgesched.analysis.figures import Forecast
 from airflow_edgesched.analysis.outlook import Outlook
 from airflow_edgesched.planning.objective import Objective
 from airflow_edgesched.planning.options import PlanOptions
 from airflow_edgesched.planning.order import Order
-from airflow_edgesched.planning.planner import make_plan
+from airflow_edgesched.planning.planner import PlannedPart, make_plan
 from airflow_edgesched.planning.problem import Problem
 from airflow_edgesched.planning.scenarios import draw
 from airflow_edgesched.scheduling.compiled import Ints
@@ -20,6 +21,10 @@ _MOST_FIRST, _CANDIDATES, _SCENARIOS = 5, 8, 28
 _WORTH_ANOTHER = 0.05
 """One more DAG is worth naming if it adds this share of the whole saving."""
 _MOST_OPERATORS_FOR_EDGES = 300
+_ALLOWANCES, _ALLOWED_SHARE, _FOR_AN_ALLOWANCE = 2, 0.3, 0.25
+"""That many DAGs are tried with that share of delay allowed, each on that share of the budget."""
+_AT_ITS_LIMIT = 0.1
+"""A DAG that gains less than this share may be what holds the plan back."""
 
 
 class Worth(NamedTuple):
@@ -33,6 +38,37 @@ class FirstDags(NamedTuple):
     dag_ids: list[str]
     share: float
     """If they alone opted in, they would give this share of the whole plan's saving."""
+
+
+class Allowance(NamedTuple):
+    dag_id: str
+    share: float
+    mean: float
+    then: float
+    """With that delay allowed, its part's mean run would take these seconds in place of `mean`."""
+
+
+def best_allowance(planned: PlannedPart, forecasts: Mapping[str, Forecast]) -> Allowance | None:
+    """It tries the DAGs with the most work among those that the plan leaves at their limit."""
+    problem, plan, options = planned.problem, planned.plan, planned.options
+    deployment, profile = problem.deployment, problem.profile
+    work, found = np.bincount(profile.dag_of, profile.work, len(deployment.dags)), []
+    at_limit = [
+        at
+        for at, dag in enumerate(deployment.dags)
+        if dag.id in forecasts
+        and forecasts[dag.id].gain < _AT_ITS_LIMIT
+        and not (dag.allowed_delay or dag.allowed_share or dag.id in plan.left_alone)
+    ]
+    budget = replace(options.budget.share(_FOR_AN_ALLOWANCE), reserve=0)
+    for at in sorted(at_limit, key=lambda at: -work[at])[: _ALLOWANCES * (len(work) > 1)]:
+        dags = list(deployment.dags)
+        dags[at] = replace(dags[at], allowed_share=_ALLOWED_SHARE)
+        relaxed = Problem(replace(deployment, dags=tuple(dags)), options.noise)
+        then = make_plan(relaxed, replace(options, budget=budget), plan.order, plan.left_alone)
+        found.append(Allowance(dags[at].id, _ALLOWED_SHARE, plan.mean_run_time, then.mean_run_time))
+    best = min(found, key=lambda allowance: allowance.then, default=None)
+    return best if best and best.then < (1 - _WORTH_ANOTHER) * best.mean else None
 
 
 def worth_in_slots(outlook: Outlook, order: Order) -> Worth | None:

@@ -34,6 +34,8 @@ class Analysis:
     worth: advice.Worth | None = None
     first: advice.FirstDags | None = None
     """Both are for the part of the deployment that gains most."""
+    allowances: list[advice.Allowance] = field(default_factory=list)
+    """Each part has at most one."""
     with_edges: dict[str, float] = field(default_factory=dict)
     caps: list[obstacles.Cap] = field(default_factory=list)
     queue_pools: obstacles.QueuePools | None = None
@@ -178,6 +180,8 @@ def analyze_model(
             most = saved
             analysis.worth = advice.worth_in_slots(preview.outlook, order)
             analysis.first = advice.first_dags(preview.outlook, order)
+        by_dag = {dag_id: report.forecast for dag_id, report in reports.items() if report.forecast}
+        analysis.allowances += filter(None, [advice.best_allowance(planned, by_dag)])
         plain = [d.id for d in planned.problem.deployment.dags if d.mode == "weights"]
         plain = [dag_id for dag_id in plain if dag_id not in plan.left_alone]
         quicker = replace(planned.options, budget=planned.options.budget.share(0.5))

@@ -25,11 +25,13 @@ def steps_to_end(deployment: Deployment, day: int, schedule: Schedule, run: int)
     for task in reversed(chain_to(schedule, int(members[schedule.finishes[members].argmax()]))):
         op, end = deployment.operators[operator[task]], schedule.finishes[task]
         works = workload.largest_share[task] > 0 or workload.tasks[task].queue is not None
+        is_event = workload.ids[task].endswith(" (event)")
+        is_marker = not works and workload.durations[task] <= deployment.latency + 1e-3
         for kind, until in (
-            ("wait", min(schedule.ready[task], end)),
+            ("wait" if is_event else "scheduler", min(schedule.ready[task], end)),
             ("slot", schedule.starts[task]),
             ("wait", end - workload.durations[task]),
-            ("work" if works else "wait", end),
+            ("work" if works else "scheduler" if is_marker else "wait", end),
         ):
             if until <= now + 1e-6:
                 continue

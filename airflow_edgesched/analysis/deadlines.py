@@ -18,8 +18,10 @@ _LONGEST_WAITS = 3
 
 
 class Deadlines:
-    def __init__(self, outlook: Outlook, order: Order, after: Sequence[Schedule]) -> None:
-        self._outlook, self._order, self._after = outlook, order, after
+    def __init__(
+        self, outlook: Outlook, order: Order, after: Sequence[Schedule], live: Sequence[Schedule]
+    ) -> None:
+        self._outlook, self._order, self._after, self._live = outlook, order, after, live
         self._overrun_with = cache(
             lambda name, factor: _overruns(
                 outlook, outlook.schedules(order, {name: factor}, outlook.few)
@@ -27,8 +29,10 @@ class Deadlines:
         )
 
     @cached_property
-    def _overruns(self) -> tuple[Floats, Floats]:
-        return _overruns(self._outlook, self._outlook.before), _overruns(self._outlook, self._after)
+    def _overruns(self) -> list[Floats]:
+        return [
+            _overruns(self._outlook, s) for s in (self._outlook.before, self._after, self._live)
+        ]
 
     @cached_property
     def _roomy(self) -> tuple[list[Schedule], Floats]:
@@ -46,9 +50,11 @@ class Deadlines:
             outlook.before[at].workload.runs[run].deadline
             for at, run in map(outlook.runs.__getitem__, runs)
         )
-        before, after = (float((overruns[runs] <= 0).mean()) for overruns in self._overruns)
+        before, after, live = (float((overruns[runs] <= 0).mean()) for overruns in self._overruns)
         seconds = float(np.median([*filter(None, allowed)] or [0]))
-        found = DeadlineForecast(seconds=seconds, chance_before=before, chance_after=after)
+        found = DeadlineForecast(
+            seconds=seconds, chance_before=before, chance_after=after, chance_live=live
+        )
         if not found.at_risk:
             return found
 

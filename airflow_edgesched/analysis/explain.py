@@ -8,8 +8,9 @@ from airflow_edgesched.analysis.chains import due_time
 from airflow_edgesched.analysis.curve import curves
 from airflow_edgesched.analysis.deadlines import Deadlines
 from airflow_edgesched.analysis.outlook import Outlook
-from airflow_edgesched.analysis.passing import Passing
+from airflow_edgesched.analysis.passing import dags_passed
 from airflow_edgesched.analysis.report import Grid
+from airflow_edgesched.analysis.weight_reasons import WeightReasons
 from airflow_edgesched.planning.order import Order
 from airflow_edgesched.scheduling.compiled import Floats, Ints
 from airflow_edgesched.scheduling.simulator import Schedule, chain_to
@@ -18,16 +19,20 @@ _IDLE = 0.1
 """A run shorter than this share of the DAG's long ones found nothing to do, and is left out."""
 
 
-def forecasts(outlook: Outlook, order: Order, grid: Grid | None) -> dict[str, figures.Forecast]:
+def forecasts(
+    outlook: Outlook, order: Order, grid: Grid | None, in_use: Order | None = None
+) -> dict[str, figures.Forecast]:
     """Without a `grid`, they lack what only the pages show."""
     if not outlook.before:
         return {}
-    explainer, dags = _Explainer(outlook, order, grid), outlook.problem.deployment.dags
+    explainer, dags = _Explainer(outlook, order, grid, in_use), outlook.problem.deployment.dags
     return {dags[dag].id: explainer.forecast(dag) for dag in np.unique(outlook.dag_of_run).tolist()}
 
 
 class _Explainer:
-    def __init__(self, outlook: Outlook, order: Order, grid: Grid | None) -> None:
+    def __init__(
+        self, outlook: Outlook, order: Order, grid: Grid | None, in_use: Order | None
+    ) -> None:
         self._outlook, self._order = outlook, order
         self._deployment, self._profile = outlook.problem.deployment, outlook.problem.profile
         self._changed = not order.equals(outlook.written) or bool(self._deployment.former_sizes)
@@ -35,7 +40,10 @@ class _Explainer:
         self._after = [
             new if new.makespan < np.inf else old for old, new in zip(outlook.before, planned)
         ]
-        self._times = outlook.times(outlook.before), outlook.times(self._after)
+        live = outlook.before
+        if in_use and not in_use.equals(outlook.written):
+            live = self._after if in_use.equals(order) else outlook.schedules(in_use)
+        self._times = [outlook.times(s) for s in (outlook.before, self._after, live)]
         present = outlook.by_dag(outlook.times(outlook.before[: outlook.few]))
         self._offers = [
             (
@@ -50,18 +58,19 @@ class _Explainer:
         work = [schedule.workload.durations.sum() for schedule in outlook.before]
         usual = int(np.argsort(work)[len(work) * 2 // 3])
         dag_of = self._deployment.dag_of[self._deployment.operator_of[outlook.days[usual]]]
+        self._reasons = WeightReasons(self._profile)
         self._for_pages = grid is not None
         self._loads = (
             loads_of(outlook.before[usual], self._after[usual], dag_of, grid) if grid else {}
         )
         self._curves = curves(outlook, order) if grid else {}
-        self._deadlines = Deadlines(outlook, order, self._after)
+        self._deadlines = Deadlines(outlook, order, self._after, live)
 
     def forecast(self, dag: int) -> figures.Forecast:
         outlook, profile = self._outlook, self._profile
         every = np.flatnonzero(outlook.dag_of_run == dag)
         working = every[self._times[0][every] >= _IDLE * np.percentile(self._times[0][every], 97)]
-        before, after = (times[working] for times in self._times)
+        before, after, live = (times[working] for times in self._times)
         # The run that is drawn is the one nearest to both medians, so that a page's figures agree.
         distance = np.abs(before - np.median(before)) + np.abs(after - np.median(after))
         scenario, run = outlook.runs[working[distance.argmin()]]
@@ -98,6 +107,7 @@ class _Explainer:
             deadline=self._deadlines.forecast(every) if profile.deadline[dag] < np.inf else None,
             curve=self._curves.get(dag),
             yielding=yielding,
+            live=round(float(np.median(np.minimum(live, 1e9))), 3),
         )
 
     def _tasks(
@@ -105,9 +115,10 @@ class _Explainer:
     ) -> tuple[list[figures.Bar], list[figures.WeightChange], list[str]]:
         day, weights = new.workload, self._order.weights
         rows = np.flatnonzero(day.run_of == run)
-        passing = Passing(self._deployment, weights, operator, (old, new), rows)
+        yielding = dags_passed(self._deployment, weights, operator, (old, new), rows)
         critical = set(chain_to(new, int(rows[new.finishes[rows].argmax()])))
         first, second = due_time(old, run), due_time(new, run)
+        starts_sooner = (old.starts - first) - (new.starts - second)
         bars, changes = [], dict[int, figures.WeightChange]()
         moved = (new.finishes[rows] - second) - (old.finishes[rows] - first)
         for row in rows[np.argsort(-np.abs(moved), kind="stable")].tolist():
@@ -127,9 +138,12 @@ class _Explainer:
             )
             if weights[at] != op.weight and at not in changes:
                 changes[at] = figures.WeightChange(
-                    task=op.task_id, before=op.weight, after=weights[at], why=passing.why(row)
+                    task=op.task_id,
+                    before=op.weight,
+                    after=weights[at],
+                    why=self._reasons.why(at, starts_sooner[row], row in critical),
                 )
-        return bars, list(changes.values()), passing.yielding
+        return bars, list(changes.values()), yielding
 
     def _edge(self, first: int, second: int) -> figures.AddedEdge:
         before, after = (self._deployment.operators[at].task_id for at in (first, second))

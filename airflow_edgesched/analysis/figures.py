@@ -90,10 +90,13 @@ class Step(BaseModel):
 
     dag: str
     task: str
-    kind: Literal["work", "slot", "wait"]
-    """`wait` is for something outside the model, or for a sensor's next poke."""
+    kind: Literal["work", "slot", "wait", "scheduler"]
+    """`wait` is for data, a sensor's next poke or a retry. `scheduler` is Airflow's own delay."""
     start: float
     end: float
+    limit: str | None = None
+    rivals: list[str] = []
+    """The task waited for a slot of that limit, while these DAGs held them."""
 
 
 SAFE_CHANCE = 0.9
@@ -104,6 +107,7 @@ class DeadlineForecast(BaseModel):
     seconds: float
     chance_before: float
     chance_after: float
+    chance_live: float | None = None
     chain: list[Step] = []
     """These tasks make the run too long, however many slots there are."""
     slots: MoreSlots | None = None
@@ -148,6 +152,39 @@ class Forecast(BaseModel):
     curve: Curve | None = None
     yielding: list[str] = []
     """These DAGs went ahead of it as written, and no longer do."""
+    live: float | None = None
+    """This is the median under the plans that were live when the forecast was made."""
+    measured: bool = False
+    """Runs have refuted the simulation, so `after` and the deadline's chance come from them."""
+
+    def as_written(self) -> "Forecast":
+        """It gives what is left of the forecast once its plans are gone."""
+        deadline, curve = self.deadline, self.curve
+        return self.model_copy(
+            update={
+                "changed": False,
+                "measured": False,
+                "after": self.before,
+                "saved": Spread(p10=0, median=0, p90=0),
+                "bars": [bar.model_copy(update={"after": bar.before}) for bar in self.bars],
+                "weights": [],
+                "edges": [],
+                "yielding": [],
+                "load": {
+                    name: Load(
+                        first=load.first, used=(load.used[0],) * 2, waiting=(load.waiting[0],) * 2
+                    )
+                    for name, load in self.load.items()
+                },
+                "deadline": deadline
+                and DeadlineForecast(
+                    seconds=deadline.seconds,
+                    chance_before=deadline.chance_before,
+                    chance_after=deadline.chance_before,
+                ),
+                "curve": curve and curve.model_copy(update={"after": curve.before}),
+            }
+        )
 
     @property
     def gain(self) -> float:

@@ -11,6 +11,7 @@ from airflow_edgesched.analysis.explain import forecasts
 from airflow_edgesched.analysis.figures import Forecast
 from airflow_edgesched.analysis.outlook import Outlook
 from airflow_edgesched.analysis.report import DagReport, Grid, Report
+from airflow_edgesched.clock import clock
 from airflow_edgesched.planning.planner import PlannedPart
 from airflow_edgesched.scheduling.deployment import Deployment
 from airflow_edgesched.scheduling.replay import replay
@@ -28,7 +29,7 @@ class Preview:
         return Outlook(self.planned.problem)
 
     def reports(self, grid: Grid | None) -> dict[str, DagReport]:
-        found = forecasts(self.outlook, self.planned.plan.order, grid)
+        found = forecasts(self.outlook, self.planned.plan.order, grid, self.planned.in_use)
         deployment = self.planned.problem.deployment
         # A DAG with no run and no estimates is in the model for the others' sake alone.
         ran = {task.operator for day in deployment.days for task in day.tasks if not task.guessed}
@@ -53,16 +54,36 @@ class Preview:
         self, dag_id: str, forecast: Forecast | None, without_a_plan: str = "order cannot help"
     ) -> str:
         plan = self.planned.plan
-        if forecast and forecast.changed:
-            longer = forecast.after.median > forecast.before.median
-            if longer and plan.saves_deadlines and dag_id in plan.delayed:
-                return f"{forecast.summary}, so that other DAGs meet their deadlines"
-            return forecast.summary
+        if forecast and (forecast.changed or dag_id in plan.taken_back):
+            return forecast.summary + self.why_later(dag_id, forecast)
         if dag_id in plan.left_alone:
             return f"left as written: {plan.left_alone[dag_id]}"
         if plan.changed:
             return "the plan for the other DAGs leaves its run time as it is"
         return f"{without_a_plan}: {plan.reason}"
+
+    def why_later(self, dag_id: str, forecast: Forecast) -> str:
+        """It continues a sentence, and is empty unless the DAG loses time."""
+        plan, deployment = self.planned.plan, self.planned.problem.deployment
+        dag, before, after = (
+            deployment.dags[deployment.dag_index[dag_id]],
+            forecast.before.median,
+            forecast.after.median,
+        )
+        if dag_id in plan.taken_back and after > (forecast.live or after):
+            return (
+                f". That is {clock(after - (forecast.live or after))} more than under the live "
+                f"plan, because {plan.taken_back[dag_id]}"
+            )
+        if after <= before * 1.005:
+            return ""
+        if dag_id in plan.delayed:
+            return ", so that other DAGs meet their deadlines" * plan.saves_deadlines
+        if dag.allowed_delay or dag.allowed_share:
+            return ", which its allowed_delay permits"
+        if forecast.deadline and not forecast.deadline.at_risk:
+            return ", which its deadline leaves room for"
+        return ", which is within the margin that every DAG has" * (not dag.group)
 
 
 def empty_report(deployment: Deployment, as_of: float) -> Report:

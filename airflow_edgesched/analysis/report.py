@@ -1,5 +1,6 @@
 """All that the pages and `analyze` show of a deployment. Imports nothing that plans."""
 
+import math
 from collections.abc import Iterable
 from statistics import median
 
@@ -10,6 +11,7 @@ from airflow_edgesched.clock import clock
 from airflow_edgesched.planning.later import Tolerance
 from airflow_edgesched.store.record import RanWith
 
+HOW_RUNS_ARE_TIMED = "A run counts from when it was due to the end of its last task."
 CLOSE = 0.15
 """A replayed run that ends within this share of the recorded time fits it."""
 
@@ -24,6 +26,54 @@ class ObservedRun(BaseModel):
     """It is False for a backfill or a paused run, whose time says nothing about the order."""
     replayed: tuple[float, float] | None = None
     """Beside a live plan, the run takes these seconds as written and in the order that it had."""
+    deadline: float | None = None
+    """It was allowed this many seconds."""
+
+    @property
+    def in_time(self) -> bool:
+        return not self.failed and self.seconds <= (self.deadline or math.inf)
+
+
+class Result(BaseModel):
+    """Some runs of one DAG, as they were measured."""
+
+    runs: int = 0
+    median: float | None = None
+    """A failed run is no run time, so it is not in this or in `runs`."""
+    met: int = 0
+    missed: int = 0
+
+    @classmethod
+    def of(cls, runs: Iterable[ObservedRun]) -> "Result":
+        timed = [run for run in runs if run.timed]
+        seconds = [run.seconds for run in timed if not run.failed]
+        due = [run.in_time for run in timed if run.deadline]
+        middle = median(seconds) if seconds else None
+        return cls(runs=len(seconds), median=middle, met=sum(due), missed=len(due) - sum(due))
+
+    @property
+    def deadlines(self) -> str:
+        return f"{self.met} of {self.met + self.missed}" if self.met or self.missed else ""
+
+
+class PlanOutcome(BaseModel):
+    """What one change of plans meant for one DAG."""
+
+    change: str = ""
+    as_written: float | None = None
+    planned: float | None = None
+    chance: float | None = None
+    """These three were forecast. `planned` is None if no plan was to affect the DAG."""
+    result: Result = Result()
+
+
+class PlanChange(BaseModel):
+    at: float
+    by: str
+    after: float
+    """The latest run of any DAG had started then, so later runs count for these plans."""
+    pools: dict[str, int] = {}
+    dags: dict[str, PlanOutcome] = {}
 
 
 class Fit(BaseModel):
@@ -107,11 +157,19 @@ class DagReport(BaseModel):
     """The forecast is for the plan that was made at this time."""
     proposed_by: str | None = None
     """The order that the last refresh chose started from this."""
+    forecast_after: float = 0.0
+    """The runs that were due after this time test the forecast."""
+    optimism: float = 1.0
+    """Measured runs have taken this many times what the model gave."""
+    disagreement: str | None = None
 
     def run_times(self, order: RanWith) -> list[float]:
         """These times are measured."""
         timed = [run for run in self.observed if run.order == order and run.timed]
-        return [run.seconds for run in [run for run in timed if not run.failed] or timed]
+        return [run.seconds for run in timed if not run.failed]
+
+    def result(self, order: RanWith) -> Result:
+        return Result.of(run for run in self.observed if run.order == order)
 
     def median(self, order: RanWith) -> float | None:
         return median(seconds) if (seconds := self.run_times(order)) else None
@@ -141,6 +199,8 @@ class Report(BaseModel):
     unavoidable_delay: float = 1.0
     """No DAG is later for a delay of this many seconds."""
     dags: dict[str, DagReport] = {}
+    plans: list[PlanChange] = []
+    """The oldest is first."""
 
     @property
     def tolerance(self) -> Tolerance:

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from airflow_edgesched.analysis.figures import Curve, DeadlineForecast, Step
-from airflow_edgesched.analysis.report import DagReport, Report, mean_run_time
-from airflow_edgesched.clock import clock, counted, listed
+from airflow_edgesched.analysis.figures import Curve, DeadlineForecast, Step, sized
+from airflow_edgesched.analysis.report import CLOSE, DagReport, Report, Result, mean_run_time
+from airflow_edgesched.clock import change, clock, counted, listed
+from airflow_edgesched.store.record import RanWith
 
 
 class Offer(NamedTuple):
@@ -25,6 +26,32 @@ class Measured(NamedTuple):
     runs: int
     before: float
     after: float
+
+    def __str__(self) -> str:
+        return (
+            f"A usual run took {clock(self.before)} before the plans and {clock(self.after)} "
+            f"since, {change(self.before, self.after)}"
+        )
+
+
+class Slower(NamedTuple):
+    dag_id: str
+    measured: float | None
+    replayed: float | None
+    """Each has the seconds that a run has lost, if the DAG is later by that account."""
+    was_replayed: bool
+
+    @property
+    def explanation(self) -> str:
+        if not self.measured:
+            less = clock(self.replayed or 0)
+            return f"is no slower than before, but would take {less} less as written (simulated)"
+        longer = f"takes {clock(self.measured)} longer (measured)"
+        if self.replayed:
+            return f"{longer}, and the order costs it {clock(self.replayed)} (simulated)"
+        if self.was_replayed:
+            return f"{longer}, but would in the order as written too (simulated)"
+        return f"{longer}, and the next refresh tells whether the order is the cause"
 
 
 class Replayed(NamedTuple):
@@ -53,6 +80,10 @@ class Summary:
         return mean_run_time(self.report.forecasts)
 
     @property
+    def is_planned(self) -> bool:
+        return any(forecast.changed for forecast in self.report.forecasts)
+
+    @property
     def gain(self) -> float:
         return 1 - self.means[1] / self.means[0] if self.means[0] else 0.0
 
@@ -77,13 +108,43 @@ class Summary:
         return Replayed(sum(gain.runs for gain in gains), saved, saved / total, error / total)
 
     @property
-    def slower(self) -> list[DagReport]:
-        """That replay finds these DAGs later, and the worst is first."""
-        tolerance = self.report.tolerance
-        found = [d for d in self.report.dags.values() if d.gain and d.gain.is_later(tolerance)]
-        return sorted(
-            found, key=lambda dag: dag.gain.saved / dag.gain.as_written if dag.gain else 0
+    def slower(self) -> list[Slower]:
+        """These DAGs are later by measurement or by the replay, and the worst is first."""
+        found, tolerance = [], self.report.tolerance
+        for dag in self.report.dags.values():
+            before, after, gain = dag.median("author"), dag.median("plan"), dag.gain
+            measured = (
+                after - before if before and after and tolerance.is_later(before, after) else None
+            )
+            replayed = -gain.saved / gain.runs if gain and gain.is_later(tolerance) else None
+            if measured or replayed:
+                found.append(Slower(dag.dag_id, measured, replayed, bool(gain and gain.runs)))
+        return sorted(found, key=lambda slower: (-(slower.measured or 0), -(slower.replayed or 0)))
+
+    @property
+    def disagreeing(self) -> list[DagReport]:
+        return [dag for dag in self.report.dags.values() if dag.disagreement]
+
+    def deadlines_met(self, order: RanWith) -> Result:
+        results = [dag.result(order) for dag in self.report.dags.values()]
+        return Result(met=sum(r.met for r in results), missed=sum(r.missed for r in results))
+
+    @property
+    def enough_slots(self) -> str | None:
+        """It answers the question that the curve asks."""
+        if not (curve := self.curve) or not (today := self.report.limits.get(curve.resource)):
+            return None
+        written, planned = (
+            np.interp(today, curve.sizes, means) for means in (curve.before, curve.after)
         )
+        fewest = next((n for n, mean in zip(curve.sizes, curve.after) if mean <= written), today)
+        if fewest < today:
+            fewer = sized(curve.resource, fewest)
+            return f"With the plan, {fewer} would do as well as {today:.0f} do as written."
+        return (
+            f"With fewer than {sized(curve.resource, today)}, runs take longer. With "
+            f"{curve.sizes[-1]}, the mean run would be {change(planned, curve.after[-1])}."
+        ).replace("be no change", "stay as it is")
 
     @cached_property
     def curve(self) -> Curve | None:
@@ -159,9 +220,18 @@ class Summary:
         if not fits:
             return "There is no recorded run to test the model on."
         error, good = float(np.median([fit.error for fit in fits])), sum(fit.fits for fit in fits)
+        worst = max(
+            (dag for dag in self.report.dags.values() if dag.fit),
+            key=lambda dag: dag.fit.error if dag.fit else 0,
+        )
+        furthest = ""
+        if worst.fit and worst.fit.error > CLOSE:
+            furthest = (
+                f" For {worst.dag_id} it is {worst.fit.error:.0%}, or {clock(worst.fit.seconds)}."
+            )
         return (
             f"The model fits {good} of {counted(len(fits), 'DAG')}. A replayed run usually ends "
-            f"within {max(error, 0.001):.1%} of the recorded time."
+            f"within {max(error, 0.001):.1%} of the recorded time.{furthest}"
         )
 
     @cached_property
@@ -189,11 +259,14 @@ def remedy(deadline: DeadlineForecast) -> str:
             f"the waits of {_steps(deadline.waits)}, and more than one limit would have to grow."
         )
     start = f"Even if no task waited for a slot, a late run would take {total}."
-    if sum(step.end - step.start for step in deadline.chain) < deadline.seconds and deadline.waits:
+    waited = sum(step.end - step.start for step in deadline.waits)
+    if waited and (deadline.without_queues or 0) - waited < deadline.seconds:
         return (
             f"{start} Its work fits, but it waits in {_steps(deadline.waits)} for data, "
             "a sensor's next poke or a retry."
         )
+    if (work := sum(step.end - step.start for step in deadline.chain)) < deadline.seconds:
+        start += f" Its work takes {clock(work)}, and Airflow's own delays add to that."
     return f"{start} Shorten {_steps(deadline.chain)}."
 
 
@@ -204,8 +277,9 @@ def _steps(steps: list[Step]) -> str:
     )
 
 
-def described(deadline: DeadlineForecast) -> str:
+def described(deadline: DeadlineForecast, planned: bool = True) -> str:
+    after = f", and {deadline.chance_after:.0%} as planned" * planned
     return (
         f"A run has {clock(deadline.seconds)}. It is in time in {deadline.chance_before:.0%} of "
-        f"cases as written, and {deadline.chance_after:.0%} as planned. {remedy(deadline)}"
+        f"cases as written{after}. {remedy(deadline)}"
     ).strip()

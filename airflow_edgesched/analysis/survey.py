@@ -113,9 +113,7 @@ class Survey:
     @cached_property
     def compared(self) -> dict[str, Compared]:
         """It compares each run beside which a plan was live, under the run's name."""
-        planned = {
-            run.name: run for run, order in self.orders.items() if self._was_ours(run, order)
-        }
+        planned = {run.name: run for run, order in self.orders.items() if self.was_ours(run, order)}
         if not planned:
             return {}
         past, in_use = self.modelled.past, self.in_use().edges
@@ -133,7 +131,7 @@ class Survey:
 
         return compare(past, planned, edges, former_sizes)
 
-    def _was_ours(self, run: RecordedRun, order: RanWith) -> bool:
+    def was_ours(self, run: RecordedRun, order: RanWith) -> bool:
         """Other weights are an earlier plan's, unless the DAG has never had one."""
         if order != "other":
             return order == "plan"

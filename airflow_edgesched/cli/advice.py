@@ -39,6 +39,12 @@ def show(terminal: Terminal, analysis: Analysis) -> None:
         if first := analysis.first:
             advice = f"{listed(first.dag_ids)}. That alone gives {first.share:.0%} of the saving."
         terminal.field("Opt in first", advice)
+    if best := max(analysis.allowances, key=lambda a: a.mean - a.then, default=None):
+        terminal.field(
+            "Trade-off",
+            f'With allowed_delay="{best.share:.0%}" on {best.dag_id}, the mean run of the DAGs '
+            f"that share its slots would go {from_to(best.mean, best.then)}.",
+        )
     if analysis.with_edges:
         names = listed(sorted(analysis.with_edges))
         terminal.field(

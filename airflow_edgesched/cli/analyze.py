@@ -73,6 +73,9 @@ def _document(dag: DagReport, analysis: Analysis) -> dict[str, Any]:
         **(dag.forecast.model_dump(include=shown) if dag.forecast else {}),
         "after_with_edges": analysis.with_edges.get(dag.dag_id),
         "with_a_cap": capped,
+        "allowance_frees": next(
+            (a.mean - a.then for a in analysis.allowances if a.dag_id == dag.dag_id), None
+        ),
         "with_queue_pools": _with_queue_pools(analysis.queue_pools, dag.dag_id),
         "tasks_in_the_way": [name for name in waiters if name.startswith(f"{dag.dag_id}.")],
         "fit": dag.fit.model_dump() if dag.fit else None,

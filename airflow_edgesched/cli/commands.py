@@ -129,6 +129,18 @@ DEPLOYMENT_COMMANDS = (
         ),
     ),
     Command(
+        "history",
+        "List the latest changes of plans, each with its forecast and its measured result.",
+        f"{_HERE}.history:run",
+        (_SOME_DAG, _URL, JSON),
+    ),
+    Command(
+        "forecast",
+        "Say when the runs that are under way will end, and what holds them up. Writes nothing.",
+        f"{_HERE}.forecast:run",
+        (_DAGS, _URL, JSON),
+    ),
+    Command(
         "rollback",
         "Restore the previous plan, or none, and hold it.",
         f"{_HERE}.deployment:run_rollback",

@@ -13,6 +13,8 @@ from airflow_edgesched.clock import change, clock, counted
 from airflow_edgesched.errors import InputError
 from airflow_edgesched.files.atomic import write_atomically
 from airflow_edgesched.monitor import metrics
+from airflow_edgesched.refresh.comparison_table import HEADERS, comparison_rows, times_and_chances
+from airflow_edgesched.refresh.decide import Decision
 from airflow_edgesched.refresh.outcomes import Outcome, Stored
 from airflow_edgesched.refresh.review import Difference, apply_file, difference, plan_document
 from airflow_edgesched.refresh.run import PendingRefresh, propose
@@ -91,18 +93,39 @@ def _show_dry_run(terminal: Terminal, pending: PendingRefresh, arguments: Namesp
             own = difference(stored[outcome.dag_id], decision)
         if arguments.json:
             weights = {"weights": own.weights} if arguments.weights else {}
-            counts = {"weights_changed": len(own.weights), "added_edges": own.added_edges}
+            counts: dict[str, object] = {
+                "weights_changed": len(own.weights),
+                "added_edges": own.added_edges,
+            }
+            forecast = decision and decision.report and decision.report.forecast
+            counts |= {
+                name: {"seconds": seconds, "deadline_chance": chance}
+                for name, (seconds, chance) in (
+                    times_and_chances(forecast) if forecast else {}
+                ).items()
+            }
             terminal.json(asdict(outcome) | counts | {"removed_edges": own.removed_edges} | weights)
             continue
         terminal.say(_line(outcome))
         if own.weights:
             terminal.say(f"  {counted(len(own.weights), 'weight')} would change")
         for task_id, (old, new) in own.weights.items() if arguments.weights else ():
-            terminal.say(f"    {task_id}: {old} to {new}")
+            terminal.say(f"    {task_id}: {old} to {new}{_why(decision, task_id)}")
         _show_edges(terminal, "added", own.added_edges)
         _show_edges(terminal, "removed", own.removed_edges)
+    if not arguments.json and (rows := comparison_rows(decisions.values())):
+        terminal.say()
+        terminal.say("Median run times (simulated):")
+        terminal.table(HEADERS, rows)
     for name, slots in pending.changes.pools.items():
         terminal.note(f"Pool {name} would get {counted(slots, 'slot')}.")
+
+
+def _why(decision: Decision | None, task_id: str) -> str:
+    forecast = decision and decision.report and decision.report.forecast
+    return "".join(
+        f"; it {w.why}" for w in (forecast.weights if forecast else ()) if w.task == task_id
+    )
 
 
 def _show_edges(terminal: Terminal, what: str, edges: Sequence[tuple[str, str]]) -> None:

@@ -5,17 +5,20 @@ from argparse import Namespace
 from typing import Any
 
 from airflow_edgesched.airflow_io.source import opted_in, require_dags
+from airflow_edgesched.analysis.report import HOW_RUNS_ARE_TIMED, Result
 from airflow_edgesched.analysis.summary import described
 from airflow_edgesched.analysis.survey import Survey
 from airflow_edgesched.cli.deployment import NOBODY_OPTED_IN, open_source
 from airflow_edgesched.cli.terminal import Terminal
-from airflow_edgesched.clock import clock, counted, listed
+from airflow_edgesched.clock import clock, counted
 from airflow_edgesched.monitor import metrics
+from airflow_edgesched.monitor.dag_state import DagState
 from airflow_edgesched.monitor.health import Health, health_of
 from airflow_edgesched.monitor.status import Status
 from airflow_edgesched.scheduling.compiled import announcing_compilation
 from airflow_edgesched.store.record import RanWith
 
+_MOST_SLOWER = 5
 _ORDERS: dict[str, RanWith] = {"before": "author", "after": "plan"}
 
 
@@ -58,13 +61,20 @@ def _document(status: Status) -> dict[str, Any]:
     deadline, gain = report.forecast and report.forecast.deadline, report.gain
     return {
         "dag_id": report.dag_id,
-        "state": report.state,
+        "state": status.state.in_json,
+        "held": status.held,
         "reason": report.reason,
         "proposed_by": report.proposed_by,
         **{f"predicted_{when}": seconds for when, seconds in zip(_ORDERS, status.predicted)},
         **{f"observed_{when}": report.median(order) for when, order in _ORDERS.items()},
         **{f"runs_{when}": len(report.run_times(order)) for when, order in _ORDERS.items()},
         "gain": gain.saved / gain.as_written if gain and gain.as_written else None,
+        **{f"deadlines_met_{when}": report.result(order).met for when, order in _ORDERS.items()},
+        **{
+            f"deadlines_missed_{when}": report.result(order).missed
+            for when, order in _ORDERS.items()
+        },
+        "disagreement": report.disagreement,
         "edges": [list(edge) for edge in status.edges],
         "notes": report.notes,
         "withdrawn": status.report.withdrawn,
@@ -80,14 +90,15 @@ def _summary_document(health: Health) -> dict[str, Any]:
         "saved_seconds": replayed.saved if replayed else 0.0,
         "measured_before": measured.before if measured else None,
         "measured_after": measured.after if measured else None,
-        "slower": [dag.dag_id for dag in health.summary.slower],
+        "slower": [slower.dag_id for slower in health.summary.slower if slower.measured],
         "problems": health.problems(),
     }
 
 
 def _show(terminal: Terminal, status: Status) -> None:
     report = status.report
-    label = "" if report.state in ("none", "not opted in") else f"{report.state}: "
+    said = status.state is DagState.NO_PLAN or report.state in report.reason
+    label = "" if said else f"{report.state}: "
     terminal.say(f"{report.dag_id}: {label}{report.reason}", "bold")
     for name, order, predicted in zip(
         ("as written", "planned"), _ORDERS.values(), status.predicted
@@ -112,11 +123,26 @@ def _show(terminal: Terminal, status: Status) -> None:
     if report.fit:
         terminal.say(f"  {'model':<11} {report.fit}")
     if report.forecast and report.forecast.deadline:
-        terminal.say(f"  {'deadline':<11} {described(report.forecast.deadline)}")
+        terminal.say(
+            f"  {'deadline':<11} {described(report.forecast.deadline, report.forecast.changed)}"
+        )
+    if met := _deadlines_met(report.result("author"), report.result("plan")):
+        terminal.say(f"  {'':<11} It was met {met}")
+    if report.disagreement:
+        terminal.say(f"  The forecast does not hold: {report.disagreement}.")
     for before, after in status.edges:
         terminal.say(f"  {'edge':<11} {before} -> {after}")
     for note in report.notes:
         terminal.say(f"  {note}")
+
+
+def _deadlines_met(before: Result, since: Result) -> str:
+    parts = [
+        f"in {result.deadlines} runs {when}"
+        for result, when in ((before, "as written"), (since, "with plans"))
+        if result.deadlines
+    ]
+    return f"{', and '.join(parts)} (measured)." if parts else ""
 
 
 def _show_summary(
@@ -132,19 +158,19 @@ def _show_summary(
         terminal.field("Gain", "No run has finished under a plan yet.")
     if measured := summary.measured:
         terminal.field(
-            "Measured",
-            f"A usual run took {clock(measured.before)} before the plans, and "
-            f"{clock(measured.after)} since. That also moves with the amount of data.",
+            "Measured", f"{measured}. That also moves with the amount of data. {HOW_RUNS_ARE_TIMED}"
         )
-    slower = [
-        f"{dag.dag_id} ({clock(-dag.gain.saved / dag.gain.runs)} a run)"
-        for dag in summary.slower
-        if dag.gain
-    ]
-    if replayed:
-        terminal.field("Slower", f"{listed(slower)}." if slower else "No DAG, by that replay.")
-    plans = "{plans_live} live, {plans_withdrawn} withdrawn and {plans_failed} failed.".format(
-        **figures
+    if met := _deadlines_met(summary.deadlines_met("author"), summary.deadlines_met("plan")):
+        terminal.field("Deadlines", f"They were met {met}")
+    if replayed or measured:
+        slower = [f"{dag.dag_id} {dag.explanation}." for dag in summary.slower]
+        more = [f"So are {len(slower) - _MOST_SLOWER} more."] * (len(slower) > _MOST_SLOWER)
+        terminal.field("Slower", " ".join(slower[:_MOST_SLOWER] + more) or "No DAG.")
+    waiting = "".join(
+        f"{n} {what}, " for what in ("pending", "stale") if (n := figures[f"plans_{what}"])
+    )
+    plans = "{plans_live} live, {0}{plans_withdrawn} withdrawn and {plans_failed} failed.".format(
+        waiting, **figures
     )
     age = figures["refresh_age"]
     terminal.field(

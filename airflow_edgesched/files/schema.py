@@ -1,6 +1,7 @@
 """What each entry of a workload file may hold. docs/workload-files.md describes the format."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from enum import StrEnum
 from functools import partial
 from typing import Annotated, Any, Self
@@ -11,6 +12,7 @@ from airflow_edgesched import values
 from airflow_edgesched.errors import InputError
 from airflow_edgesched.files.document import is_blank
 from airflow_edgesched.scheduling.queues import MAX_TIS_PER_QUERY, Executor, Service
+from airflow_edgesched.store.preferences import importance_in
 
 NO_LIMIT = -1
 
@@ -34,6 +36,13 @@ def _mode(value: Any, what: str) -> str:
     if (mode := values.name(value, what)) not in ("weights", "edges"):
         raise InputError(f"{what} must be weights or edges, not {values.shown(value)}")
     return mode
+
+
+def _share(value: Any, what: str) -> float:
+    with suppress(TypeError, ValueError):
+        if 0 <= float(value) <= 1000:
+            return float(value)
+    raise InputError(f"{what} must be a number such as 0.25, not {values.shown(value)}")
 
 
 def _one_of(choices: type[StrEnum], value: Any, what: str) -> StrEnum:
@@ -131,6 +140,9 @@ class DagEntry(Entry):
     mode: Annotated[str | None, _read_by(_mode)] = None
     group: Name | None = None
     priority: Signed = 1
+    importance: Annotated[float, BeforeValidator(importance_in)] = 1.0
+    allowed_delay: Seconds = 0.0
+    allowed_share: Annotated[float, _read_by(_share)] = 0.0
 
 
 class OperatorEntry(Entry):

@@ -34,6 +34,7 @@ from airflow_edgesched.scheduling.replay import with_sizes
 from airflow_edgesched.scheduling.workload import Workload
 from airflow_edgesched.store import tags
 from airflow_edgesched.store.dag_structure import MAX_WEIGHT, DagStructure
+from airflow_edgesched.store.preferences import allowance_of, importance_of
 
 
 @dataclass(frozen=True)
@@ -106,7 +107,7 @@ def build_model(
     operators += [Operator(f"{dag_id}/{EARLIER_RUN}", dag_id, MAX_WEIGHT) for dag_id in carried]
     deployment = Deployment(
         "deployment",
-        tuple(Dag(d.dag_id, None, tags.group_of(d.tags), d.usual_priority[0]) for d in kept),
+        tuple(_dag(dag, history) for dag in kept),
         tuple(operators),
         tuple(to_come),
         capacity.latency,
@@ -121,6 +122,17 @@ def build_model(
     }
     as_recorded = replace(deployment, days=tuple(past))
     return Modelled(deployment, as_recorded, cannot_plan, notes, capacity.queues, unexplained)
+
+
+def _dag(dag: DagStructure, history: History) -> Dag:
+    return Dag(
+        dag.dag_id,
+        None,
+        tags.group_of(dag.tags),
+        dag.usual_priority[0],
+        importance_of(dag.dag_id, dag.tags, history.importance),
+        *allowance_of(dag.dag_id, dag.tags, history.allowed_delay),
+    )
 
 
 def _as_it_was(day: Workload, sizes: Mapping[str, float]) -> Workload:

@@ -36,6 +36,9 @@ class History:
     dispatch: DispatchSettings = DispatchSettings()  # noqa: RUF009
     workers: dict[str, int] = field(default_factory=dict)
     """The user has declared these worker slots."""
+    importance: dict[str, str] = field(default_factory=dict)
+    allowed_delay: dict[str, str] = field(default_factory=dict)
+    """These two settings are by pattern."""
     read_at: float = field(default_factory=lambda: time.time())
     dags: dict[str, DagHistory] = field(default_factory=dict)
     problems: dict[str, str] = field(default_factory=dict)
@@ -89,6 +92,8 @@ def read_history(
         settings.waits_outside(),
         DispatchSettings.read(source.version(), source.option),
         settings.workers(),
+        settings.by_pattern("importance"),
+        settings.by_pattern("allowed_delay"),
     )
     looks_back = set(planned)
     said = time.monotonic()

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 from airflow_edgesched.airflow_io.source import Listing
 from airflow_edgesched.airflow_io.state import Resize
@@ -11,7 +12,8 @@ from airflow_edgesched.analysis.stored_report import stored_report
 from airflow_edgesched.analysis.summary import Summary
 from airflow_edgesched.analysis.survey import Survey
 from airflow_edgesched.clock import listed
-from airflow_edgesched.monitor.status import Status, status_of
+from airflow_edgesched.monitor.dag_state import DagState
+from airflow_edgesched.monitor.status import Status, report_of, statuses_of
 from airflow_edgesched.planning.constraints.deadlock import dags_to_leave
 from airflow_edgesched.planning.reasons import Reason
 from airflow_edgesched.refresh.pools import lacks_its_plans
@@ -45,6 +47,9 @@ class Health:
                 d for d, status in self.statuses.items() if status.report.withdrawn
             ],
             "the plans make these DAGs clearly slower than promised": self.beyond_the_promise,
+            "measured runs clearly disagree with the forecast of": [
+                dag.dag_id for dag in self.summary.disagreeing
+            ],
         }
         if self.could_deadlock:
             cause = next(iter(self.could_deadlock.values()))
@@ -66,25 +71,25 @@ class Health:
 def health_of(survey: Survey, listings: Mapping[str, Listing], now: float) -> Health:
     report, harm = stored_report(survey.variables), harmful_plans(survey, now)
     statuses = {
-        dag_id: Status(DagReport(dag_id=dag_id, state="unreadable", reason=problem))
+        dag_id: Status(DagReport(dag_id=dag_id, state=DagState.UNREADABLE, reason=problem))
         for dag_id, problem in survey.history.problems.items()
     }
-    for dag_id, dag in survey.stored.items():
-        statuses[dag_id] = status_of(dag, report, survey.state, observe(survey, dag_id))
+    statuses |= statuses_of(survey.stored, report, survey.state, partial(observe, survey))
+    for dag_id in survey.stored:
         notes = statuses[dag_id].report.notes
         if listings[dag_id].broken:
             notes.insert(0, "Its file does not import. This is its last good parse.")
         if dag_id in harm:
             notes.insert(0, f"The next refresh will withdraw this plan: {harm[dag_id].reason}.")
 
-    planned = {d for d, status in statuses.items() if status.report.state in ("live", "pending")}
+    planned = {d for d, status in statuses.items() if status.state.has_plan}
     beyond = _beyond_the_promise(survey, statuses) if planned else []
     deployment = survey.modelled.deployment
     hazards = dags_to_leave(Profile(deployment)) if planned and deployment.days else {}
     unsafe = {dag_id: reason for dag_id, reason in hazards.items() if dag_id in planned}
     standing = survey.state.standing(survey.history.pools)
     bare = [resize for resize in standing if lacks_its_plans(resize, planned, listings)]
-    whole = report.model_copy(update={"dags": {d: s.report for d, s in statuses.items()}})
+    whole = report_of(statuses, report)
     return Health(
         statuses, set(harm), beyond, bare, Summary(whole), survey.state.unfinished, unsafe
     )

@@ -1,88 +1,117 @@
 """The last refresh's report, brought up to date with what Airflow has now. It plans nothing."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
-from airflow_edgesched.airflow_io.source import Listing, Source
+from airflow_edgesched.airflow_io.source import Instance, RunRow, Source
 from airflow_edgesched.airflow_io.state import DeploymentState
-from airflow_edgesched.analysis.observed import observed_run, with_runs
+from airflow_edgesched.analysis.observed import observed_run
+from airflow_edgesched.analysis.plan_history import was_planned
+from airflow_edgesched.analysis.recorded_chain import explain_recorded
 from airflow_edgesched.analysis.report import DagReport, ObservedRun, Report
 from airflow_edgesched.analysis.stored_report import stored_report
+from airflow_edgesched.errors import EdgeschedError
 from airflow_edgesched.history.runs.recorded import LATE_START, DagHistory, RecordedRun
 from airflow_edgesched.history.stored_dag import StoredDag
-from airflow_edgesched.monitor.status import Status, status_of
-from airflow_edgesched.store import tags
-from airflow_edgesched.store.packing import KEY_PREFIX, UnreadableRecordError
-from airflow_edgesched.store.record import RanWith, Record
+from airflow_edgesched.monitor.status import Status, report_of, statuses_of
+from airflow_edgesched.store.dag_structure import DagStructure
+from airflow_edgesched.store.packing import KEY_PREFIX
+from airflow_edgesched.store.record import RanWith
 
 _RUNS_IN_FULL, _MOST_INSTANCES = 10, 6000
+_MOST_RIVALS = 30
+"""The tasks of at most this many other runs are read, to say who held the slots."""
+
+_structures: dict[str, tuple[str, DagStructure]] = {}
+"""The API server reads a DAG again only when Airflow has stored another revision of it."""
+
+
+class DagView(NamedTuple):
+    status: Status
+    report: Report
+    latest: RecordedRun | None
+    sensors: frozenset[str]
 
 
 def live_report(source: Source) -> Report:
-    """It is quick enough for a page, since it reads no DAG's structure and no task instance."""
-    variables, listings = source.read_variables(KEY_PREFIX), source.dags()
-    report = _with_newer_runs(source, stored_report(variables), listings)
-    report.dags = {name: report.dags.get(name) or DagReport(dag_id=name) for name in listings}
-    for dag_id, dag in report.dags.items():
-        _set_state(dag, listings[dag_id], variables)
-    return report
+    """It is quick enough for a page, since it simulates nothing and reads no task instance."""
+    variables = source.read_variables(KEY_PREFIX)
+    return _statuses(source, variables, _stored_dags(source, variables), {})[1]
 
 
-def live_status(source: Source, dag_id: str) -> tuple[Status, float, RecordedRun | None]:
-    """It also gives the time of the last refresh, and the DAG's latest finished run."""
+def live_status(source: Source, dag_id: str) -> DagView:
+    """It reads the DAG's latest runs in full, and explains the last of them."""
     variables, parsed = source.read_variables(KEY_PREFIX), source.structure(dag_id)
+    stored = _stored_dags(source, variables) | {dag_id: StoredDag.of(parsed, variables)}
     count = max(1, min(_RUNS_IN_FULL, _MOST_INSTANCES // max(len(parsed.tasks), 1)))
     runs = source.latest_runs(dag_id, ["success", "failed"], count)
     finished = DagHistory(parsed, runs, source.instances(dag_id, [r.run_id for r in runs])).finished
-    report = _with_newer_runs(source, stored_report(variables), source.dags())
-    stored, earlier = StoredDag.of(parsed, variables), report.dags.get(dag_id)
-    # The report knows more of a run than its own DAG can tell, such as what ran beside it.
-    known = {run.run_id: run for run in earlier.observed} if earlier else {}
-    newer = []
-    for run in finished:
-        order, seen = stored.order_of(run), known.get(run.run.run_id)
-        if seen is None or run.end > report.as_of:
-            order = seen.order if seen and order == "author" and not stored.plan else order
-            newer.append(observed_run(run, order, run.run.kind != "backfill"))
-    status = status_of(stored, report, DeploymentState.read(variables), newer)
-    return status, report.as_of, finished[-1] if finished else None
+    statuses, report = _statuses(source, variables, stored, {dag_id: finished})
+    latest = finished[-1] if finished else None
+    if latest:
+        statuses[dag_id].report.explained = explain_recorded(
+            parsed, latest, _beside(source, latest)
+        )
+    sensors = frozenset(name for name, task in parsed.tasks.items() if task.sensor)
+    return DagView(statuses[dag_id], report, latest, sensors)
 
 
-def _with_newer_runs(source: Source, report: Report, listings: Mapping[str, Listing]) -> Report:
-    """Their gain is only known at the next refresh, which replays them."""
-    any_plan = any(tags.PLANNED in listing.tags for listing in listings.values())
-    newer: dict[str, list[ObservedRun]] = {}
-    for dag_id, run in source.finished_since(report.as_of) if report.dags else ():
-        if (dag := report.dags.get(dag_id)) and run.start and run.end:
-            if any(known.run_id == run.run_id for known in dag.observed):  # It was cleared.
-                continue
-            due = run.run_after if 0 <= run.start - run.run_after <= LATE_START else run.start
-            affected = any_plan and dag.forecast and dag.forecast.changed and due > report.as_of
-            order: RanWith = "plan" if affected else "author"
-            newer.setdefault(dag_id, []).append(
-                ObservedRun(
-                    run_id=run.run_id, start=due, seconds=run.end - due, order=order,
-                    failed=run.state == "failed", timed=run.kind != "backfill",
-                )
-            )  # fmt: skip
-    for dag_id, runs in newer.items():
-        report.dags[dag_id] = with_runs(report.dags[dag_id], runs, report.dags[dag_id])
-    return report
+def _stored_dags(source: Source, variables: Mapping[str, str]) -> dict[str, StoredDag]:
+    found, listings = {}, source.dags()
+    for dag_id in _structures.keys() - listings.keys():
+        _structures.pop(dag_id, None)
+    for dag_id, listing in listings.items():
+        with suppress(EdgeschedError):  # Airflow has not parsed it yet.
+            known = _structures.get(dag_id)
+            if not (known and listing.revision and known[0] == listing.revision):
+                known = _structures[dag_id] = listing.revision, source.structure(dag_id)
+            found[dag_id] = StoredDag.of(known[1], variables)
+    return found
 
 
-def _set_state(dag: DagReport, listing: Listing, variables: Mapping[str, str]) -> None:
-    record, dag.state = None, "unreadable"
-    with suppress(UnreadableRecordError):
-        record, dag.state = Record.read(dag.dag_id, variables.get), "none"
-    if tags.OPTED_IN not in listing.tags:
-        dag.state = "not opted in"
-    elif tags.DISABLED in listing.tags:
-        dag.state = "disabled"
-    elif record:
-        dag.reason = record.reason
-        if record.withdrawn:
-            dag.state, dag.withdrawn = "withdrawn", True
-        elif record.plan:
-            dag.state = "live" if tags.PLANNED in listing.tags else "pending"
-        if dag.plan_created != (record.plan.created if record.plan else None):
-            dag.forecast = None
+def _statuses(
+    source: Source,
+    variables: Mapping[str, str],
+    stored: Mapping[str, StoredDag],
+    in_full: Mapping[str, Sequence[RecordedRun]],
+) -> tuple[dict[str, Status], Report]:
+    """The gain of the newer runs is only known at the next refresh, which replays them."""
+    report, rows = stored_report(variables), dict[str, list[RunRow]]()
+    for dag_id, row in source.finished_since(report.as_of) if report.dags else ():
+        rows.setdefault(dag_id, []).append(row)
+
+    def newer(dag_id: str) -> list[ObservedRun]:
+        dag, earlier = stored[dag_id], report.dags.get(dag_id) or DagReport(dag_id=dag_id)
+        # The report knows more of a run than its own DAG can tell, such as what ran beside it.
+        known, usual = {run.run_id for run in earlier.observed}, earlier.median("author") or 0.0
+        runs = {
+            row.run_id: _without_tasks(dag_id, row) for row in rows.get(dag_id, ()) if row.start
+        }
+        runs |= {run.run.run_id: run for run in in_full.get(dag_id, ())}
+        return [
+            observed_run(dag.parsed, run, order_of(dag, run), run.run.kind != "backfill", usual)
+            for run_id, run in runs.items()
+            if run_id not in known
+        ]
+
+    def order_of(dag: StoredDag, run: RecordedRun) -> RanWith:
+        if run.tasks and dag.plan:
+            return "author" if dag.order_of(run) == "author" else "plan"
+        ours = run.dag_id in report.dags and was_planned(report, run.dag_id, run.due)
+        return "plan" if ours else "author"
+
+    statuses = statuses_of(stored, report, DeploymentState.read(variables), newer)
+    return statuses, report_of(statuses, report)
+
+
+def _without_tasks(dag_id: str, row: RunRow) -> RecordedRun:
+    start = row.start or row.run_after
+    late = start - row.run_after > LATE_START
+    return RecordedRun(dag_id, row, {}, False, start, row.end or start, late=late)
+
+
+def _beside(source: Source, run: RecordedRun) -> list[tuple[str, Instance]]:
+    others = [*source.finished_since(run.due), *source.active_runs()]
+    met = [(d, row) for d, row in others if row.start and row.start < run.end][:_MOST_RIVALS]
+    return [(d, ti) for d, row in met for ti in source.instances(d, [row.run_id])]

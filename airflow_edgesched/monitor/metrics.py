@@ -13,6 +13,7 @@ from airflow_edgesched.airflow_io.source import Source
 from airflow_edgesched.airflow_io.state import DeploymentState
 from airflow_edgesched.analysis.report import Report
 from airflow_edgesched.analysis.summary import Summary
+from airflow_edgesched.monitor.dag_state import DagState
 from airflow_edgesched.monitor.live import live_report
 from airflow_edgesched.store.packing import KEY_PREFIX
 
@@ -29,9 +30,13 @@ def figures(report: Report, state: DeploymentState) -> dict[str, float | None]:
         "fit": sum(fit.fits for fit in fits) / len(fits) if fits else None,
         "fit_error": median(fit.error for fit in fits) if fits else None,
         "refresh_age": state.last_good_refresh and time.time() - state.last_good_refresh,
-        "plans_live": states["live"] + states["pending"],
+        "plans_live": states[DagState.LIVE],
+        "plans_pending": states[DagState.PENDING],
+        "plans_stale": states[DagState.STALE],
         "plans_withdrawn": sum(dag.withdrawn for dag in report.dags.values()),
         "plans_failed": len(state.failed),
+        "forecasts_refuted": len(summary.disagreeing),
+        "deadlines_missed": summary.deadlines_met("plan").missed,
         "deadlines_at_risk": len(summary.at_risk),
     }
 

@@ -1,21 +1,19 @@
 """What is live for a DAG, and how its runs compare with the forecast. It plans nothing."""
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Literal
 
-from airflow_edgesched import settings
 from airflow_edgesched.airflow_io.state import DeploymentState
+from airflow_edgesched.analysis.disagreement import disagreement
 from airflow_edgesched.analysis.figures import Forecast
 from airflow_edgesched.analysis.observed import with_runs
+from airflow_edgesched.analysis.plan_history import with_results
 from airflow_edgesched.analysis.report import DagReport, ObservedRun, Report
 from airflow_edgesched.history.stored_dag import StoredDag
-from airflow_edgesched.store import tags
+from airflow_edgesched.monitor.dag_state import DagState, Standing, state_of
 from airflow_edgesched.store.packing import unpack
-
-DagState = Literal["live", "pending", "none", "stale", "unreadable", "disabled", "not opted in"]
 
 
 @dataclass(frozen=True)
@@ -24,72 +22,61 @@ class Status:
     predicted: tuple[float | None, float | None] = (None, None)
     """These are the seconds of a median run as written, and as planned."""
     edges: Sequence[tuple[str, str]] = ()
+    held: bool = False
+
+    @property
+    def state(self) -> DagState:
+        return DagState(self.report.state)
 
 
-def status_of(
-    stored: StoredDag, report: Report, state: DeploymentState, runs: Sequence[ObservedRun] = ()
+def statuses_of(
+    stored: Mapping[str, StoredDag],
+    report: Report,
+    state: DeploymentState,
+    runs: Callable[[str], Sequence[ObservedRun]],
+) -> dict[str, Status]:
+    """`report` is the last refresh's, and `runs` gives those that Airflow has now."""
+    standings = {dag_id: state_of(dag) for dag_id, dag in stored.items()}
+    any_plan = any(standing.state.has_plan for standing in standings.values())
+    return {
+        dag_id: _status(dag, standings[dag_id], any_plan, report, state, runs(dag_id))
+        for dag_id, dag in stored.items()
+    }
+
+
+def report_of(statuses: Mapping[str, Status], report: Report) -> Report:
+    dags = {dag_id: status.report for dag_id, status in statuses.items()}
+    return with_results(report.model_copy(update={"dags": dags}))
+
+
+def _status(
+    stored: StoredDag,
+    standing: Standing,
+    any_plan: bool,
+    report: Report,
+    state: DeploymentState,
+    runs: Sequence[ObservedRun],
 ) -> Status:
-    """`report` is the last refresh's, and `runs` are those that Airflow has now."""
-    dag_id, record, plan = stored.parsed.dag_id, stored.record, stored.plan
-    earlier = report.dags.get(dag_id)
+    dag_id, record = stored.parsed.dag_id, stored.record if stored.opted_in else None
+    plan, earlier = stored.plan if standing.state.has_plan else None, report.dags.get(dag_id)
     shown = earlier.model_copy() if earlier else DagReport(dag_id=dag_id)
-    if shown.plan_created != (plan.created if plan else None):  # A rollback has come between.
-        shown.forecast = None
+    if not any_plan or shown.plan_created != (plan.created if plan else None):
+        shown.forecast, shown.proposed_by = shown.forecast and shown.forecast.as_written(), None
     if plan and plan.view:
         with suppress(ValueError, zlib.error):
             shown.forecast = Forecast.model_validate_json(unpack(plan.view))
-    shown.state, shown.reason, notes = _state(stored)
-    shown.withdrawn = bool(record and record.withdrawn and stored.opted_in)
+    shown.state, shown.reason = standing.state, standing.reason
+    shown.withdrawn, notes = bool(record and record.withdrawn), [standing.next_step]
     retried = dag_id in state.withdrawals and state.withdrawals[dag_id].will_be_retried
     if record and (record.held or (record.withdrawn and not retried)):
         notes.append(f"Refresh leaves it alone until `edgesched refresh --resume {dag_id}`.")
-    shown.notes = notes + shown.notes
+    shown.notes = [*filter(None, notes), *shown.notes]
     shown = with_runs(shown, runs, earlier)
+    shown.disagreement = disagreement(shown, report.tolerance)
 
     forecast, predicted = shown.forecast, plan.predicted if plan else None
-    if forecast and not predicted:
+    if forecast and (forecast.changed or not predicted):
         predicted = [forecast.before.median, *[forecast.after.median] * forecast.changed]
     before, after = [*(predicted or []), None, None][:2]
     edges = plan.edges.named(stored.author) if plan and stored.author else []
-    return Status(shown, (before, after), edges)
-
-
-def _state(stored: StoredDag) -> tuple[DagState, str, list[str]]:
-    record, plan, marks = stored.record, stored.plan, stored.parsed.tags
-    if not stored.opted_in:
-        return "not opted in", "it has not opted in", []
-    if tags.DISABLED in marks or not settings.enabled():
-        return "disabled", "[edgesched] enabled is False, so it runs as written", []
-    if stored.problem:
-        return "unreadable", str(stored.problem), []
-    if record is None:
-        return "none", "it has not been refreshed yet", []
-    if stored.is_stale:
-        return "stale", "an edit has set its plan aside, so it runs as written until a refresh", []
-    if plan is None:
-        return (
-            "none",
-            record.reason,
-            ["The old plan goes at the next parse."] * (tags.PLANNED in marks),
-        )
-    if tags.REFUSED in marks and tags.PLANNED not in marks:
-        return "none", "a cluster policy refuses or overwrites its plan, so it runs as written", []
-    keys = {name: key for name, key in stored.parsed.keys.items() if key in plan.weights}
-    live = {
-        key: stored.parsed.tasks[name].priority_weight
-        for name, key in keys.items()
-        if key not in record.own
-    }
-    wanted = filter(None, (plan.weights, plan.fallback_weights))
-    if tags.PLANNED not in marks or not any(live.items() <= weights.items() for weights in wanted):
-        return "pending", record.reason, ["The plan applies from the DAG's next parse."]
-    if tags.REFUSED in marks:
-        return (
-            "live",
-            record.reason,
-            ["A cluster policy refuses its edges, so it has weights only."],
-        )
-    if stored.live_edges != plan.edges:
-        note = "Its edges wait for a pause between runs, or are not safe in the live DAG."
-        return "live", record.reason, [note]
-    return "live", record.reason, []
+    return Status(shown, (before, after), edges, bool(record and record.held))

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from airflow_edgesched import values
 from airflow_edgesched.store import deadlines, tags
+from airflow_edgesched.store.preferences import allowance_in, importance_in
 
 Estimates = Mapping[str, float | str | timedelta]
 DeadlineArgument = timedelta | time | str | float
@@ -20,13 +21,15 @@ class Arguments(NamedTuple):
     group: str | None = None
     estimates: Estimates | None = None
     deadline: DeadlineArgument | None = None
+    importance: float | None = None
+    allowed_delay: timedelta | str | float | None = None
     unknown: tuple[str, ...] = ()
     """These keywords were given too. To raise for them would break the DAG's file."""
 
 
 def mark(dag: Any, arguments: Arguments) -> None:
     """Changes nothing unless every argument is good."""
-    mode, group, estimates, deadline, unknown = arguments
+    mode, group, estimates, deadline, importance, allowed_delay, unknown = arguments
     values.check_keys(unknown, Arguments._fields[:-1])
     if mode not in ("weights", "edges"):
         raise ValueError(f"mode must be 'weights' or 'edges', not {mode!r}")
@@ -36,6 +39,10 @@ def mark(dag: Any, arguments: Arguments) -> None:
             raise ValueError(f"group is longer than {tags.LONGEST_GROUP_NAME} characters")
         added.add(tags.GROUP + group)
     added.update(_alert_tags(dag) if deadline is None else [_deadline_tag(dag, deadline)])
+    if importance is not None:
+        added.add(f"{tags.IMPORTANCE}{importance_in(importance):g}")
+    if allowed_delay is not None:
+        added.add(f"{tags.ALLOWED_DELAY}{allowance_in(allowed_delay)}")
     if estimates:
         seconds = []
         for task_id, estimate in sorted(estimates.items()):

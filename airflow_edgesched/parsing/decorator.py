@@ -3,6 +3,7 @@
 import functools
 import logging
 import sys
+from datetime import timedelta
 from typing import Any
 
 from airflow_edgesched import settings
@@ -27,6 +28,8 @@ def edgesched(
     group: str | None = None,
     estimates: Estimates | None = None,
     deadline: DeadlineArgument | None = None,
+    importance: float | None = None,
+    allowed_delay: timedelta | str | float | None = None,
     **unknown: Any,
 ) -> Any:
     """Opt a DAG in. Put it above `@dag`, or call it on a DAG object once its tasks are added.
@@ -39,8 +42,12 @@ def edgesched(
         text such as `1h30m`.
     :param deadline: when a run should have ended. A `timedelta`, or text such as `3h`, counts from
         when the run is due. A `time`, or text such as `07:30`, is in the DAG's time zone.
+    :param importance: how many times its run time counts, against other DAGs'. The default is 1.
+    :param allowed_delay: how much later it may end for other DAGs' sake, such as `20m` or `25%`.
     """
-    arguments = Arguments(mode, group, estimates, deadline, tuple(unknown))
+    arguments = Arguments(
+        mode, group, estimates, deadline, importance, allowed_delay, tuple(unknown)
+    )
     if target is None:
         return functools.partial(_decorate, arguments)
     return _decorate(arguments, target)

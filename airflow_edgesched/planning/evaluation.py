@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from airflow_edgesched.planning.constraints.weights import Constraints
+from airflow_edgesched.planning.later import LATER
 from airflow_edgesched.planning.objective import Objective
 from airflow_edgesched.planning.order import Order
 from airflow_edgesched.planning.scenarios import draw
@@ -143,7 +144,7 @@ class Evaluator:
         )
         step = max(EVALUATION.miss_step * before, EVALUATION.least_miss_step)
         lacking = np.maximum(violation - 1, 0.0).sum()
-        penalty = EVALUATION.margin_penalty * lacking * objective.daily(sums, objective.is_run)
+        penalty = EVALUATION.margin_penalty * lacking * objective.daily(sums, objective.worth)
         return Score(
             deadlocks=False,
             failures=int((broken & objective.is_failure).sum()),
@@ -159,9 +160,23 @@ class Evaluator:
         differs[np.concatenate([one.order.edges, other.order.edges])] = True
         changed = problem.deployment.leader[problem.profile.dag_of[differs]]
         concerned = objective.is_run & np.isin(problem.measures.dag, changed)
-        before = other.sums[objective.usable][:, concerned].sum(axis=1).mean()
+        before = (other.sums[objective.usable][:, concerned] @ objective.worth[concerned]).mean()
         saved, error = objective.saving(one.sums, other.sums)
         return bool(saved > max(EVALUATION.clearly * error, (gain + 1e-12) * before))
+
+    def lost(self, candidate: Candidate, other: Candidate) -> Floats:
+        """It gives the seconds a day by which each DAG is clearly later than under the other."""
+        objective = self.objective
+        if candidate.score.deadlocks or other.score.deadlocks:
+            return np.zeros(len(self.problem.deployment.dags))
+        was, now = objective.means(other.sums), objective.means(candidate.sums)
+        clearly = objective.is_run & (
+            now - was > np.maximum(objective.tolerance, LATER.share * was)
+        )
+        lost = (now - was) * objective.a_day * objective.worth * clearly
+        return np.bincount(
+            self.problem.measures.dag, lost, len(self.problem.deployment.dags)
+        ).astype(float)
 
     def late_dags(self, candidate: Candidate) -> tuple[str, ...]:
         if candidate.keeps_promises:

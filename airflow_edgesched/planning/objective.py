@@ -59,6 +59,10 @@ class Objective:
         """This many scenarios have a reading of the measure."""
         self.a_day = self._counts / max(self.usable.sum(), 1)
         self.is_run = np.isin(np.arange(len(measures)), measures.of_promise[RUN_TIME])
+        importance = deployment.importance[measures.dag]
+        self.worth = self.is_run * importance / importance[self.is_run].mean()
+        """A second of a run counts this much. The mean is one, so that penalties keep their
+        size."""
         self.is_time, self.is_failure = measures.shape == SECONDS, measures.rank == Rank.FAILURE
         self.is_missed = (measures.rank == Rank.DEADLINE) & (measures.shape == MISS)
 
@@ -73,7 +77,7 @@ class Objective:
         self._leeway = self.baseline - self.means(self.as_written)
         self.seconds = np.where(self.is_time, 1.0, later.seconds(usual) / self.tolerance)
         """One unit of the measure is worth this many seconds, so that all tolerances are alike."""
-        self.rates = self.is_run + (measures.shape == RISK) * OBJECTIVE.miss_penalty * usual
+        self.rates = self.worth + (measures.shape == RISK) * OBJECTIVE.miss_penalty * usual
         """One unit of one reading adds this much to the cost, while no DAG is late."""
         errors = min(OBJECTIVE.confidence * np.log(dags), OBJECTIVE.most_confidence)
         self.margin = errors * self.is_time / np.sqrt(len(deployment.days)) * (not problem.estimate)
@@ -83,15 +87,16 @@ class Objective:
         problem, as_written = self.scenarios.problem, self.means(self.as_written)
         baseline, tolerance = np.empty((2, len(as_written)))
         for promise, at in problem.measures.of_promise.items():
-            deadline = problem.profile.deadline[problem.measures.dag[at]]
-            reference = Reference(as_written[at], deadline, later)
+            dags = problem.measures.dag[at]
+            allowance = problem.deployment.allowances(dags, as_written[at])
+            reference = Reference(as_written[at], problem.profile.deadline[dags], allowance, later)
             baseline[at], tolerance[at] = promise.baseline(reference), promise.tolerance(reference)
         return baseline, tolerance
 
     def means(self, sums: Floats) -> Floats:
         return sums[self.usable].sum(axis=0) / self._counts
 
-    def daily(self, sums: Floats, measures: Bools) -> float:
+    def daily(self, sums: Floats, measures: Bools | Floats) -> float:
         """It adds up a mean day's readings of these measures."""
         return float(self.means(sums) @ (self.a_day * measures))
 
@@ -147,7 +152,7 @@ class Objective:
 
     def saving(self, sums: Floats, others: Floats) -> tuple[float, float]:
         """It gives the seconds a day by which runs are shorter than in `others`, and the error."""
-        saved = (others[self.usable] - sums[self.usable])[:, self.is_run].sum(axis=1)
+        saved = (others[self.usable] - sums[self.usable])[:, self.is_run] @ self.worth[self.is_run]
         # Days differ far more than their scenarios do, and every day is drawn equally often.
         day = np.array([batch.day for batch, _ in self.scenarios.index])[self.usable]
         usual = np.bincount(day, saved) / np.maximum(np.bincount(day), 1)

@@ -29,6 +29,7 @@ class PlannedPart(NamedTuple):
     problem: Problem
     options: PlanOptions
     plan: Plan
+    in_use: Order | None
 
 
 def make_plan(
@@ -69,8 +70,9 @@ def plan_part(
     """`in_use` is for the whole deployment. `misfits` names the DAGs that the model does not
     fit."""
     problem = Problem(part.whole.only(part.dag_ids), options.noise, options.estimate)
-    plan = make_plan(problem, options, in_use and part.order_in(in_use), misfits(part.dag_ids))
-    return PlannedPart(problem, options, plan)
+    in_use = in_use and part.order_in(in_use)
+    plan = make_plan(problem, options, in_use, misfits(part.dag_ids))
+    return PlannedPart(problem, options, plan, in_use)
 
 
 def plan_each(

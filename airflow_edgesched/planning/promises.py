@@ -36,6 +36,8 @@ class Reference(NamedTuple):
     as_written: Floats
     deadline: Floats
     """The measure's DAG has this many seconds for a run, or infinity."""
+    allowance: Floats
+    """Its owner lets it end this many seconds later."""
     tolerance: Tolerance
 
 
@@ -193,7 +195,8 @@ class NotLater(Promise):
 
     def baseline(self, reference: Reference) -> Floats:
         spare = self.within_deadline * np.nan_to_num(reference.deadline, posinf=0.0)
-        return np.maximum(reference.as_written, spare)
+        allowed = reference.as_written + reference.allowance - self.tolerance(reference)
+        return np.maximum(reference.as_written, np.maximum(spare, allowed))
 
     def tolerance(self, reference: Reference) -> Floats:
         return reference.tolerance.seconds(reference.as_written)

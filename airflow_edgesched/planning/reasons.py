@@ -1,6 +1,7 @@
-"""Every reason for which a DAG gets no plan. Search for a name to find the code that decides it.
+"""Every reason for which a DAG gets no plan, or a slower one.
 
-Code tests the `Cause`. The sentence is made last, for people.
+Search for a name to find the code that decides it. Code tests the `Cause`. The sentence is
+made last, for people.
 """
 
 from enum import Enum
@@ -36,6 +37,11 @@ class Cause(Enum):
     EVERY_ORDER_DEADLOCKS = "every order found can deadlock"
     NO_CLEAR_GAIN = "no order found is clearly {gain:.0%} shorter"
     BREAKS_A_PROMISE = "every shorter order found would {harm}"
+
+    # A DAG ends later than under the plan in use.
+    FOR_A_PROMISE = "that plan would now {harm}"
+    FOR_A_DEADLINE = "more deadlines are met this way"
+    FOR_A_LARGER_GAIN = "other DAGs gain more than twice as much"
 
     # A plan that was made earlier is judged again.
     NO_LONGER_ALLOWED = "it moves a task of {dag_id} that must now keep its place"

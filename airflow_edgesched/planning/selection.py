@@ -21,6 +21,9 @@ class SelectionParams:
     change_penalty: float = 0.06
     """To give every DAG a new version, an order must be better by this share. For fewer DAGs the
     share falls with the square root of their number."""
+    taking_back: float = 1.0
+    """Each second that a DAG loses against the plan in use counts this many more, since people
+    have come to rely on it."""
 
 
 SELECTION = SelectionParams()
@@ -41,6 +44,8 @@ class Plan:
     """No plan may touch these DAGs."""
     delayed: tuple[str, ...]
     """These DAGs end later than as written. A deadline or a smaller pool can cause that."""
+    taken_back: Mapping[str, Reason]
+    """These DAGs end later than under the plan in use."""
     seal: InitVar[object]
 
     def __post_init__(self, seal: object) -> None:
@@ -97,7 +102,22 @@ def select(
     objective = evaluator.objective
     before, after = map(objective.mean_run_time, (objective.as_written, chosen.sums))
     left_alone, delayed = evaluator.constraints.left_alone, evaluator.late_dags(chosen)
-    return Plan(chosen, fallback, refusal, before, after, left_alone, delayed, _FROM_SELECT)
+    taken_back = _taken_back(evaluator, chosen)
+    return Plan(
+        chosen, fallback, refusal, before, after, left_alone, delayed, taken_back, _FROM_SELECT
+    )
+
+
+def _taken_back(evaluator: Evaluator, chosen: Candidate) -> dict[str, Reason]:
+    if (in_use := evaluator.in_use) is None:
+        return {}
+    reason = Reason(Cause.FOR_A_LARGER_GAIN)
+    if chosen.score.missed < in_use.score.missed:
+        reason = Reason(Cause.FOR_A_DEADLINE)
+    elif not in_use.keeps_promises:
+        reason = Reason(Cause.FOR_A_PROMISE, harm=evaluator.harm(in_use))
+    dags = evaluator.problem.deployment.dags
+    return {dags[dag].id: reason for dag in np.flatnonzero(evaluator.lost(chosen, in_use))}
 
 
 def judge_again(problem: Problem, order: Order, leave: Mapping[str, Reason]) -> Reason | None:
@@ -200,7 +220,8 @@ class _Choice:
         def with_penalty(candidate: Candidate) -> Score:
             changed = self._differing(candidate.order, in_use.order) & has_plan
             penalty = SELECTION.change_penalty * (changed.sum() / max(has_plan.sum(), 1)) ** 0.5
-            return self._score(candidate)._replace(cost=candidate.score.cost * (1 + penalty))
+            lost = SELECTION.taking_back * self._evaluator.lost(candidate, in_use).sum()
+            return self._score(candidate)._replace(cost=candidate.score.cost * (1 + penalty) + lost)
 
         mixes = amendments(self._constraints, in_use.order, new.order, has_plan)
         judged = [*(self._evaluator.judge(mix, new.start) for mix in mixes), new]

@@ -14,7 +14,6 @@ this order, and each is made only if no other command has begun since the first:
 import time
 import uuid
 from collections.abc import Callable, Collection, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, TypeVar
@@ -34,11 +33,10 @@ from airflow_edgesched.refresh.pools import settled, with_intended
 from airflow_edgesched.store.index import index_variables, unused_shards
 from airflow_edgesched.store.packing import (
     KEY_PREFIX,
-    UnreadableRecordError,
     unused_pieces,
     variables_for,
 )
-from airflow_edgesched.store.record import Record
+from airflow_edgesched.store.record import Record, read_or_none
 
 _DESCRIPTION = "Kept by airflow-edgesched. Change it with `edgesched refresh` or `rollback`."
 _Result = TypeVar("_Result")
@@ -70,6 +68,8 @@ class ChangeSet:
     report: Report | None = None
     deleted: Collection[str] = ()
     """These Variables go."""
+    model: Mapping[str, str] = field(default_factory=dict)
+    """These Variables spare `forecast` the reading of history."""
 
 
 def commit(source: Source, prepare: Callable[[Snapshot], tuple[ChangeSet, _Result]]) -> _Result:
@@ -85,6 +85,13 @@ def commit(source: Source, prepare: Callable[[Snapshot], tuple[ChangeSet, _Resul
         writer.finish(changes)
         return result
     raise OvertakenError
+
+
+def store_forecast(source: Source, values: Mapping[str, str], key: str) -> None:
+    """No plan rests on the forecast, so it neither waits for another writer nor stops one."""
+    source.write_variables(values, _DESCRIPTION)
+    if unused := unused_pieces(source.read_variables(key)):
+        source.delete_variables(unused)
 
 
 def _once_quiet(source: Source) -> Mapping[str, str]:
@@ -160,14 +167,10 @@ class _Writer:
             values |= record.variables(dag_id)
         variables = self._variables | values
         variables = {key: text for key, text in variables.items() if key not in changes.deleted}
-        records = {}
-        for dag_id in self._listings:
-            with suppress(UnreadableRecordError):
-                if found := Record.read(dag_id, variables.get):
-                    records[dag_id] = found
+        records = {d: found for d in self._listings if (found := read_or_none(d, variables))}
         files = {dag_id: listing.file for dag_id, listing in self._listings.items()}
         values |= index_variables(records, files, variables)
         if changes.report:
             # Never plain: its keys are DAG ids, and REST masks what is under one like `get_token`.
             values |= variables_for(REPORT_KEY, changes.report.model_dump(), plain=False)
-        return values
+        return values | dict(changes.model)

@@ -45,6 +45,8 @@ class Request:
     planning: Planning = Planning()  # noqa: RUF009
     pools: Mapping[str, int] = field(default_factory=dict)
     """The plan is made for pools of these sizes."""
+    optimism: Mapping[str, float] = field(default_factory=dict)
+    """These DAGs' runs take this many times what the model gives, so their deadlines are nearer."""
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,9 @@ class Decider:
 
     @cached_property
     def _deployment(self) -> Deployment:
-        return self.survey.deployment(self._request.pools)
+        return self.survey.deployment(self._request.pools).with_nearer_deadlines(
+            self._request.optimism
+        )
 
     @cached_property
     def parts(self) -> list[Part]:
@@ -147,6 +151,9 @@ class Decider:
         planned = preview.planned
         dag_id, forecast = report.dag_id, report.forecast
         dag = self.survey.stored[dag_id]
+        report.optimism = self._request.optimism.get(dag_id, 1.0)
+        if forecast and forecast.deadline:
+            forecast.deadline.seconds *= report.optimism
         report.observed = observe(self.survey, dag_id)
         report.notes = self.survey.modelled.notes[dag_id]
         report.plan_created = dag.plan.created if dag.plan else None
@@ -164,7 +171,7 @@ class Decider:
         if new is None:
             action, reason = "none", preview.reason(dag_id, forecast, "no gain")
             if forecast and forecast.changed:
-                reason = _without_a_plan_of_its_own(forecast)
+                reason = _without_a_plan_of_its_own(forecast) + preview.why_later(dag_id, forecast)
             if dag_id in planned.plan.left_alone:
                 reason = f"left as written: {planned.plan.left_alone[dag_id]}"
         elif old and new.weights == keyed(dag.weights) and new.edges == old.edges:

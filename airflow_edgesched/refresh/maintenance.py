@@ -1,27 +1,43 @@
 """A refresh in the steps of the maintenance DAG. What passes between them is packed text."""
 
+import re
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TypeVar
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeVar
 
 from pydantic import TypeAdapter
 
 from airflow_edgesched import settings
 from airflow_edgesched.airflow_io.source import Source, opted_in
+from airflow_edgesched.analysis.active.stored_model import MODEL_KEY
+from airflow_edgesched.analysis.expected_ends import FORECAST_KEY
 from airflow_edgesched.analysis.report import Report
 from airflow_edgesched.analysis.stored_report import REPORT_KEY
 from airflow_edgesched.analysis.survey import Survey
+from airflow_edgesched.clock import counted
 from airflow_edgesched.history.reading import History, read_history, window_start
 from airflow_edgesched.planning.warm_up import compile_kernels
+from airflow_edgesched.refresh.comparison_table import HEADERS, comparison_rows
 from airflow_edgesched.refresh.decide import Decider, Decision, Request
 from airflow_edgesched.refresh.outcomes import Decided, Stored, store
+from airflow_edgesched.refresh.reporting import optimism_by_dag
+from airflow_edgesched.refresh.review import apply_document, difference, plan_document
 from airflow_edgesched.store.packing import KEY_PREFIX, pack, unpack
+from airflow_edgesched.store.record import variable_key
 
 _DAGS_A_READER, _MOST_READERS = 10, 32
 _MOST_PLANNERS = 8
 
+_BY = "the maintenance DAG"
+
 _Value = TypeVar("_Value")
+
+
+class Proposal(NamedTuple):
+    summary: str
+    """It is Markdown, for the person who approves."""
+    document: str
 
 
 @dataclass(frozen=True)
@@ -67,12 +83,13 @@ def divide_planning(source: Source, histories: Sequence[str]) -> list[str]:
     """Parts share no limit, so each worker can plan some. The largest are dealt out first."""
     history, listings = History.from_packed(histories), source.dags()
     wanted = [d for d in opted_in(listings) if d in history.dags or d in history.problems]
-    request = Request(wanted, time.time(), broken=[d for d in wanted if listings[d].broken])
-    variables = source.read_variables(KEY_PREFIX)
-    variables = {key: text for key, text in variables.items() if not _is_report(key)}
+    survey = Survey(history, source.read_variables(KEY_PREFIX))
+    variables = {key: text for key, text in survey.variables.items() if not _is_bulky(key)}
     print(f"Building the model of {len(history.dags)} DAGs")
     compile_kernels(say=print)
-    parts = Decider(Survey(history, variables), request).parts
+    broken = [dag_id for dag_id in wanted if listings[dag_id].broken]
+    request = Request(wanted, time.time(), broken=broken, optimism=optimism_by_dag(survey))
+    parts = Decider(survey, request).parts
     by_size = sorted(range(len(parts)), key=lambda number: -len(parts[number].operators))
     count = max(1, min(len(parts), _MOST_PLANNERS))
     return [_packed(_Planning(request, variables, by_size[first::count])) for first in range(count)]
@@ -93,18 +110,51 @@ def store_all(
     source: Source, histories: Sequence[str], shares: Sequence[str], results: Sequence[str]
 ) -> Stored:
     """In one step, so that the index and the report have one writer."""
+    return store(source, *_joined(histories, shares, results), _BY)
+
+
+def store_what_needs_no_approval(
+    source: Source, histories: Sequence[str], shares: Sequence[str], results: Sequence[str]
+) -> tuple[Stored, Proposal | None]:
+    """Withdrawals are stored at once. So is all the rest, if it changes no weight and no edge."""
+    survey, decided = _joined(histories, shares, results)
+    withdrawals = [decision for decision in decided.decisions if decision.withdrawal]
+    others = [decision for decision in decided.decisions if not decision.withdrawal]
+    changing = [d for d in others if d.record and any(difference(survey.stored[d.dag_id], d))]
+    if not changing:
+        return store(source, survey, decided, _BY), None
+    stored = Stored([])
+    if withdrawals:
+        stored = store(source, survey, replace(decided, decisions=withdrawals), _BY)
+        now = source.read_variables(KEY_PREFIX)
+        keys = tuple(variable_key(decision.dag_id) for decision in withdrawals)
+        written = {key: text for key, text in now.items() if key.startswith(keys)}
+        survey = Survey(survey.history, {**survey.variables, **written})
+    lines = [" | ".join(row) for row in (HEADERS, *comparison_rows(others))]
+    lines += ["", *(f"{decision.dag_id}: {decision.reason}" for decision in changing)]
+    # Indented lines are shown as they are, so no name is read as Markdown.
+    text = "\n".join(f"    {line}" for line in "\n".join(lines).splitlines())
+    summary = f"{counted(len(changing), 'DAG')} would change. All figures are simulated.\n\n{text}"
+    return stored, Proposal(summary, plan_document(survey, replace(decided, decisions=others)))
+
+
+def store_approved(source: Source, document: str) -> Stored:
+    return apply_document(source, document, "the approved plan", f"{_BY}, once approved")
+
+
+def _joined(
+    histories: Sequence[str], shares: Sequence[str], results: Sequence[str]
+) -> tuple[Survey, Decided]:
     survey = Survey(History.from_packed(histories), _unpacked(_Planning, shares[0]).variables)
     decided = [_unpacked(_Result, result) for result in results]
-    decisions = sorted(
-        (d for result in decided for d in result.decisions), key=lambda d: bool(d.report)
-    )
-    return store(source, survey.stored, Decided(decisions, decided[0].report))
+    decisions = sorted((d for r in decided for d in r.decisions), key=lambda d: bool(d.report))
+    return survey, Decided(list({d.dag_id: d for d in decisions}.values()), decided[0].report)
 
 
-def _is_report(key: str) -> bool:
-    """The record of a DAG called `report` ends in a hash of eight digits."""
-    piece = key.removeprefix(f"{REPORT_KEY}_")
-    return key == REPORT_KEY or piece.startswith("piece_") or (piece.isdigit() and len(piece) < 8)
+def _is_bulky(key: str) -> bool:
+    """The record of a DAG called `report` ends in a hash of eight digits, and is not."""
+    stems = "|".join((REPORT_KEY, MODEL_KEY, FORECAST_KEY))
+    return bool(re.fullmatch(rf"({stems})(_piece_[0-9a-f]{{10}})?(_\d{{1,7}})?", key))
 
 
 def _packed(value: object) -> str:

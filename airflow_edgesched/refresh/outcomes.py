@@ -1,23 +1,26 @@
 """What a refresh has decided, and the change that this makes to Airflow."""
 
 import re
-from collections.abc import Container, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 from airflow_edgesched.airflow_io.source import Source
 from airflow_edgesched.airflow_io.state import DeploymentState
-from airflow_edgesched.analysis.observed import with_runs
-from airflow_edgesched.analysis.report import Report
+from airflow_edgesched.analysis.active.stored_model import model_variables
+from airflow_edgesched.analysis.report import PlanChange, Report
 from airflow_edgesched.analysis.stored_report import stored_report
 from airflow_edgesched.analysis.summary import Summary
+from airflow_edgesched.analysis.survey import Survey
 from airflow_edgesched.errors import EdgeschedError
 from airflow_edgesched.history.stored_dag import StoredDag
 from airflow_edgesched.refresh.changes import ChangeSet, Snapshot, commit
 from airflow_edgesched.refresh.decide import Action, Decision
 from airflow_edgesched.refresh.handover import with_handover
 from airflow_edgesched.refresh.pools import lacks_its_plans
+from airflow_edgesched.refresh.reporting import refuted, report_after
 from airflow_edgesched.store.packing import KEY_PREFIX
-from airflow_edgesched.store.record import variable_key
+from airflow_edgesched.store.record import StoredPlan, variable_key
 
 _OVERTAKEN = "another refresh or a rollback changed the plans meanwhile"
 _RECORD_KEY = re.compile(rf"{KEY_PREFIX}\w*_[0-9a-f]{{8}}")
@@ -48,6 +51,8 @@ class Stored:
     """These sizes were set."""
     newly_at_risk: Sequence[str] = ()
     """These DAGs' deadlines were not at risk at the refresh before."""
+    refuted: Mapping[str, str] = field(default_factory=dict)
+    """The measured runs of these DAGs disagreed with their last forecast, each in this way."""
 
 
 def outcomes_of(decisions: Iterable[Decision], overtaken: Iterable[str] = ()) -> list[Outcome]:
@@ -60,13 +65,24 @@ def outcomes_of(decisions: Iterable[Decision], overtaken: Iterable[str] = ()) ->
     return [found[dag_id] for dag_id in sorted(found)]
 
 
-def store(source: Source, stored: Mapping[str, StoredDag], decided: Decided) -> Stored:
-    """`stored` has each DAG as the decisions found it."""
-    return commit(source, lambda snapshot: _prepared(source, stored, decided, snapshot))
+def store(source: Source, survey: Survey, decided: Decided, by: str) -> Stored:
+    """`survey` is what the decisions rest on, and `by` goes into the history of plans."""
+    change = PlanChange(at=time.time(), by=by, after=source.latest_start() or 0.0)
+    model = model_variables(survey)
+
+    def prepare(snapshot: Snapshot) -> tuple[ChangeSet, Stored]:
+        changes, result = _prepared(source, survey.stored, decided, change, snapshot)
+        return replace(changes, model=model), result
+
+    return commit(source, prepare)
 
 
 def _prepared(
-    source: Source, stored: Mapping[str, StoredDag], decided: Decided, snapshot: Snapshot
+    source: Source,
+    stored: Mapping[str, StoredDag],
+    decided: Decided,
+    change: PlanChange,
+    snapshot: Snapshot,
 ) -> tuple[ChangeSet, Stored]:
     decisions, before = {d.dag_id: d for d in decided.decisions}, snapshot.state
     moved = {d for d, dag in stored.items() if snapshot.variables.get(variable_key(d)) != dag.text}
@@ -93,21 +109,29 @@ def _prepared(
         if not moved and lacks_its_plans(resize, planned | held, stored)
     } | dict(decided.pools)
     gone, keys = _deleted_dags(source, snapshot)
-    state = _state_after(before, stored, decided, decisions, gone, is_whole=not moved)
-    report = None if moved else _report_after(stored_report(snapshot.variables), decided, gone)
+    earlier, reports = (
+        stored_report(snapshot.variables),
+        [d.report for d in decisions.values() if d.report],
+    )
+    changed = {
+        dag_id: record.reason
+        for dag_id, record in records.items()
+        if _order_in(record.plan) != _order_in(stored[dag_id].plan)
+    }
+    change = change.model_copy(update={"pools": sizes})
+    report = report_after(
+        earlier, earlier if moved else decided.report, reports, gone, change, changed
+    )
+    state = _state_after(before, stored, decided, decisions, report, gone, is_whole=not moved)
     newly = [dag_id for dag_id in state.at_risk if dag_id not in before.at_risk]
     changes = ChangeSet(records, sizes, sorted(planned), state, report, keys)
-    return changes, Stored(outcomes_of(decided.decisions, overtaken), sizes, newly)
+    return changes, Stored(
+        outcomes_of(decided.decisions, overtaken), sizes, newly, refuted(earlier, reports)
+    )
 
 
-def _report_after(earlier: Report, decided: Decided, gone: Container[str]) -> Report:
-    dags = {dag_id: dag for dag_id, dag in earlier.dags.items() if dag_id not in gone}
-    for dag in dags.values():
-        if dag.forecast and earlier.grid != decided.report.grid:
-            dag.forecast.load = {}
-    for new in filter(None, (decision.report for decision in decided.decisions)):
-        dags[new.dag_id] = with_runs(new, new.observed, earlier.dags.get(new.dag_id))
-    return decided.report.model_copy(update={"dags": dags})
+def _order_in(plan: StoredPlan | None) -> object:
+    return plan and (plan.created, plan.edges)
 
 
 def _state_after(
@@ -115,6 +139,7 @@ def _state_after(
     stored: Mapping[str, StoredDag],
     decided: Decided,
     decisions: Mapping[str, Decision],
+    report: Report,
     gone: set[str],
     is_whole: bool,
 ) -> DeploymentState:
@@ -135,7 +160,7 @@ def _state_after(
     if not state.dag_ids and not any(dag.found for dag in stored.values()):
         state.first_plan = now
     state.dag_ids = sorted({*state.dag_ids, *(d for d in decisions if decisions[d].record)} - gone)
-    at_risk = {dag.dag_id for dag, _ in Summary(Report(dags=reports)).at_risk}
+    at_risk = {dag.dag_id for dag, _ in Summary(report).at_risk if dag.dag_id in reports}
     state.at_risk = sorted((at_risk | set(state.at_risk) - set(reports)) - gone)
     refreshed = {dag_id: d.action for dag_id, d in decisions.items() if d.action}
     opted_out = {dag_id for dag_id, dag in stored.items() if not dag.opted_in}

@@ -105,7 +105,16 @@ def plan_document(survey: Survey, changes: Decided) -> str:
 
 def apply_file(source: Source, path: Path) -> Stored:
     """It stores exactly that plan if it still keeps the promises, or else nothing."""
-    reviewed, listings = _read(path), source.dags()
+    try:
+        text = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    return apply_document(source, text, str(path), "apply")
+
+
+def apply_document(source: Source, text: str | bytes, path: str, by: str) -> Stored:
+    """`path` is what messages call the document."""
+    reviewed, listings = _read(text, path), source.dags()
     if not settings.enabled():
         raise EdgeschedError("nothing was changed, because [edgesched] enabled is False")
     survey = Survey.read(
@@ -138,7 +147,7 @@ def apply_file(source: Source, path: Path) -> Stored:
         objection := objection_to(survey, reviewed.changes)
     ):
         raise _refusal(f"the plan in {path} does not suit today's history: {objection}")
-    return store(source, survey.stored, reviewed.changes)
+    return store(source, survey, reviewed.changes, by)
 
 
 def _refusal(cause: str) -> EdgeschedError:
@@ -148,11 +157,9 @@ def _refusal(cause: str) -> EdgeschedError:
     )
 
 
-def _read(path: Path) -> _Reviewed:
+def _read(text: str | bytes, path: str) -> _Reviewed:
     try:
-        document = json.loads(path.read_bytes())
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
+        document = json.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is damaged: it is not JSON ({error})") from None
     if not isinstance(document, dict) or document.get("kind") != _KIND:

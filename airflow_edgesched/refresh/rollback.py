@@ -1,17 +1,21 @@
 """Undoes plans, and keeps refresh from making others."""
 
+import time
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 from typing import NamedTuple
 
 from airflow_edgesched.airflow_io.source import Source
+from airflow_edgesched.analysis.report import PlanChange
+from airflow_edgesched.analysis.stored_report import stored_report
 from airflow_edgesched.errors import EdgeschedError
 from airflow_edgesched.history.stored_dag import StoredDag
 from airflow_edgesched.refresh.changes import ChangeSet, Snapshot, commit
 from airflow_edgesched.refresh.handover import with_handover
+from airflow_edgesched.refresh.reporting import report_after_rollback
 from airflow_edgesched.store.packing import NewerRecordError
-from airflow_edgesched.store.record import Record
+from airflow_edgesched.store.record import Record, read_or_none
 
 
 class RolledBack(NamedTuple):
@@ -41,7 +45,19 @@ def rollback(
                 results[dag_id] = records[dag_id].reason
             except EdgeschedError as error:
                 results[dag_id] = error
-        return ChangeSet(records, pools), RolledBack(results, pools)
+        others = (read_or_none(d, snapshot.variables) for d in state.dag_ids if d not in records)
+        any_plan = any(record and record.plan for record in (*records.values(), *others))
+        earlier, after = stored_report(snapshot.variables), source.latest_start() or 0.0
+        change = PlanChange(at=time.time(), by="rollback", after=after, pools=pools)
+        changed = {
+            d: r
+            for d, r in records.items()
+            if (was := read_or_none(d, snapshot.variables)) and was.plan
+        }
+        report = (
+            report_after_rollback(earlier, changed, any_plan, change) if changed or pools else None
+        )
+        return ChangeSet(records, pools, report=report), RolledBack(results, pools)
 
     return commit(source, prepare)
 

@@ -15,6 +15,7 @@ from airflow_edgesched.planning.options import Method
 from airflow_edgesched.planning.warm_up import compile_kernels
 from airflow_edgesched.refresh.decide import Decider, Request
 from airflow_edgesched.refresh.outcomes import Decided, Outcome, Stored, outcomes_of, store
+from airflow_edgesched.refresh.reporting import optimism_by_dag
 from airflow_edgesched.store import tags
 from airflow_edgesched.values import nearest
 
@@ -35,7 +36,7 @@ class PendingRefresh:
     def store(self, source: Source) -> Stored:
         if self.survey is None:
             return Stored(self.unplanned)
-        stored = store(source, self.survey.stored, self.changes)
+        stored = store(source, self.survey, self.changes, "refresh")
         return replace(stored, outcomes=self.unplanned + stored.outcomes)
 
 
@@ -79,7 +80,9 @@ def propose(
         compile_kernels(use_policy, say)
     say("Building the model")
     check_sizes(pools, survey.structures)
-    request = Request(wanted, time.time(), resumed, broken, planning, pools)
+    request = Request(
+        wanted, time.time(), resumed, broken, planning, pools, optimism_by_dag(survey)
+    )
     decider, chosen = Decider(survey, request, say), set(wanted)
     say(f"Planning the {len(wanted)} that have opted in")
     numbers = [

@@ -10,6 +10,7 @@ from fastapi import Depends, FastAPI, HTTPException, Request
 from fastapi.responses import FileResponse, HTMLResponse
 
 from airflow_edgesched.airflow_io.database import DatabaseSource
+from airflow_edgesched.analysis.expected_ends import FORECAST_KEY, ExpectedEnds, stored_forecast
 from airflow_edgesched.errors import EdgeschedError
 from airflow_edgesched.monitor.live import live_report, live_status
 from airflow_edgesched.report.hiding import Hiding
@@ -46,17 +47,20 @@ class _Readable:
 
 @app.get("/", response_class=HTMLResponse)
 def deployment(request: Request, user: User) -> HTMLResponse:
-    report = _hiding(user).report(live_report(DatabaseSource()))
-    return _private(deployment_page(report, _mount(request)))
+    hiding = _hiding(user)
+    report = hiding.report(live_report(DatabaseSource()))
+    return _private(deployment_page(report, _mount(request), _expected(hiding)))
 
 
 @app.get("/dags/{dag_id}", response_class=HTMLResponse, dependencies=_MAY_READ)
 def dag(dag_id: str, request: Request, user: User) -> HTMLResponse:
     try:
-        status, as_of, latest = live_status(DatabaseSource(), dag_id)
+        status, report, latest, sensors = live_status(DatabaseSource(), dag_id)
     except EdgeschedError:
         raise HTTPException(404, "Airflow has not parsed this DAG") from None
-    return _private(dag_page(_hiding(user).dag(status.report), as_of, latest, _mount(request)))
+    hiding = _hiding(user)
+    shown = hiding.dag(status.report), hiding.report(report)
+    return _private(dag_page(*shown, latest, sensors, _mount(request), _expected(hiding)))
 
 
 @app.get("/charts.js")
@@ -67,6 +71,10 @@ def charts() -> FileResponse:
 
 def _hiding(user: Any) -> Hiding:
     return Hiding(_Readable(user), DatabaseSource().every_dag_id())
+
+
+def _expected(hiding: Hiding) -> ExpectedEnds | None:
+    return hiding.expected(stored_forecast(DatabaseSource().read_variables(FORECAST_KEY)))
 
 
 def _mount(request: Request) -> str:

@@ -1,8 +1,9 @@
 """The numbers that the pages' scripts draw."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Any
 
+from airflow_edgesched.analysis.expected_ends import ExpectedEnds
 from airflow_edgesched.analysis.figures import Bar, Curve, Forecast, named
 from airflow_edgesched.analysis.report import DagReport
 from airflow_edgesched.analysis.summary import Summary
@@ -19,6 +20,7 @@ def of_deployment(summary: Summary) -> dict[str, Any]:
         names, key=lambda name: (name != summary.limit, -summary.waits.get(name, 0), name)
     )
     return {
+        "planned": summary.is_planned,
         "grid": report.grid.model_dump(),
         "loads": [
             {
@@ -37,7 +39,7 @@ def _curve(curve: Curve, limits: Mapping[str, float]) -> dict[str, Any]:
     return curve.model_dump() | {"name": named(curve.resource), "today": limits.get(curve.resource)}
 
 
-def of_dag(dag: DagReport, latest: RecordedRun | None) -> dict[str, Any]:
+def of_dag(dag: DagReport, latest: RecordedRun | None, sensors: Container[str]) -> dict[str, Any]:
     bars = sorted(dag.forecast.bars if dag.forecast else (), key=lambda bar: (bar.after, bar.id))
     tries = (
         [ti for own in latest.tasks.values() for tries in own for ti in tries if ran(ti)]
@@ -59,11 +61,23 @@ def of_dag(dag: DagReport, latest: RecordedRun | None) -> dict[str, Any]:
                         ti.end,
                     )
                 ),
-                ti.state == "failed",
+                "failed"
+                if ti.state == "failed"
+                else "waiting"
+                if ti.task_id in sensors
+                else "running",
             ]
             for ti in sorted(tries, key=lambda ti: ti.start or 0)
         ],
     }
+
+
+def of_runs_under_way(expected: ExpectedEnds | None) -> dict[str, Any] | None:
+    if expected is None:
+        return None
+    shown = {"dag_id", "due", "end", "deadline"}
+    runs = [run.model_dump(include=shown) | {"at_risk": run.at_risk} for run in expected.runs]
+    return {"at": expected.at, "runs": runs}
 
 
 def later_tasks(forecast: Forecast | None) -> list[Bar]:

@@ -1,9 +1,11 @@
 """Takes out of a report the names of the DAGs that a viewer may not read, and of their tasks."""
 
 import re
+from collections import Counter
 from collections.abc import Container, Iterable
 from typing import TypeVar
 
+from airflow_edgesched.analysis.expected_ends import ExpectedEnds
 from airflow_edgesched.analysis.report import DagReport, Report
 
 OTHER_DAG = "another DAG"
@@ -22,7 +24,37 @@ class Hiding:
         dags = {name: self.dag(dag) for name, dag in report.dags.items() if name in self._readable}
         used = {name for dag in dags.values() if dag.forecast for name in dag.forecast.load}
         limits = {name: size for name, size in report.limits.items() if name in used}
-        return report.model_copy(update={"dags": dags, "limits": limits})
+        plans = [change.model_copy(deep=True) for change in report.plans]
+        for change in plans:
+            change.dags = {d: outcome for d, outcome in change.dags.items() if d in self._readable}
+            for outcome in change.dags.values():
+                outcome.change = self._text(outcome.change)
+        plans = [change for change in plans if change.dags]
+        return report.model_copy(update={"dags": dags, "limits": limits, "plans": plans})
+
+    def expected(self, expected: ExpectedEnds | None) -> ExpectedEnds | None:
+        if expected is None:
+            return None
+        runs = [run.model_copy(deep=True) for run in expected.runs if run.dag_id in self._readable]
+        for run in runs:
+            run.reason, run.to_clear = (
+                run.reason and self._text(run.reason),
+                self._names(run.to_clear),
+            )
+            if run.more_slots:
+                run.more_slots.resource = self._limit(run.more_slots.resource)
+            for blocker in run.waiting_for:
+                blocker.name = (self._limit if blocker.kind == "limit" else self._text)(
+                    blocker.name
+                )
+                holders = Counter[str]()
+                for dag_id, slots in blocker.holders.items():
+                    holders[dag_id if dag_id in self._readable else OTHER_DAG] += slots
+                blocker.holders = dict(holders)
+        return ExpectedEnds(at=expected.at, runs=runs)
+
+    def _names(self, names: Iterable[str]) -> list[str]:
+        return list(dict.fromkeys(map(self._text, names)))
 
     def dag(self, dag: DagReport) -> DagReport:
         dag = dag.model_copy(deep=True)
@@ -43,6 +75,7 @@ class Hiding:
                 change.why = self._text(change.why)
             steps += [*deadline.chain, *deadline.waits] if deadline else []
         for step in steps:
+            step.rivals = self._names(step.rivals)
             if step.dag not in self._readable:
                 step.dag, step.task = OTHER_DAG, ""
         return dag

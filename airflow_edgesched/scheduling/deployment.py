@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 
 from airflow_edgesched.errors import InputError
-from airflow_edgesched.scheduling.compiled import Bools, Ints
+from airflow_edgesched.scheduling.compiled import Bools, Floats, Ints
 from airflow_edgesched.scheduling.orders import present_weights
 from airflow_edgesched.scheduling.replay import sizes_of, with_sizes
 from airflow_edgesched.scheduling.task import Run
@@ -34,6 +34,11 @@ class Dag:
     group: str | None = None
     priority: int = 1
     """The `priority_weight` that its tasks have unless one is singled out."""
+    importance: float = 1.0
+    """Its run time counts this many times."""
+    allowed_delay: float = 0.0
+    allowed_share: float = 0.0
+    """Its owner lets it end later by these seconds, or by this share of its run time."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -128,6 +133,16 @@ class Deployment:
         return np.array([dag.mode is not None for dag in self.dags])
 
     @cached_property
+    def importance(self) -> Floats:
+        """By DAG."""
+        return np.array([dag.importance for dag in self.dags])
+
+    def allowances(self, dags: Ints, as_written: Floats) -> Floats:
+        """It gives the seconds by which each of these DAGs may pass its time as written."""
+        seconds, share = np.array([(d.allowed_delay, d.allowed_share) for d in self.dags]).T
+        return np.maximum(seconds[dags], share[dags] * as_written)
+
+    @cached_property
     def leader(self) -> Ints:
         """By DAG: the first member of its group, or itself."""
         first: dict[object, int] = {}
@@ -152,6 +167,17 @@ class Deployment:
     ) -> Deployment:
         days = tuple(with_sizes(day, sizes) for day in self.days)
         return self._with_same_tasks(replace(self, days=days, former_sizes=former_sizes or {}))
+
+    def with_nearer_deadlines(self, factors: Mapping[str, float]) -> Deployment:
+        """Each of these DAGs has its deadline divided by its factor."""
+
+        def nearer(run: Run) -> Run:
+            return replace(run, deadline=run.deadline and run.deadline / factors.get(run.dag, 1.0))
+
+        days = tuple(
+            replace(day, runs=tuple(map(nearer, day.runs))) for day in self.days if factors
+        )
+        return self._with_same_tasks(replace(self, days=days)) if factors else self
 
     def _with_same_tasks(self, other: Deployment) -> Deployment:
         other.__dict__["operator_of"] = self.operator_of

@@ -166,3 +166,10 @@ def _edges(fields: dict[str, Any]) -> Edges:
     if not all(isinstance(end, str) for before, after in edges.pairs for end in (before, after)):
         raise ValueError("an edge names no task")
     return edges
+
+
+def read_or_none(dag_id: str, variables: Mapping[str, str]) -> Record | None:
+    try:
+        return Record.read(dag_id, variables.get)
+    except UnreadableRecordError:
+        return None

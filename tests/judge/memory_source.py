@@ -90,6 +90,9 @@ class MemorySource(Source):
     def finished_since(self, since):
         return [(dag, run) for dag, runs in self._runs.items() for run in runs if run.end >= since]
 
+    def active_runs(self):
+        return []
+
     def instances(self, dag_id, run_ids):
         wanted = set(run_ids)
         return [ti for ti in self._instances[dag_id] if ti.run_id in wanted]

@@ -153,11 +153,12 @@ def test_the_tab_shows_real_runs_and_why_one_ended(planned, browse):
     from airflow_edgesched.monitor.live import live_status
 
     planned.run("d", LONG_LAST)
-    status, as_of, latest = live_status(planned.source, "d")
-    page = browse(dag_page(status.report, as_of, latest))
+    status, *view = live_status(planned.source, "d")
+    page = browse(dag_page(status.report, *view))
     assert page.locator("#runs .point").count() == 4
     assert page.locator("#latest .ytick").count() == 7
-    assert "10 min of its own work and 5 min of waiting" in page.text_content("#chain-text")
+    said = page.text_content("#chain-text")
+    assert said.startswith(f"{view[1].run.run_id} took 10 min")
     assert "as of" in page.text_content("body")
     assert page.locator("#later tbody tr").count() > 0
 

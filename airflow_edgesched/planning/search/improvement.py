@@ -86,7 +86,7 @@ def _is_in_front(evaluator: Evaluator, trial: Trial, others: Sequence[Trial]) ->
     """A search brings a late DAG back on time more easily than it wins back lost gain."""
 
     def seconds(of: Trial) -> float:
-        return evaluator.objective.mean_run_time(of.candidate.sums)
+        return evaluator.objective.daily(of.candidate.sums, evaluator.objective.worth)
 
     shortest = min(map(seconds, others))
     best = best_of(others)

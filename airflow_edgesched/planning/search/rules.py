@@ -36,10 +36,14 @@ def due_time_rules(profile: Profile) -> list[Encoding]:
     """
     latest = RULES.before_deadline * profile.deadline
     timed = latest < np.inf
+    deployment, dags = profile.deployment, np.arange(len(latest))
     usual = np.where(timed, np.maximum(latest, profile.as_written), profile.as_written)
+    usual = np.maximum(usual, profile.as_written + deployment.allowances(dags, profile.as_written))
     allowed_times = [profile.alone]
     for factor, most in RULES.due_times:
-        giving_way = np.minimum(profile.alone + factor * profile.needs[0], most * usual)
+        giving_way = np.minimum(
+            profile.alone + factor * profile.needs[0] / deployment.importance, most * usual
+        )
         allowed_times.append(np.maximum(giving_way, most * profile.alone))
     if timed.any():
         allowed_times += [np.where(timed, share * latest, profile.as_written) for share in (1, 0.5)]

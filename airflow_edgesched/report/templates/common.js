@@ -24,18 +24,20 @@ function start() {
 }
 
 // The frame may not navigate Airflow's window, but a link in Airflow's own document may.
-function visit(path) {
+function visit(path, inNewTab = false) {
   const link = (host ?? document).createElement("a");
-  link.href = path;
+  Object.assign(link, { href: path, target: inNewTab ? "_blank" : "" });
   link.click();
 }
-document.addEventListener("click", (event) => {
-  const link = event.target.closest("td a");
-  if (link && host) {
+function follow(event) {
+  const link = event.target.closest("a[href]");
+  if (link && host && event.button < 2) {
     event.preventDefault();
-    visit(link.href);
+    visit(link.href, event.ctrlKey || event.metaKey || event.shiftKey || event.button === 1);
   }
-});
+}
+document.addEventListener("click", follow);
+document.addEventListener("auxclick", follow);
 
 function clock(seconds) {
   if (seconds < 99.5) return `${seconds.toFixed(seconds >= 0.05 && seconds < 9.95 ? 1 : 0)} s`;
@@ -78,9 +80,11 @@ function drawRuns(runs, since, title) {
       x: own.map((run) => utc(run[0])), y: own.map((run) => run[1] / unit), text: own.map((run) => clock(run[1])),
     };
   });
+  const times = runs.map((run) => run[0]), last = largest(times), first = times.reduce((a, b) => Math.min(a, b), last);
+  const margin = Math.max((last - first) / 20, last > first ? 30 : 3600);
   const at = since && { x0: utc(since), x1: utc(since), y0: 0, y1: 1, yref: "paper" };
   draw("runs", traces, {
-    xaxis: { type: "date", title: { text: "when the run was due, UTC" } },
+    xaxis: { type: "date", range: [utc(first - margin), utc(last + margin)], title: { text: "when the run was due, UTC" } },
     yaxis: { range: [0, (1.15 * largest(runs.map((run) => run[1]))) / unit], title: { text: `${title}, ${name}` } },
     shapes: at ? [{ type: "line", line: { color: ink, dash: "dot", width: 1 }, ...at }] : [],
     annotations: at ? [{ x: at.x0, y: 1, yref: "paper", yanchor: "bottom", text: "plan begins", showarrow: false }] : [],
@@ -104,6 +108,14 @@ function drawBars(id, names, series, end) {
   });
 }
 
+const and = (names) => new Intl.ListFormat("en-GB").format(names);
+function longestWait(steps) {
+  const [wait] = steps.filter((step) => step.limit).sort((a, b) => b.end - b.start - (a.end - a.start));
+  if (!wait) return "";
+  const limit = wait.limit.startsWith("worker slots") ? `the ${wait.limit}` : `pool ${wait.limit}`;
+  return ` ${wait.task} waited ${clock(wait.end - wait.start)} for ${limit}, which ${and(wait.rivals)} held.`;
+}
+
 function drawChain(dag) {
   const { after, alert, other, before } = colours(), steps = dag.explained.steps;
   const nameOf = (step) => (step.dag === dag.id ? step.task : step.task ? `${step.dag}.${step.task}` : step.dag);
@@ -113,10 +125,11 @@ function drawChain(dag) {
   const ofKind = (kind) => (step) => step.kind === kind;
   const parts = [
     [own("work"), "of its own work"], [(step) => theirs(step) && step.kind === "work", "of work in other DAGs"],
-    [ofKind("slot"), "of waiting for a slot (here or upstream)"], [ofKind("wait"), "of pokes, retry delays and other waits"],
+    [ofKind("slot"), "of waiting for a slot (here or upstream)"], [ofKind("wait"), "of waiting for data, another DAG or a retry"],
+    [ofKind("scheduler"), "of Airflow's own delays"],
   ].filter(([test]) => steps.some(test)).map(([test, what]) => `${total(test)} ${what}`);
   byId("chain-text").textContent =
-    `${dag.explained.run_id} took ${clock(dag.explained.seconds)}. Its replay has ${new Intl.ListFormat("en-GB").format(parts)}.`;
+    `${dag.explained.run_id} took ${clock(dag.explained.seconds)}. It has ${and(parts)}.${longestWait(steps)}`;
   const names = [...new Set(steps.map(nameOf))];
   const bars = (test) => steps.filter(test).map((step) => [names.indexOf(nameOf(step)), step.start, step.end]);
   drawBars("chain", names, [
@@ -124,28 +137,7 @@ function drawChain(dag) {
     { name: "work in another DAG", color: other, bars: bars((step) => theirs(step) && step.kind === "work") },
     { name: "waiting for a slot", color: alert, bars: bars((step) => step.kind === "slot") },
     { name: "other waits", color: before, bars: bars((step) => step.kind === "wait") },
+    { name: "Airflow's delays", color: before, width: 0.15, offset: -0.075, bars: bars(ofKind("scheduler")) },
   ], steps.at(-1)?.end ?? 1);
 }
 
-for (const input of document.querySelectorAll("input[data-filters]")) {
-  input.addEventListener("input", () => {
-    const wanted = input.value.toLowerCase();
-    for (const row of byId(input.dataset.filters).tBodies[0].rows) {
-      row.hidden = !row.textContent.toLowerCase().includes(wanted);
-    }
-  });
-}
-function sortBy(heading) {
-  const body = heading.closest("table").tBodies[0], sign = heading.ariaSort === "descending" ? 1 : -1;
-  for (const other of heading.parentElement.cells) other.ariaSort = null;
-  heading.ariaSort = sign > 0 ? "ascending" : "descending";
-  const key = ({ cells }) => {
-    const cell = cells[heading.cellIndex];
-    return "value" in cell.dataset ? Number(cell.dataset.value) : cell.textContent;
-  };
-  body.append(...[...body.rows].sort((a, b) => sign * ((key(a) > key(b)) - (key(a) < key(b)))));
-}
-for (const heading of document.querySelectorAll("th")) {
-  heading.addEventListener("click", () => sortBy(heading));
-  heading.addEventListener("keydown", (event) => event.key === "Enter" && sortBy(heading));
-}

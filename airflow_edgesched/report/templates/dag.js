@@ -28,8 +28,9 @@ function timeline(id, tasks, end, seriesOf) {
 if (byId("runs")) painters.push(() => drawRuns(data.runs, data.since, "run time"));
 timeline("latest", data.latest, largest(data.latest.map((task) => task[3])), (bars) => [
   { name: "ready, but not running", color: colours().before, width: 0.2, offset: -0.1, bars: bars(() => true, (task) => [task[1], task[2]]) },
-  { name: "running", color: colours().after, bars: bars((task) => !task[4], (task) => [task[2], task[3]]) },
-  { name: "failed", color: colours().alert, bars: bars((task) => task[4], (task) => [task[2], task[3]]) },
+  { name: "running", color: colours().after, bars: bars((task) => task[4] === "running", (task) => [task[2], task[3]]) },
+  { name: "a sensor, waiting", color: colours().other, bars: bars((task) => task[4] === "waiting", (task) => [task[2], task[3]]) },
+  { name: "failed", color: colours().alert, bars: bars((task) => task[4] === "failed", (task) => [task[2], task[3]]) },
 ]);
 timeline("timeline", data.bars, largest(data.bars.map((bar) => Math.max(bar[1], bar[2]) + bar[3])), (bars) => {
   const lower = data.changed ? { width: 0.36, offset: 0.02 } : {}, planned = (bar) => [bar[2], bar[2] + bar[3]];

@@ -31,7 +31,8 @@ function drawLoad({ size, rows }) {
   [["used", "slots in use"], ["waiting", "tasks waiting"]].forEach(([id, text], pair) => {
     const line = (name, color, row) => ({ name, x, y: row.slice(first, last), mode: "lines", line: { color, shape: "hv" } });
     const full = { type: "line", xref: "paper", x0: 0, x1: 1, y0: size, y1: size, line: { color: ink, dash: "dot", width: 1 } };
-    draw(id, [{ ...line("as written", before, rows[2 * pair]), fill: "tozeroy" }, line("as planned", after, rows[2 * pair + 1])], {
+    const lines = [{ ...line("as written", before, rows[2 * pair]), fill: "tozeroy" }, line("as planned", after, rows[2 * pair + 1])];
+    draw(id, lines.slice(0, 1 + data.planned), {
       hovermode: "x unified", shapes: !pair && size < 3 * largest(rows[0]) ? [full] : [],
       xaxis: { type: "date", tickformat: format, hoverformat: format, title: { text: "time of day, UTC" } },
       yaxis: { rangemode: "tozero", title: { text } },
@@ -46,8 +47,8 @@ function drawCurve({ name, today, sizes, before, after }) {
     mode: "lines+markers", line: { color },
   });
   const at = { x0: today, x1: today, y0: 0, y1: 1, yref: "paper" };
-  draw("curve", [line("as written", colour.before, before), line("as planned", colour.after, after)], {
-    xaxis: { tickvals: sizes, title: { text: `slots of ${name}` } },
+  draw("curve", [line("as written", colour.before, before), line("as planned", colour.after, after)].slice(0, 1 + data.planned), {
+    xaxis: { tickvals: sizes, title: { text: `slots of ${plain(name)}` } },
     yaxis: { rangemode: "tozero", title: { text: `mean run time, ${unitName}` } },
     shapes: today ? [{ type: "line", line: { color: colour.ink, dash: "dot", width: 1 }, ...at }] : [],
     annotations: today ? [{ x: today, y: 1, yref: "paper", yanchor: "bottom", text: "today", showarrow: false }] : [],
@@ -67,5 +68,4 @@ const waited = ({ id, explained }) =>
   explained.steps.reduce((sum, step) => sum + (step.kind !== "work" || step.dag !== id) * (step.end - step.start), 0);
 const explained = data.dags.filter((dag) => dag.explained).sort((a, b) => waited(b) - waited(a));
 chooser("chain-dag", "chain-section", explained.map((dag) => dag.id), (at) => drawChain(explained[at]));
-if (byId("dags")) sortBy(byId("dags").tHead.rows[0].cells[4]);
 start();
