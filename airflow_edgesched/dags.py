@@ -234,9 +234,14 @@ def forecast_dag(notify: Notifier | Sequence[Notifier] = (), **task_arguments: A
     :param task_arguments: arguments for the task, such as a `pool` or `queue` of its own.
     """
     notifiers = [notify] if callable(notify) else list(notify)
-    first: dict[str, Any] = {"priority_weight": MAX_WEIGHT, "weight_rule": "absolute", "retries": 0}
+    first: dict[str, Any] = {
+        "priority_weight": MAX_WEIGHT,
+        "weight_rule": "absolute",
+        "retries": 0,
+        "execution_timeout": timedelta(minutes=20),
+    }
 
-    @task(**first | {"execution_timeout": timedelta(minutes=20)} | task_arguments)
+    @task(**first | task_arguments)
     def renew_forecast() -> None:
         from airflow_edgesched.monitor import warnings
 

@@ -186,10 +186,11 @@ class Evaluator:
         return tuple(self.problem.deployment.dags[dag].id for dag in dags)
 
     def harm(self, candidate: Candidate) -> str:
-        """It completes "the order would" with the promise that is broken by most."""
+        """It completes "the order would" with the weightiest promise that is broken."""
         if candidate.score.deadlocks:
             return "deadlock"
-        measures, worst = self.problem.measures, candidate.violation.argmax()
+        measures, violation = self.problem.measures, candidate.violation
+        worst = np.lexsort((violation, -measures.rank, violation > 1))[-1]
         return measures.promises[worst].harm.format(
             self.problem.deployment.dags[measures.dag[worst]].id
         )

@@ -55,13 +55,13 @@ class PossiblePolls:
     def crowds(self, limit: Limit, operator: Ints, polls: Bools) -> list[tuple[Ints, int]]:
         """It lists the limit's users in groups whose `polls` could fill it, with how many could
         not."""
-        users, slots = np.unique(operator[limit.tasks]), limit.slots[polls[operator[limit.tasks]]]
-        room = int((limit.size - 1) // slots.max(initial=1))
-        group = self._profile.dag_of[users] * (limit.size > POLLS.small_limit)
-        return [
-            (users[group == n], room)
-            for n in np.flatnonzero(np.bincount(group, polls[users]) > room)
-        ]
+        users, first = np.unique(operator[limit.tasks], return_index=True)
+        group, found = self._profile.dag_of[users] * (limit.size > POLLS.small_limit), []
+        for number in np.unique(group[polls[users]]):
+            widest_first = np.sort(limit.slots[first][(group == number) & polls[users]])[::-1]
+            if (room := int((np.cumsum(widest_first) < limit.size).sum())) < len(widest_first):
+                found.append((users[group == number], room))
+        return found
 
     def _gatekeepers(self) -> Bools:
         """A poll has real work below it, and what follows a poll does not run beside it."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from math import inf
 from statistics import median, median_low
 
 from airflow_edgesched.airflow_io.source import Instance
@@ -99,6 +100,7 @@ def behaviours(
     for key, behaviour in found.items():
         if behaviour.waits:
             found[key] = _with_its_looks(behaviour, dags[key[0]], key[1], seen.get(key, []), links)
+    found |= _with_likely_arrivals(found, dags)
     for key in shown_outside(set(filter(is_in_doubt, found)), dags, runs):
         found[key] = replace(found[key], may_wait=False, outside=True)
     return found
@@ -126,6 +128,26 @@ def _with_its_looks(
     )
     longest = max(behaviour.longest_wait or 0.0, _SHORTEST_TIMEOUT)
     return replace(behaviour, data_after=found_after, longest_wait=longest)
+
+
+def _with_likely_arrivals(
+    found: Mapping[TaskKey, Behaviour], dags: Mapping[str, DagStructure]
+) -> dict[TaskKey, Behaviour]:
+    """A sensor with no timeout cannot fail for looking early, so it needs no worst case.
+
+    Its data likely comes as early as that of the sensors with the same id in other DAGs.
+    """
+    earliest: dict[str, float] = {}
+    for (_, task_id), behaviour in found.items():
+        if behaviour.data_after is not None:
+            earliest[task_id] = min(earliest.get(task_id, inf), behaviour.data_after)
+    return {
+        (dag_id, task_id): replace(behaviour, data_after=earliest[task_id])
+        for (dag_id, task_id), behaviour in found.items()
+        if behaviour.data_after is not None
+        and dags[dag_id].shows_sensor_arguments
+        and not dags[dag_id].tasks[task_id].wait_timeout
+    }
 
 
 def _seconds(ti: Instance) -> float:
