@@ -7,13 +7,15 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 @contextmanager
 def serving(answer):
-    """`answer(request)` returns a status, a body, and optionally a false length to announce."""
+    """`answer(request)` returns a status, a body, and optionally a false length or headers."""
 
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
             self.body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
             status, body, *length = answer(self)
             self.send_response(status)
+            for header in length.pop().items() if length and isinstance(length[0], dict) else ():
+                self.send_header(*header)
             self.send_header("Content-Length", str(length[0] if length else len(body)))
             self.end_headers()
             with suppress(ConnectionError):  # The client may have timed out.

@@ -4,7 +4,10 @@ from urllib.parse import parse_qs, urlsplit
 
 import pytest
 
+from airflow_edgesched.airflow_io.rest import RestSource
 from airflow_edgesched.airflow_io.rest_client import RestClient, RestError
+from airflow_edgesched.airflow_io.source import UnavailableError
+from airflow_edgesched.cli.deployment import open_source
 from airflow_edgesched.errors import InputError
 from tests.servers import serving
 
@@ -60,3 +63,49 @@ def test_a_refused_login_is_reported_without_the_password():
 def test_a_url_needs_its_scheme():
     with pytest.raises(InputError, match="http://"):
         RestClient("localhost:8080")
+
+
+def test_a_busy_server_is_waited_for_as_long_as_it_asks(monkeypatch):
+    answers, pauses = [(429, b"", {"Retry-After": "17"})] * 6 + [reply(1)], []
+    monkeypatch.setattr("tenacity.nap.time.sleep", pauses.append)
+    with serving(lambda request: answers.pop(0)) as url:
+        assert RestClient(url, token="t").request("GET", "/dags") == 1
+    assert pauses == [17] * 6
+
+
+def test_no_row_is_skipped_when_earlier_ones_are_deleted():
+    rows = [{"id": number} for number in range(60)]
+
+    def answer(request):
+        offset = int(parse_qs(urlsplit(request.path).query)["offset"][0])
+        if offset and len(rows) == 60:
+            del rows[:14]
+        return reply({"rows": rows[offset : offset + 20], "total_entries": len(rows)})
+
+    with serving(answer) as url:
+        found = [row["id"] for row in RestClient(url, token="t").pages("/rows", "rows", {})]
+    assert found == list(range(60))
+
+
+@pytest.mark.parametrize(("status", "is_partial"), [(403, False), (429, True)])
+def test_only_a_refusal_may_leave_something_out(status, is_partial):
+    with serving(lambda request: (status, b"")) as url:
+        source = RestSource(RestClient(url, token="t", first_pause=0))
+        if is_partial:
+            with pytest.raises(UnavailableError):
+                source.asset_producers()
+        else:
+            assert source.asset_producers() == {}
+
+
+def test_a_token_function_is_asked_again_when_its_token_expires(monkeypatch):
+    seen = []
+
+    def answer(request):
+        seen.append(request.headers["Authorization"])
+        return reply({"version": "3.2.1"}) if seen.count(seen[-1]) < 3 else (401, b"expired")
+
+    monkeypatch.setenv("AIRFLOW__EDGESCHED__TOKEN_FUNCTION", "secrets.token_hex")
+    with serving(answer) as url, open_source(url) as source:
+        assert [source.version() for _ in range(5)] == ["3.2.1"] * 5
+    assert len(set(seen)) == 3

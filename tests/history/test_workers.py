@@ -79,9 +79,9 @@ def test_an_autoscaler_has_its_least_its_most_and_its_delay():
 
 
 def test_queues_share_workers_if_one_host_served_both():
-    hosts = {"default": "w1", "reports": "w1", "gpu": "w2"}
-    tries = TryTable.joined([day(0, 4, queue=queue, host=host) for queue, host in hosts.items()])
-    found = shared_queues(tries)
+    shared = day(0, 4, host="w1")
+    shared.queue[::2] = "reports"
+    found = shared_queues(TryTable.joined([shared, day(0, 4, queue="gpu", host="w2")]))
     assert found["default"] == found["reports"] != found["gpu"]
 
 

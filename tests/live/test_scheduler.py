@@ -1,5 +1,6 @@
 import json
 import shutil
+import time
 
 import pytest
 
@@ -8,6 +9,7 @@ from airflow_edgesched.store import tags
 from airflow_edgesched.store.record import Record, StoredPlan, keyed
 from tests.deployment import stored_dag
 from tests.live.conftest import SLEEP
+from tests.live.test_page import get
 from tests.live.traps import run_traps
 
 pytestmark = pytest.mark.live
@@ -227,3 +229,33 @@ def test_rest_copes_with_an_asset_in_default_args_and_a_large_record(airflow):
     assert (
         40_000 < max(map(len, airflow.source.read_variables("edgesched_large").values())) < 50_000
     )
+
+
+def test_a_task_that_runs_long_raises_the_warning_before_the_deadline(airflow):
+    told = airflow.home / "warned"
+    airflow.add_dag_file(
+        "warning",
+        SLEEP
+        + f"""
+import os
+from pathlib import Path
+from airflow_edgesched.dags import forecast_dag
+
+os.environ["AIRFLOW__EDGESCHED__FORECAST_SCHEDULE"] = ""
+os.environ["AIRFLOW_CONN_EDGESCHED"] = {json.dumps({"conn_type": "generic", "host": airflow.url, "login": "admin", "password": airflow.password})!r}
+with DAG("tight") as tight:
+    sleep("load", "{{{{ dag_run.conf.get('seconds', 1) }}}}") >> sleep("publish", 600)
+edgesched(tight, deadline=615, estimates={{"load": 1, "publish": 600}})
+warning = forecast_dag(lambda context: Path({str(told)!r}).write_text(context["edgesched"]["message"]))
+""",
+    )
+    airflow.wait_for_dag("tight")
+    run_id = airflow.trigger("tight", {"seconds": 300})
+    try:
+        time.sleep(25)
+        assert airflow.run_together(["edgesched_forecast"])["edgesched_forecast"].state == "success"
+        assert "will likely miss its deadline" in told.read_text()
+        assert "load runs" in get(airflow, "/edgesched/dags/tight", "viewer").text
+    finally:
+        airflow.client.request("PATCH", f"/dags/tight/dagRuns/{run_id}", json={"state": "failed"})
+        (airflow.dags / "warning.py").unlink()

@@ -101,6 +101,12 @@ def test_a_hundred_dags_are_drawn_sorted_and_searched(hundred_dags, browse, them
     assert times == sorted(times, reverse=True)
     page.fill("input[data-filters=dags]", "dag_007")
     assert page.locator("#dags tbody tr:visible").count() == 10
+    page.fill("input[data-filters=dags]", "parallelism")
+    assert page.is_visible("#dags-none")
+    page.reload()
+    assert page.get_attribute("#dags th:text('As written')", "aria-sort") == "descending"
+    page.set_viewport_size({"width": 700, "height": 900})
+    assert page.locator("#dags tbody tr").first.bounding_box()["height"] < 40
 
 
 def test_a_viewer_sees_only_readable_dags_in_names_and_in_totals(hundred_dags):

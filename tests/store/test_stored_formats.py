@@ -18,6 +18,7 @@ from airflow_edgesched.policy.priorities import load_priority_policy
 from airflow_edgesched.policy.proposals import Beam
 from airflow_edgesched.report.page import dag_page
 from airflow_edgesched.scheduling.orders import run_rule
+from airflow_edgesched.scheduling.queues import Queue
 from airflow_edgesched.scheduling.replay import run_times
 from airflow_edgesched.store.record import Record, variable_key
 from tests.deployment import STARVED
@@ -128,3 +129,22 @@ def test_a_version_3_workload_still_reads():
         (1, 60),
     )
     assert (day.runs[0].timeout, operator.timeout, operator.waits_outside) == (3600, 600, True)
+
+
+def test_a_version_4_workload_still_reads():
+    deployment = read_file(FIXTURES / "workload-4.json")
+    (day,), dag = deployment.days, deployment.dags[0]
+    assert (dag.importance, dag.allowed_delay, dag.allowed_share, day.loop_size) == (
+        10,
+        1200,
+        0.25,
+        8,
+    )
+    assert day.queues["default"] == Queue(
+        2, "KubernetesExecutor", "lowest first", None, 0, 1.5, 1800
+    )
+    assert (day.tasks[1].poke_interval, day.tasks[1].any_upstream, day.runs[0].span) == (
+        30,
+        True,
+        60,
+    )

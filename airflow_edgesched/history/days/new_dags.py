@@ -11,6 +11,9 @@ from airflow_edgesched.scheduling.rearrange import DAY
 from airflow_edgesched.store import tags
 from airflow_edgesched.store.dag_structure import DagStructure
 
+_COMING_SOON = 32 * DAY
+"""A DAG whose first run is more seconds off than this can wait for a later refresh."""
+
 
 def first_runs(
     dags: Mapping[str, DagStructure],
@@ -21,7 +24,8 @@ def first_runs(
     """Each DAG that its timetable is going to start gets a run on that day, at its time of day."""
     found = []
     for dag_id, dag in dags.items():
-        if dag.schedule is not None and not (dag.paused or runs[dag_id]):
+        far_off = (dag.next_run or now) - now > _COMING_SOON
+        if dag.schedule is not None and not (dag.paused or runs[dag_id] or far_off):
             clock = Timetable.of(dag).next_after(now) if dag.schedule else dag.next_run or now
             found.append(_made_up(dag_id, "scheduled", day.start + (clock - day.start) % DAY))
     return found

@@ -37,7 +37,7 @@ def run(bench: Bench) -> Iterator[Table]:
     # first without making them late.
     blueprint = small_deployment("default_pool", index_seconds=45)
     dag_ids = [pipeline.id for pipeline in blueprint.pipelines]
-    with _celery() as airflow:
+    with on_celery(_SLOTS) as airflow:
         airflow.start()
         first = _next_round(time.time() + _TO_PARSE)
         write_dag_files(blueprint, airflow.dags, cron=Cron(f"*/{_MINUTES} * * * *", first))
@@ -89,7 +89,7 @@ def _took(airflow: LocalAirflow, dag_id: str, due: float) -> float | None:
 
 
 @contextmanager
-def _celery() -> Iterator[LocalAirflow]:
+def on_celery(slots: int) -> Iterator[LocalAirflow]:
     if (broker := shutil.which("redis-server")) is None:
         raise EdgeschedError("Celery's broker is not installed: redis-server was not found")
     port = free_port()
@@ -98,7 +98,7 @@ def _celery() -> Iterator[LocalAirflow]:
         "core.parallelism": "32",
         "celery.broker_url": f"redis://127.0.0.1:{port}/0",
         "celery.result_backend": f"redis://127.0.0.1:{port}/1",
-        "celery.worker_concurrency": str(_SLOTS),
+        "celery.worker_concurrency": str(slots),
         "celery.sync_parallelism": "1",
     }
     with airflow_on_postgres(settings) as airflow:

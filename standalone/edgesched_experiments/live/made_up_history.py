@@ -1,7 +1,7 @@
 """Writes simulated runs into a throwaway metadata database, for tests and the scale benchmark."""
 
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
@@ -68,6 +68,28 @@ def simulated_rows(
             queued_dttm=start if row["duration"] else None,
         )
     return rows
+
+
+def as_of(rows: Iterable[Mapping[str, Any]], seconds: float) -> list[dict[str, Any]]:
+    """It gives the task instances as they stood this many seconds into their run."""
+    states = {
+        "scheduled_dttm": "scheduled",
+        "queued_dttm": "queued",
+        "start_date": "running",
+    }
+    found = []
+    for row in map(dict, rows):
+        if row["end_date"] > seconds or row["start_date"] > seconds:
+            row |= {"state": None, "end_date": None, "duration": None}
+            for column, state in states.items():
+                if row[column] is not None and row[column] <= seconds:
+                    row["state"] = state
+                else:
+                    row[column] = None
+            if row["state"] == "running" and row["queued_dttm"] is None:
+                row["state"] = "up_for_reschedule"
+        found.append(row)
+    return found
 
 
 def write_run(
