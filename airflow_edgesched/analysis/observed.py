@@ -63,9 +63,10 @@ def with_runs(
 ) -> DagReport:
     """It adds runs to those of the `earlier` report, which may be older than Airflow's history."""
     known = {run.run_id: run for run in earlier.observed} if earlier else {}
-    for run in runs:  # Once its plan is gone, Airflow's history may no longer show that it had one.
-        had_a_plan = run.run_id in known and known[run.run_id].order == "plan"
-        known[run.run_id] = run.model_copy(update={"order": "plan"}) if had_a_plan else run
+    for run in runs:  # After an edit or a rollback, its weights no longer show whose they were.
+        was = known[run.run_id].order if run.run_id in known else run.order
+        order = was if was == "plan" or run.order == "other" else run.order
+        known[run.run_id] = run.model_copy(update={"order": order})
     observed = sorted(known.values(), key=lambda run: run.start)
     gain = gain_of(observed, earlier.gain if earlier else None)
     return report.model_copy(update={"observed": observed[-_MOST_RUNS:], "gain": gain})

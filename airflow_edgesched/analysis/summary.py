@@ -40,6 +40,8 @@ class Slower(NamedTuple):
     replayed: float | None
     """Each has the seconds that a run has lost, if the DAG is later by that account."""
     was_replayed: bool
+    share: float
+    """The larger loss is this share of its run time."""
 
     @property
     def explanation(self) -> str:
@@ -118,8 +120,12 @@ class Summary:
             )
             replayed = -gain.saved / gain.runs if gain and gain.is_later(tolerance) else None
             if measured or replayed:
-                found.append(Slower(dag.dag_id, measured, replayed, bool(gain and gain.runs)))
-        return sorted(found, key=lambda slower: (-(slower.measured or 0), -(slower.replayed or 0)))
+                usual = gain.as_written / gain.runs if gain and gain.runs else before or 1.0
+                share = max(measured or 0, replayed or 0) / usual
+                found.append(
+                    Slower(dag.dag_id, measured, replayed, bool(gain and gain.runs), share)
+                )
+        return sorted(found, key=lambda slower: -slower.share)
 
     @property
     def disagreeing(self) -> list[DagReport]:

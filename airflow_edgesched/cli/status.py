@@ -90,7 +90,8 @@ def _summary_document(health: Health) -> dict[str, Any]:
         "saved_seconds": replayed.saved if replayed else 0.0,
         "measured_before": measured.before if measured else None,
         "measured_after": measured.after if measured else None,
-        "slower": [slower.dag_id for slower in health.summary.slower if slower.measured],
+        "slower": [slower.dag_id for slower in health.summary.slower],
+        "why_slower": {slower.dag_id: slower.explanation for slower in health.summary.slower},
         "problems": health.problems(),
     }
 

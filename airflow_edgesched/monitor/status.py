@@ -75,7 +75,7 @@ def _status(
     shown.disagreement = disagreement(shown, report.tolerance)
 
     forecast, predicted = shown.forecast, plan.predicted if plan else None
-    if forecast and (forecast.changed or not predicted):
+    if forecast and (forecast.measured or not predicted):
         predicted = [forecast.before.median, *[forecast.after.median] * forecast.changed]
     before, after = [*(predicted or []), None, None][:2]
     edges = plan.edges.named(stored.author) if plan and stored.author else []

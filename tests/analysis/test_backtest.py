@@ -25,7 +25,9 @@ def recorded(factors):
     return Backtest(replace(history, days=tuple(days)))
 
 
-@pytest.mark.parametrize(("factor", "said"), [(2.0, "the model lacks"), (0.5, "were quicker")])
+@pytest.mark.parametrize(
+    ("factor", "said"), [(2.0, "the time goes between them"), (0.5, "were quicker")]
+)
 def test_one_dag_that_does_not_fit_is_left_alone_with_the_evidence(factor, said):
     misfits = recorded({"a": 1, "b": 1.05, "c": 0.95, "d": factor}).misfits("abcd")
     assert {dag: reason.cause for dag, reason in misfits.items()} == {"d": Cause.MISFIT}

@@ -45,6 +45,7 @@ def left(line):
 def night(deployment):
     """As recorded, the two DAGs never met."""
     deployment.write(DAGS)
+    deployment.clock += 54 * 86_400
     deployment.run("hog", HOG, 3)
     deployment.run("mart", MART, 3, beside=30_000)
     return deployment
@@ -90,6 +91,7 @@ def test_a_task_beyond_its_usual_time_still_has_time_to_go(night, cli):
 
 def test_a_run_that_is_still_to_come_takes_its_slots(deployment, cli):
     deployment.write(DAGS)
+    deployment.clock += 54 * 86_400
     deployment.run("hog", HOG, 3, beside=time.time() % 86_400 + 40)
     deployment.run("mart", MART, 3, beside=(time.time() + 30_000) % 86_400)
     under_way(deployment, "mart", MART, 5)
@@ -104,10 +106,12 @@ def test_a_stored_model_spares_the_reading_and_gives_the_same_answer(crowded, cl
 
 
 def test_a_run_without_history_gets_no_figure(night, cli):
-    night.write(DAGS + "with DAG('new'): op('a')")
-    under_way(night, "new", {"a": 100}, 5)
-    found = forecasts(cli)["new"]
-    assert (found["end"], found["reason"].startswith("no history")) == (None, True)
+    night.write(DAGS + "with DAG('new'): op('a', pool='two', pool_slots=2)")
+    under_way(night, "new", {"a": 9000}, 2000)
+    under_way(night, "mart", MART, 5)
+    found = forecasts(cli)
+    assert (found["new"]["end"], found["new"]["reason"].startswith("no history")) == (None, True)
+    assert left(found["mart"]) > 2000
 
 
 def test_a_deadlock_is_named_with_the_tasks_to_clear(deployment, cli):

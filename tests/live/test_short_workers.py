@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import socket
 
 import pytest
 
@@ -17,7 +18,7 @@ def test_one_worker_takes_a_loops_tasks_in_the_order_of_the_model():
     pytest.importorskip("airflow.providers.celery")
     if not shutil.which("redis-server"):
         pytest.skip("needs redis-server on PATH")
-    with on_celery(slots=1) as airflow:
+    with on_celery(slots=1) as airflow, socket.socket(type=socket.SOCK_DGRAM) as statsd:
         airflow.add_dag_file(
             "short",
             SLEEP + "with DAG('d'): [sleep(f't{n}', 4, priority_weight=n) for n in range(1, 7)]",
@@ -32,3 +33,11 @@ def test_one_worker_takes_a_loops_tasks_in_the_order_of_the_model():
         day = json.loads(path.read_text())["days"][-1]
         assert day["workers"] == {"default": 1}
         assert day["queues"]["default"].get("service", "by arrival") == service
+
+        # Each version sets up its metrics in another way, so that is tried here too.
+        statsd.bind(("127.0.0.1", 0))
+        metrics = {"ON": "True", "HOST": "127.0.0.1", "PORT": str(statsd.getsockname()[1])}
+        env = {f"AIRFLOW__METRICS__STATSD_{name}": value for name, value in metrics.items()}
+        airflow.run("airflow_edgesched", "status", "--summary", env=env)
+        statsd.settimeout(5)
+        assert b"airflow.edgesched." in statsd.recv(4096)

@@ -56,13 +56,14 @@ def test_a_gain_is_taken_back_only_for_a_clearly_larger_one():
     patient = {"allowed_share": 5}
 
     def replanned(seconds):
-        return served(
-            in_one_slot({"a": seconds, "b": 1000}, (1, 1), a=patient, b=patient), (2000, 3000)
+        problem = in_one_slot(
+            {"a": seconds, "b": 1000, "c": 3000}, (1, 1, 2), a=patient, b=patient, c=patient
         )
+        return served(problem, (2000, 3000, -5))
 
-    assert replanned(600)[0] == "ba"
+    assert replanned(500)[0] == "bac"
     order, plan = replanned(200)
-    assert (order, str(plan.taken_back["b"])) == ("ab", "other DAGs gain more than twice as much")
+    assert (order, str(plan.taken_back["b"])) == ("abc", "other DAGs gain more than twice as much")
 
 
 @pytest.mark.parametrize(("timeout", "changed"), [(None, True), (1800, False)])

@@ -28,6 +28,12 @@ class Blockers:
                 for name, slots in {**task.demand, **on_a_worker}.items():
                     self._held.setdefault(name, Counter())[origin.active.dag_id] += int(slots)
 
+        for task in (task for task in rest.workload.tasks if task.background):
+            for name, slots in task.demand.items():
+                self._held.setdefault(name, Counter())[(task.operator or "").partition("/")[0]] += (
+                    int(slots)
+                )
+
     def of(self, run: ActiveRun) -> list[Blocker]:
         """What most of its tasks wait for is first."""
         if run.row.state == "queued":

@@ -49,7 +49,9 @@ def forecast(source: Source, say: Callable[[str], None] = lambda text: None) -> 
     if not runs:
         return ExpectedEnds(at=now, runs=[])
     model = RecentModel.stored(variables)
-    if model is None or not all(_knows(model, run) for run in runs):
+    if model is None or not all(
+        _knows(model, r, source) for r in runs if not listings[r.dag_id].paused
+    ):
         say("Reading history, since no refresh has stored a model of these DAGs lately")
         model = RecentModel.of(Survey.read(source, listings, [run.dag_id for run in runs], say))
         now, runs = time.time(), active_runs(source, listings)
@@ -62,12 +64,16 @@ def forecast(source: Source, say: Callable[[str], None] = lambda text: None) -> 
         )
 
 
-def _knows(model: RecentModel, run: ActiveRun) -> bool:
+def _knows(model: RecentModel, run: ActiveRun, source: Source) -> bool:
+    """Reading history again would tell nothing of a DAG that has never finished a run."""
     known = {op.task_id for op in model.deployment.operators if op.dag == run.dag_id}
     tasks = {
         ti.task_id for ti in run.instances if ti.state != "removed" and not tags.is_ours(ti.task_id)
     }
-    return run.dag_id in model.misfits or tasks <= known
+    has_days = any(r.dag == run.dag_id for day in model.deployment.days for r in day.runs)
+    if has_days and run.dag_id not in model.misfits:
+        return tasks <= known
+    return has_days or not source.latest_runs(run.dag_id, ["success", "failed"], 1)
 
 
 def _weights(deployment: Deployment, variables: Mapping[str, str]) -> Ints:
@@ -94,7 +100,15 @@ def expected_ends(
     days = [ModelDay(day) for day in model.deployment.days]
     modelled = {dag_id for day in days for dag_id in day.runs_of}
     simulated = [r for r in runs if r.dag_id in modelled and not listings[r.dag_id].paused]
-    night = _Night(model.deployment, days, simulated, now, sizes, weights)
+    night = _Night(
+        model.deployment,
+        days,
+        simulated,
+        [r for r in runs if r not in simulated],
+        now,
+        sizes,
+        weights,
+    )
     found = []
     for run in runs:
         expected = ExpectedRun(dag_id=run.dag_id, run_id=run.row.run_id, due=run.due)
@@ -130,6 +144,7 @@ class _Night:
         deployment: Deployment,
         days: Sequence[ModelDay],
         runs: Sequence[ActiveRun],
+        strangers: Sequence[ActiveRun],
         now: float,
         sizes: Mapping[str, float],
         weights: Ints,
@@ -140,7 +155,7 @@ class _Night:
             return
         random, remaining = np.random.default_rng(1), Remaining(deployment, days, now)
         for number in range(len(days)):
-            rest = rest_of_day(days, number, runs, now, sizes)
+            rest = rest_of_day(days, number, runs, now, sizes, strangers)
             keys = _sort_keys(deployment, rest, weights)
             for durations in remaining.draw(rest, -(-_SCENARIOS // len(days))):
                 order = np.lexsort((random.random(len(durations)), *keys))

@@ -55,7 +55,7 @@ class Remaining:
             n: self._durations.draw(self._random, n, count) for n in {o.day for o in rest.origins}
         }
         night, runs = self._paces(rest)
-        seconds, workload = np.zeros((count, len(rest.workload))), rest.workload
+        seconds, workload = np.tile(rest.workload.durations, (count, 1)), rest.workload
         for at, origin in enumerate(rest.origins):
             task = workload.tasks[at]
             pace = np.exp(runs.get(origin.active, night)) if task.queue else 1.0

@@ -16,6 +16,7 @@ from typing import NamedTuple
 from airflow_edgesched.airflow_io.source import Instance
 from airflow_edgesched.analysis.active.present import ActiveRun, Stage
 from airflow_edgesched.history.runs.recorded import was_queued_again
+from airflow_edgesched.scheduling.deployment import PARALLELISM
 from airflow_edgesched.scheduling.rearrange import DAY
 from airflow_edgesched.scheduling.task import Run, Task
 from airflow_edgesched.scheduling.workload import Workload
@@ -77,6 +78,8 @@ class ModelDay:
 
 @dataclass(frozen=True, eq=False)
 class RestOfDay:
+    """Its tasks are those with an origin, then one end for each run, and then background work."""
+
     workload: Workload
     origins: list[Origin]
     runs: dict[ActiveRun, int]
@@ -91,8 +94,12 @@ def rest_of_day(
     active: Sequence[ActiveRun],
     now: float,
     sizes: Mapping[str, float],
+    strangers: Sequence[ActiveRun] = (),
 ) -> RestOfDay:
-    """Each active run's DAG must have a run on one of the days. `sizes` are today's pools."""
+    """Each active run's DAG must have a run on one of the days. `sizes` are today's pools.
+
+    The `strangers` cannot be simulated, but their running tasks hold slots all the same.
+    """
     builder, day = _Builder(days, number, now), days[number]
     matched = set[str]()
     for run in active:
@@ -112,7 +119,20 @@ def rest_of_day(
         if modelled.id not in matched and builder.is_to_come(modelled):
             due = day.until(modelled, now) - modelled.span / 2
             builder.add(_Placed(modelled.id, number, modelled, due, None))
-    return builder.result(sizes)
+    return builder.result(sizes, [task for run in strangers for task in _holding(run, now)])
+
+
+def _holding(run: ActiveRun, now: float) -> Iterator[Task]:
+    """Knowing nothing else, we expect a task to go on for as long again as it has run."""
+    for ti in (ti for ti in run.instances if Stage.of(ti) is Stage.RUNNING):
+        yield Task(
+            f"{run.dag_id}@{run.row.run_id}/{ti.task_id}[{ti.map_index}]",
+            max(now - (ti.start or now), 1.0),
+            {ti.pool: ti.slots, PARALLELISM: 1},
+            operator=f"{run.dag_id}/{ti.task_id}",
+            background=True,
+            queue=ti.queue,
+        )
 
 
 class _Builder:
@@ -157,7 +177,7 @@ class _Builder:
                 for row, stage in _phases_left(day.workload, modelled[at % len(modelled)], ti):
                     yield Origin(placed.day, row, active, ti, stage), f" #{copy}" * bool(copy)
 
-    def result(self, sizes: Mapping[str, float]) -> RestOfDay:
+    def result(self, sizes: Mapping[str, float], others: Sequence[Task]) -> RestOfDay:
         day, tasks = self._days[self._number].workload, [self._task(*kept) for kept in self._kept]
         ends = {placed.id: list[str]() for placed in self._placed}
         for task in tasks:
@@ -178,10 +198,19 @@ class _Builder:
             for name, slots in task.demand.items():
                 widest[name] = max(widest[name], slots)
         pools = {name: max(sizes.get(name, size), widest[name]) for name, size in pools.items()}
+        others = [
+            replace(
+                t,
+                demand={name: min(n, pools[name]) for name, n in t.demand.items() if name in pools},
+            )
+            for t in others
+        ]
         runs = [Run(p.id, p.run.dag, p.due, p.run.max_active_tasks) for p in self._placed]
         # An autoscaler has long since started its workers if runs are under way.
         queues = {name: replace(queue, scaling=None) for name, queue in day.queues.items()}
-        workload = Workload.of(day.name, pools, [*tasks, *markers], runs, queues, day.loop_size)
+        workload = Workload.of(
+            day.name, pools, [*tasks, *markers, *others], runs, queues, day.loop_size
+        )
         places = {placed.active: at for at, placed in enumerate(self._placed) if placed.active}
         return RestOfDay(workload, [origin for _, origin, _ in self._kept], places, self._finished)
 
