@@ -21,7 +21,7 @@ pytestmark = pytest.mark.live
 @contextmanager
 def mysql(server):
     """It yields the address of an empty database, on loopback."""
-    pymysql, port = pytest.importorskip("pymysql"), free_port()
+    client, port = pytest.importorskip("MySQLdb", reason="needs mysqlclient"), free_port()
     with tempfile.TemporaryDirectory() as folder:
         command = [
             server,
@@ -36,7 +36,7 @@ def mysql(server):
             try:
                 while not os.path.exists(f"{folder}/socket") and process.poll() is None:
                     time.sleep(0.5)
-                with pymysql.connect(host="127.0.0.1", port=port, user="root") as connection:
+                with client.connect(host="127.0.0.1", port=port, user="root") as connection:
                     connection.query("create database airflow character set utf8mb4")
                 yield f"root@127.0.0.1:{port}/airflow"
             finally:
@@ -48,7 +48,7 @@ def test_dags_that_differ_in_case_get_their_own_plans_from_two_refreshes_at_once
         pytest.skip("needs MySQL's mysqld on PATH")
     with mysql(server) as address:
         settings = {
-            "database.sql_alchemy_conn": f"mysql+pymysql://{address}",
+            "database.sql_alchemy_conn": f"mysql+mysqldb://{address}",
             "database.sql_alchemy_conn_async": f"mysql+aiomysql://{address}",
         }
         with LocalAirflow(settings) as airflow:

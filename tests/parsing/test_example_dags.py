@@ -30,6 +30,17 @@ def test_each_example_gains(deployment, name):
     assert bool(deployment.stored(name).live_edges.pairs) == (name == "starved_training")
 
 
+def test_the_papers_method_adds_the_edge_that_its_page_shows(deployment):
+    durations = {"scan_orders": 5, "join_orders": 8, "rank_orders": 21, "scan_stock": 18}
+    deployment.pool("cluster", 4)
+    deployment.write((example_dags() / "wide_queries.py").read_text())
+    deployment.run(
+        "wide_queries", durations | {"scan_parts": 11, "sum_parts": 3, "mail_parts": 3}, 2
+    )
+    assert deployment.refresh(method="paper")["wide_queries"].proposed_by == "paper"
+    assert deployment.status("wide_queries").edges == [("join_orders", "scan_stock")]
+
+
 def test_the_maintenance_dag_is_one_import(deployment):
     dags = deployment.write((example_dags() / "maintenance.py").read_text())
     assert dags["edgesched_refresh"].get_task("refresh_dags").is_mapped

@@ -18,8 +18,9 @@ _SIMULATED = (
     "policy",
     "search",
     "planner",
+    "forecast",
 )
-_LIVE = ("deployment", "celery", "scale", "safety", "pages")
+_LIVE = ("deployment", "celery", "scale", "safety", "pages", "paper")
 
 
 def run(arguments: Namespace, terminal: Terminal) -> None:

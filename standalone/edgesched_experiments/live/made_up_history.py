@@ -144,8 +144,12 @@ def record_days(
     midnight: float,
     days: int,
     weights: Ints | None = None,
+    now: float | None = None,
 ) -> None:
-    """Days of the whole deployment, as written or under these weights."""
+    """Days of the whole deployment, as written or under these weights.
+
+    With `now`, only the runs that are under way at that second of the day are written.
+    """
     weights = blueprint.weights if weights is None else weights
     steps = [step for pipeline in blueprint.pipelines for step in pipeline.steps]
     day, operator = blueprint.day, blueprint.operator_of
@@ -180,4 +184,10 @@ def record_days(
                     }
                 )
             moment = midnight + number * 86_400 + float(due)
-            write_run(run.dag, rows, moment, logical_date=datetime.fromtimestamp(moment, UTC))
+            dated = {"logical_date": datetime.fromtimestamp(moment, UTC)}
+            if now is None:
+                write_run(run.dag, rows, moment, **dated)
+            elif due <= now < schedule.finishes[own].max():
+                write_run(
+                    run.dag, as_of(rows, now - due), moment, state="running", end_date=None, **dated
+                )

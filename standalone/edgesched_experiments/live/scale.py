@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
+from airflow_edgesched.analysis.active.stored_model import MODEL_KEY
 from edgesched_experiments.benchmarks.bench import Bench
 from edgesched_experiments.benchmarks.processes import run_module
 from edgesched_experiments.live.postgres import airflow_on_postgres
@@ -25,7 +26,15 @@ def run(bench: Bench) -> Iterator[Table]:
             airflow.run(_STEPS, "write_history", str(dags))
             bench.say("Refreshing from the database")
             rows.append([dags, size["tasks"], "database", *_refresh(env)])
+            airflow.run("airflow", "dags", "reserialize")
+            rows.append([dags, size["tasks"], "database, next", *_refresh(env)])
             if dags <= 100:
+                airflow.run(_STEPS, "stop_in_mid_night", str(dags))
+                forecasts = [["a stored model", *_forecast(env)]]
+                airflow.run("airflow", "variables", "delete", MODEL_KEY)
+                forecasts.append(["history", *_forecast(env)])
+                title = bench.title(f"`edgesched forecast` for {dags} DAGs", "measured")
+                yield Table(title, ("from", "runs under way", "seconds"), forecasts)
                 decorator = _result(run_module(_STEPS, "time_decorator", env=env).output)
                 bench.say("Refreshing over REST")
                 airflow.start(["api-server"])
@@ -57,6 +66,11 @@ def _refresh(env: dict[str, str], *more: str) -> list[object]:
     lines = [json.loads(line) for line in usage.output.splitlines() if line.startswith("{")]
     counts = Counter(line["action"] for line in lines).most_common()
     return [round(usage.seconds), round(usage.megabytes), ", ".join(f"{n} {a}" for a, n in counts)]
+
+
+def _forecast(env: dict[str, str]) -> list[object]:
+    usage = run_module("airflow_edgesched", "forecast", "--json", env=env)
+    return [usage.output.count('"median"'), round(usage.seconds, 1)]
 
 
 def _result(output: str) -> dict[str, Any]:

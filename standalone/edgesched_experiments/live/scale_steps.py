@@ -22,6 +22,8 @@ from edgesched_experiments.live.scale import DAYS, TASKS_A_DAG
 from edgesched_experiments.live.sleeping_dags import plain_sleeping_dag
 from edgesched_experiments.shapes import generate
 
+_NOW = 3 * 3600
+
 
 def _blueprint(dags: int) -> Blueprint:
     return generate_deployment(np.random.default_rng(0), dags, TASKS_A_DAG * dags, 1.2, hourly=0)
@@ -37,6 +39,11 @@ def write_dags(dags: str) -> None:
 def write_history(dags: str) -> None:
     midnight = (time.time() // 86_400 - DAYS - 1) * 86_400
     record_days(_blueprint(int(dags)), np.random.default_rng(1), midnight, DAYS)
+
+
+def stop_in_mid_night(dags: str) -> None:
+    """It adds the runs that are under way three hours into a night."""
+    record_days(_blueprint(int(dags)), np.random.default_rng(2), time.time() - _NOW, 1, now=_NOW)
 
 
 def time_decorator() -> None:
