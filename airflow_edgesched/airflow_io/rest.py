@@ -367,7 +367,7 @@ class RestSource(Source):
 
     def _check(self, guard: Guard | None) -> None:
         """REST has no conditional write, so another writer can still come within one request."""
-        if guard and self.read_variables(guard.key).get(guard.key) != guard.text:
+        if guard and _parsed(self.read_variables(guard.key).get(guard.key)) != _parsed(guard.text):
             raise OvertakenError
 
     def close(self) -> None:
@@ -382,6 +382,14 @@ def _unless_refused() -> Iterator[None]:
     except RestError as error:
         if error.status not in (403, 404):
             raise
+
+
+def _parsed(text: str | None) -> Any:
+    """REST gives JSON back with other spacing than it was written with."""
+    try:
+        return text and json.loads(text)
+    except ValueError:
+        return text
 
 
 def _path(dag_id: str) -> str:

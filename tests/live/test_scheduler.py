@@ -7,7 +7,7 @@ import pytest
 from airflow_edgesched.sandbox.demo import example_dags
 from airflow_edgesched.store import tags
 from airflow_edgesched.store.record import Record, StoredPlan, keyed
-from tests.deployment import stored_dag
+from tests.deployment import LONG_LAST, stored_dag
 from tests.live.conftest import SLEEP
 from tests.live.test_page import get
 from tests.live.traps import run_traps
@@ -80,6 +80,7 @@ def test_rest_and_the_database_give_the_same_workload(airflow):
         SLEEP
         + """
 import time
+from tests.deployment import LONG_LAST, stored_dag
 from airflow.providers.standard.triggers.temporal import TimeDeltaTrigger
 from airflow.sdk import BaseOperator
 
@@ -139,6 +140,31 @@ def test_the_maintenance_dag_plans_the_example_group_over_rest(airflow):
     ledger = finance.effective_weights["close_ledger"]
     pulls = [w for task, w in marketing.effective_weights.items() if task.startswith("pull_")]
     assert len(pulls) == 3 and sum(weight >= ledger for weight in pulls) <= 1
+
+
+def test_a_new_plan_waits_for_a_person(airflow):
+    """It uses the connection of the test above."""
+    airflow.add_pool("approved", 2)
+    airflow.add_dag_file(
+        "maintenance",
+        f"""{SLEEP}
+from airflow_edgesched.dags import maintenance_dag
+refresh = maintenance_dag(approve=True)
+approved = edgesched(long_task_last("approved", "approved"), estimates={LONG_LAST})
+""",
+    )
+    airflow.wait_for_dag("approved")
+    run_id = airflow.trigger("edgesched_refresh")
+    path = f"/dags/edgesched_refresh/dagRuns/{run_id}"
+    (asked,) = airflow.wait_for(
+        lambda: airflow.client.request("GET", f"{path}/hitlDetails")["hitl_details"], "the question"
+    )
+    assert "approved: " in asked["body"]
+    assert not stored_dag(airflow.source, "approved").plan
+    answer = {"chosen_options": ["Approve"]}
+    airflow.client.request("PATCH", f"{path}/taskInstances/approve/-1/hitlDetails", json=answer)
+    assert airflow.finish("edgesched_refresh", run_id).state == "success"
+    assert stored_dag(airflow.source, "approved").plan
 
 
 def test_a_notifier_is_told_of_a_failed_refresh(airflow):

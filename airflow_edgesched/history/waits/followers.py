@@ -24,6 +24,8 @@ _FEW_PAIRS, _BY_CHANCE = 20, 0.05
 """If more pairs than the first were tried among alike tasks, chance must be expected to give fewer
 than the second that are as steady."""
 _LONGEST_POLL = 65.0
+_START_UP_NOISE = 3.0
+"""Tasks that start together on a busy host all take up to this many seconds longer."""
 _WITHOUT_ONE_RUN = 1 / 3
 """If no more of a task's spread is left without its longest run, that run is all the evidence."""
 
@@ -109,7 +111,8 @@ def _spread(start: Floats, end: Floats, awaited_end: Floats) -> float:
         return np.inf
     steady = lag.std() < _STEADIER.get(len(lag), _STEADIER_WITH_MANY) * seconds.std()
     # One length of wait proves nothing: any two steady tasks would look like that.
-    steady &= len(np.unique((awaited_end - start)[awaited_end > start].round())) > 1
+    waits = (awaited_end - start)[awaited_end > start]
+    steady &= len(waits) > 1 and np.ptp(waits) > _START_UP_NOISE
     # Nor does a lag that grows with the task: on a slow day, everything does.
     share = lag / seconds
     steady &= _variation(share) >= 0.5 * _variation(lag) and (
