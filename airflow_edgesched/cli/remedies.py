@@ -11,7 +11,6 @@ from airflow_edgesched.analysis.summary import Summary
 from airflow_edgesched.cli.terminal import Terminal
 from airflow_edgesched.clock import change, clock, counted, listed
 from airflow_edgesched.scheduling.deployment import PARALLELISM
-from airflow_edgesched.scheduling.replay import worker_limit
 
 
 def show_remedies(terminal: Terminal, analysis: Analysis, mean_today: float) -> None:
@@ -42,7 +41,9 @@ def from_to(before: float, after: float) -> str:
 
 
 def _show_queue_pools(terminal: Terminal, advice: QueuePools) -> None:
-    sizes = listed([sized(worker_limit(name), slots) for name, slots in advice.slots.items()], 8)
+    sizes = listed(
+        [f"{counted(n, 'worker slot')} for queue {q}" for q, n in advice.slots.items()], 8
+    )
     terminal.field(
         "Do this first",
         f"Airflow has {sizes}, and queues more tasks than they can take. Those then start in order "

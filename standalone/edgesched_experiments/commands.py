@@ -41,8 +41,8 @@ BENCHMARK = Command(
             "suites",
             nargs="*",
             metavar="SUITE",
-            help="nights, stability, deadlock, priorities, policy, search, planner, forecast "
-            "(the default is these); deployment, celery, scale, safety, paper "
+            help="nights, small, stability, deadlock, priorities, policy, search, planner, "
+            "forecast (the default is these); deployment, celery, scale, safety, paper "
             "(these start Airflow and PostgreSQL); pages (this needs Playwright and Chromium)",
         ),
         switch("--quick", "a small sample with short budgets, to see that it runs"),

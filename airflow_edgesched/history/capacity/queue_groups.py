@@ -16,8 +16,9 @@ from airflow_edgesched.history.runs.tries import TryTable
 from airflow_edgesched.scheduling.queues import Executor
 from airflow_edgesched.scheduling.replay import ALL_QUEUES
 
-_CLEARLY_BETTER = 0.6
-"""Two queues must leave less than this share of what one queue leaves unexplained."""
+_CLEARLY_BETTER = 0.85
+"""Two queues must leave less than this share of what one queue leaves unexplained. Much stays
+unexplained either way, since deferred tasks take workers unseen."""
 _FEWEST_TRIES = 8
 """Fewer tries cannot show how a queue is served, nor that each has a host of its own."""
 _OWN_HOST = 0.9

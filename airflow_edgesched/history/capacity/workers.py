@@ -23,6 +23,8 @@ _ENOUGH_WAITS = 3
 _AGREEING = 0.6
 """The share of the tasks, or of the days, that must agree with a limit."""
 _LATEST_DAYS = 5
+_QUICKEST_SCALING = 20.0
+"""No autoscaler starts a worker in fewer seconds. A shorter wait was for a slot held unseen."""
 _BRIEF = 0.1
 """Of the median task."""
 _LINGERING = 5.0
@@ -155,6 +157,8 @@ def _scaling(days: Sequence[TryTable], slots: int, start_up: StartUp) -> Scaling
                 seen.append((least, float(beyond.min() - day.queued[waited[0]]) - start_up.usual))
     least = min(multimode(own for own, _ in seen), default=0)
     delays = [delay for own, delay in seen if own == least]
-    if len(delays) < _AGREEING * len(days) or median(delays) < start_up.longest:
+    if len(delays) < _AGREEING * len(days) or median(delays) < max(
+        start_up.longest, _QUICKEST_SCALING
+    ):
         return None
     return Scaling(least, round(median(delays), 3))

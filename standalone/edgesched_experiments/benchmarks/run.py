@@ -12,6 +12,7 @@ from edgesched_experiments.tpch.locate import load_catalog
 
 _SIMULATED = (
     "nights",
+    "small",
     "stability",
     "deadlock",
     "priorities",
