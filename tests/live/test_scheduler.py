@@ -4,6 +4,7 @@ import time
 
 import pytest
 
+from airflow_edgesched.analysis.expected_ends import FORECAST_KEY, stored_forecast
 from airflow_edgesched.sandbox.demo import example_dags
 from airflow_edgesched.store import tags
 from airflow_edgesched.store.record import Record, StoredPlan, keyed
@@ -270,17 +271,19 @@ from airflow_edgesched.dags import forecast_dag
 os.environ["AIRFLOW__EDGESCHED__FORECAST_SCHEDULE"] = ""
 os.environ["AIRFLOW_CONN_EDGESCHED"] = {json.dumps({"conn_type": "generic", "host": airflow.url, "login": "admin", "password": airflow.password})!r}
 with DAG("tight") as tight:
-    sleep("load", "{{{{ dag_run.conf.get('seconds', 1) }}}}") >> sleep("publish", 600)
-edgesched(tight, deadline=615, estimates={{"load": 1, "publish": 600}})
+    sleep("load", "{{{{ dag_run.conf.get('seconds', 1) }}}}") >> sleep("publish", 25)
+edgesched(tight, deadline=75)
 warning = forecast_dag(lambda context: Path({str(told)!r}).write_text(context["edgesched"]["message"]))
 """,
     )
-    airflow.wait_for_dag("tight")
+    airflow.run_together(["tight"])
     run_id = airflow.trigger("tight", {"seconds": 300})
     try:
-        time.sleep(25)
+        time.sleep(42)
         assert airflow.run_together(["edgesched_forecast"])["edgesched_forecast"].state == "success"
         assert "will likely miss its deadline" in told.read_text()
+        expected = stored_forecast(airflow.source.read_variables(FORECAST_KEY))
+        assert expected.at < expected.runs[0].deadline
         assert "load runs" in get(airflow, "/edgesched/dags/tight", "viewer").text
     finally:
         airflow.client.request("PATCH", f"/dags/tight/dagRuns/{run_id}", json={"state": "failed"})
