@@ -30,7 +30,10 @@ def steps_to_end(deployment: Deployment, day: int, schedule: Schedule, run: int)
         for kind, until in (
             ("wait" if is_event else "scheduler", min(schedule.ready[task], end)),
             ("slot", schedule.starts[task]),
-            ("wait", end - workload.durations[task]),
+            (
+                "wait" if workload.tasks[task].waits_for else "scheduler",
+                end - workload.durations[task],
+            ),
             ("work" if works else "scheduler" if is_marker else "wait", end),
         ):
             if until <= now + 1e-6:

@@ -6,6 +6,7 @@ from airflow_edgesched.analysis.figures import Curve
 from airflow_edgesched.analysis.outlook import Outlook
 from airflow_edgesched.planning.order import Order
 from airflow_edgesched.scheduling.deployment import PARALLELISM
+from airflow_edgesched.scheduling.queues import pool_name
 from airflow_edgesched.scheduling.replay import ALL_QUEUES, MAX_ACTIVE_TASKS, worker_limit
 
 _FACTORS = (0.5, 0.75, 1, 1.25, 1.5, 2)
@@ -21,6 +22,8 @@ def curves(outlook: Outlook, order: Order) -> dict[int, Curve]:
         return {}
     today, former = deployment.sizes, deployment.sizes | dict(deployment.former_sizes)
     along = [other for other in today if other == name or {other, name} <= _OVERALL]
+    queues = deployment.days[-1].queues
+    along += [pool_name(q) for q in queues if worker_limit(q) == name and pool_name(q) in today]
     widest = max(
         day.demands.slots[day.demands.pool == day.pools.index(name)].max(initial=1)
         if name in day.pools

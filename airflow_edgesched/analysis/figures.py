@@ -192,7 +192,9 @@ class Forecast(BaseModel):
 
     @property
     def worthwhile_slots(self) -> list[MoreSlots]:
-        return [offer for offer in self.more_slots if offer.saves > 0.005 * self.before.median]
+        """Those of the limit that matters most are first."""
+        found = [offer for offer in self.more_slots if offer.saves > 0.005 * self.before.median]
+        return sorted(found, key=lambda offer: offer.resource != self.limit.resource)
 
     @property
     def summary(self) -> str:

@@ -19,7 +19,7 @@ from airflow_edgesched.planning.parts import divide
 from airflow_edgesched.planning.planner import plan_each
 from airflow_edgesched.scheduling.deployment import PARALLELISM, Deployment
 from airflow_edgesched.scheduling.profile import Profile
-from airflow_edgesched.scheduling.queues import MAX_TIS_PER_QUERY, UNLIMITED, Service
+from airflow_edgesched.scheduling.queues import MAX_TIS_PER_QUERY, UNLIMITED, Service, pool_name
 from airflow_edgesched.scheduling.replay import sizes_of, worker_limit
 from airflow_edgesched.scheduling.task import Task
 from airflow_edgesched.scheduling.workload import Workload
@@ -92,10 +92,6 @@ def caps(
                 report = predicted(deployment.with_sizes({name: slots}, former), options, backtest)
             if report:
                 yield Cap(name, slots, worker_limit(queue), bool(day.queues[queue].scaling), report)
-
-
-def pool_name(queue: str) -> str:
-    return f"{queue.partition('+')[0]}_workers"
 
 
 def queue_pools(

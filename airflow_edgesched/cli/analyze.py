@@ -4,7 +4,7 @@ from argparse import Namespace
 from typing import Any
 
 from airflow_edgesched.analysis.analyze import Analysis, analyze
-from airflow_edgesched.analysis.obstacles import QueuePools, pool_name
+from airflow_edgesched.analysis.obstacles import QueuePools
 from airflow_edgesched.analysis.report import DagReport, Report
 from airflow_edgesched.analysis.summary import described
 from airflow_edgesched.analysis.what_if import Change, answer_to
@@ -14,6 +14,7 @@ from airflow_edgesched.cli.deployment import open_source
 from airflow_edgesched.cli.remedies import cluster_policy
 from airflow_edgesched.cli.terminal import Terminal
 from airflow_edgesched.clock import change, clock
+from airflow_edgesched.scheduling.queues import pool_name
 
 _TOP_DAGS = 8
 _TIMES = {"before", "after", "saved"}

@@ -5,12 +5,13 @@ from collections import Counter
 
 from airflow_edgesched.analysis.analyze import Analysis
 from airflow_edgesched.analysis.figures import sized
-from airflow_edgesched.analysis.obstacles import DEFAULT_POOL, Cap, QueuePools, Waiters, pool_name
+from airflow_edgesched.analysis.obstacles import DEFAULT_POOL, Cap, QueuePools, Waiters
 from airflow_edgesched.analysis.report import Report
 from airflow_edgesched.analysis.summary import Summary
 from airflow_edgesched.cli.terminal import Terminal
 from airflow_edgesched.clock import change, clock, counted, listed
 from airflow_edgesched.scheduling.deployment import PARALLELISM
+from airflow_edgesched.scheduling.queues import pool_name
 
 
 def show_remedies(terminal: Terminal, analysis: Analysis, mean_today: float) -> None:

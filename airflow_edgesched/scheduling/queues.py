@@ -50,3 +50,8 @@ class Queue:
     """Two tasks start at least this many seconds apart, as pods that are created one by one do."""
     timeout: float | None = None
     """A task that has been queued for this many seconds in all fails."""
+
+
+def pool_name(queue: str) -> str:
+    """It names the pool that `analyze` advises for a queue."""
+    return f"{queue.partition('+')[0]}_workers"

@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 
 from airflow_edgesched.airflow_io.dispatch_settings import DispatchSettings
+from airflow_edgesched.analysis.summary import Summary
 from airflow_edgesched.history.capacity.pods import infer_launches
 from airflow_edgesched.history.capacity.queue_groups import served_as, shared_queues
 from airflow_edgesched.history.runs.tries import TryTable
+from airflow_edgesched.monitor.live import live_report
 from airflow_edgesched.scheduling.queues import Executor, Queue, Service
 from airflow_edgesched.scheduling.simulator import simulate
 from airflow_edgesched.scheduling.task import Task
@@ -134,3 +136,12 @@ def test_the_advised_policy_moves_only_the_tasks_that_fit():
     for task in tasks:
         names["task_policy"](task)
     assert [task.pool for task in tasks] == ["it's_workers", "db", "default_pool", "default_pool"]
+
+
+def test_the_curve_is_over_workers_where_tasks_wait_for_those(deployment):
+    deployment.write("with DAG('d') as d: [op(f'h{n}') for n in range(12)]\nedgesched(d)")
+    deployment.run("d", {f"h{n}": 100 for n in range(12)}, 3, edit=two_queues)
+    deployment.refresh()
+    summary = Summary(live_report(deployment.source))
+    assert (summary.curve.resource, summary.curve.sizes) == ("worker slots of queue heavy", [1, 2])
+    assert "With 2, the mean run would be 50% shorter" in summary.enough_slots

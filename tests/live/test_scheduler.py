@@ -81,7 +81,6 @@ def test_rest_and_the_database_give_the_same_workload(airflow):
         SLEEP
         + """
 import time
-from tests.deployment import LONG_LAST, stored_dag
 from airflow.providers.standard.triggers.temporal import TimeDeltaTrigger
 from airflow.sdk import BaseOperator
 
@@ -99,7 +98,7 @@ with DAG("mixed") as d:
 
     @task.sensor(mode="reschedule", poke_interval=4)
     def arrival(dag_run):
-        return time.time() > dag_run.start_date.timestamp() + 15
+        return time.time() > dag_run.start_date.timestamp() + 25
 
     task.branch(task_id="pick")(lambda: "left")() >> [op("left", pool="mixed", pool_slots=2), op("right")]
     each.expand(n=[1, 2]), Remote(task_id="remote"), arrival()
