@@ -297,7 +297,9 @@ class RestSource(Source):
         return super().option(section, name)
 
     def version(self) -> str:
-        return self._client.request("GET", "/version")["version"]
+        with _unless_refused():
+            return self._client.request("GET", "/version")["version"]
+        return super().version()
 
     def scheduler_starts(self) -> list[float]:
         params = {"job_type": "SchedulerJob", "job_state": "running", "is_alive": True}

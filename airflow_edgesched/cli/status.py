@@ -98,7 +98,8 @@ def _summary_document(health: Health) -> dict[str, Any]:
 
 def _show(terminal: Terminal, status: Status) -> None:
     report = status.report
-    said = status.state is DagState.NO_PLAN or report.state in report.reason
+    # The reason of these states begins with their name, or needs none.
+    said = status.state.in_json == DagState.NO_PLAN or status.state is DagState.NOT_OPTED_IN
     label = "" if said else f"{report.state}: "
     terminal.say(f"{report.dag_id}: {label}{report.reason}", "bold")
     for name, order, predicted in zip(

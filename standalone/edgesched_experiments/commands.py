@@ -43,7 +43,8 @@ BENCHMARK = Command(
             metavar="SUITE",
             help="nights, small, stability, deadlock, priorities, policy, search, planner, "
             "forecast (the default is these); deployment, celery, scale, safety, paper "
-            "(these start Airflow and PostgreSQL); pages (this needs Playwright and Chromium)",
+            "(these start Airflow and PostgreSQL); pages (this needs Playwright and Chromium); "
+            "own_model (this needs the train extra)",
         ),
         switch("--quick", "a small sample with short budgets, to see that it runs"),
         argument("--dags", type=count, default=300, metavar="N", help="for safety (default 300)"),

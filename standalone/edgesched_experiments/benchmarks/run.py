@@ -22,14 +22,13 @@ _SIMULATED = (
     "forecast",
 )
 _LIVE = ("deployment", "celery", "scale", "safety", "pages", "paper")
+_ALL = (*_SIMULATED, "own_model", *_LIVE)
 
 
 def run(arguments: Namespace, terminal: Terminal) -> None:
     for suite in arguments.suites:
-        if suite not in _SIMULATED + _LIVE:
-            raise InputError(
-                f"unknown suite {suite!r}; choose from {', '.join(_SIMULATED + _LIVE)}"
-            )
+        if suite not in _ALL:
+            raise InputError(f"unknown suite {suite!r}; choose from {', '.join(_ALL)}")
     bench = Bench(load_catalog(arguments.synthetic), arguments.quick, terminal.note, arguments.dags)
     for suite in arguments.suites or _SIMULATED:
         package = "live" if suite in _LIVE else "benchmarks"
