@@ -131,3 +131,10 @@ def test_the_rounds_of_a_loop_follow_one_another(deployment):
     deployment.write("with DAG('d'): op('loop.work')")
     deployment.run("d", {"loop.work": [60] * 3}, edit=in_turn)
     assert deployment.tasks("d")["loop.work[2]"].upstream[-1].endswith("loop.work[1]")
+
+
+def test_a_cold_first_run_does_not_make_one_task_follow_another(deployment):
+    deployment.write("with DAG('d'): op('orders'), op('parts')")
+    for orders, parts in ((15.8, 22.0), (5.4, 11.2), (5.6, 11.5), (4.8, 10.7)):
+        deployment.run("d", {"orders": orders, "parts": parts})
+    assert not any(operator.may_wait for operator in deployment.model().operators)
