@@ -40,4 +40,5 @@ def test_one_worker_takes_a_loops_tasks_in_the_order_of_the_model():
         env = {f"AIRFLOW__METRICS__STATSD_{name}": value for name, value in metrics.items()}
         airflow.run("airflow_edgesched", "status", "--summary", env=env)
         statsd.settimeout(5)
-        assert b"airflow.edgesched." in statsd.recv(4096)
+        packets = iter(lambda: statsd.recv(4096), b"")
+        assert any(b"airflow.edgesched." in packet for packet in packets)
