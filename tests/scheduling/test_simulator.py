@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from airflow_edgesched.scheduling.bounds import critical_path, lower_bound, path_bound
 from airflow_edgesched.scheduling.graph import unrelated_to
 from airflow_edgesched.scheduling.orders import RULES, order_of, run_rule
+from airflow_edgesched.scheduling.queues import Queue
 from airflow_edgesched.scheduling.simulator import simulate
 from airflow_edgesched.scheduling.task import Run, Task
 from airflow_edgesched.scheduling.trial_edges import makespans_with_each
@@ -180,5 +181,5 @@ def test_blocked_tasks_hide_a_runnable_one_from_the_scheduler(cap, start):
 )
 def test_a_cooldown_delays_only_the_task_that_needs_that_worker(workers, ends):
     chain = [Task(str(n), 10.0, upstream=[str(n - 1)][:n], queue="q") for n in range(3)]
-    workload = Workload.of("chain", {}, chain, workers={"q": workers}, cooldown={"q": 4.0})
+    workload = Workload.of("chain", {}, chain, queues={"q": Queue(workers, cooldown=4.0)})
     assert simulate(workload, np.arange(3)).finishes.tolist() == ends
