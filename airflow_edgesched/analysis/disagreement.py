@@ -1,10 +1,10 @@
 """Sets a DAG's measured runs beside its forecast. Where they clearly differ, the runs count."""
 
-import math
 from statistics import median
 
 import numpy as np
 
+from airflow_edgesched.analysis.chance import is_beyond_chance
 from airflow_edgesched.analysis.figures import Spread
 from airflow_edgesched.analysis.report import CLOSE, DagReport, ObservedRun, Result
 from airflow_edgesched.clock import clock
@@ -78,8 +78,4 @@ def _runs_to_test(dag: DagReport) -> list[ObservedRun]:
 
 def _too_many_misses(result: Result, chance: float) -> bool:
     count, miss = result.met + result.missed, 1 - min(chance, _SUREST)
-    tail = sum(
-        math.comb(count, k) * miss**k * (1 - miss) ** (count - k)
-        for k in range(result.missed, count + 1)
-    )
-    return result.missed >= 2 and tail < _BY_CHANCE
+    return is_beyond_chance(result.missed, count, miss, _BY_CHANCE)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from airflow_edgesched.airflow_io.source import Instance
+from airflow_edgesched.analysis.chance import is_beyond_chance
 from airflow_edgesched.analysis.report import CLOSE
 from airflow_edgesched.analysis.survey import Survey
 from airflow_edgesched.clock import clock
@@ -123,7 +124,7 @@ def _failures(dag: DagStructure, before: Runs, after: Runs, undisturbed: Runs) -
     rate = (sum(bool(failed_tasks(run) - usual) for run in before) + 0.2) / (len(before) + 1)
     new = {run: failed_tasks(run) - usual for run in after}
     timed_out = [run for run in undisturbed if new[run] and _timed_out(dag, run, new[run])]
-    if _is_beyond_chance(len(timed_out), len(after), rate):
+    if is_beyond_chance(len(timed_out), len(after), rate, _BY_CHANCE):
         what = f"{len(timed_out)} of {len(after)} runs timed out, which was rare before"
         return Harm(what, timed_out, doubtful=False)
     # Otherwise a task can only fail for what ran before or beside it, and then it keeps failing.
@@ -131,17 +132,10 @@ def _failures(dag: DagStructure, before: Runs, after: Runs, undisturbed: Runs) -
     if (
         2 * len(bad) >= len(after)
         and after[-1:] == bad[-1:]
-        and _is_beyond_chance(len(bad), len(after), rate)
+        and is_beyond_chance(len(bad), len(after), rate, _BY_CHANCE)
     ):
         return Harm(f"{len(bad)} of {len(after)} runs failed, which was rare before", bad, True)
     return None
-
-
-def _is_beyond_chance(bad: int, count: int, rate: float) -> bool:
-    tail = (
-        math.comb(count, k) * rate**k * (1 - rate) ** (count - k) for k in range(bad, count + 1)
-    )
-    return bad >= 2 and sum(tail) < _BY_CHANCE
 
 
 def _timed_out(dag: DagStructure, run: RecordedRun, failed: set[str]) -> bool:
