@@ -1,0 +1,1 @@
+"""Airflow's own scheduler, task runner and APIs in one process, on a clock that we move."""

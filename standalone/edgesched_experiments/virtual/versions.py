@@ -1,0 +1,49 @@
+"""All that the virtual Airflow does differently from one version of Airflow to the next."""
+
+from datetime import UTC, datetime
+from inspect import signature
+from typing import Any
+
+from airflow.executors import workloads
+from airflow.jobs.scheduler_job_runner import SchedulerJobRunner
+
+try:
+    from airflow.dag_processing.dagbag import DagBag, sync_bag_to_db
+except ImportError:  # Airflow 3.1.
+    from airflow.models.dagbag import DagBag, sync_bag_to_db  # type: ignore[no-redef]
+
+__all__ = ["DagBag", "sync_bag_to_db"]
+
+ATTEMPT_HEADER = "X-Airflow-In-Process-Attempt-Id"
+"""From Airflow 3.4, the in-process task API learns from this who asks."""
+
+
+def utcnow() -> datetime:
+    return datetime.now(UTC)
+
+
+def scheduler_runner(job: Any, executor: Any) -> Any:
+    if "executors" in signature(SchedulerJobRunner).parameters:
+        return SchedulerJobRunner(job, num_runs=-1, executors=[executor])
+    vars(job).update(executor=executor, executors=[executor])  # Airflow 3.1.
+    return SchedulerJobRunner(job, num_runs=-1)
+
+
+def accept_callbacks(executor: Any) -> None:
+    if hasattr(executor, "supported_workload_types"):  # From Airflow 3.4.
+        kinds: Any = vars(workloads)["WorkloadType"]
+        executor.supported_workload_types |= {kinds.EXECUTE_CALLBACK}
+    else:
+        executor.supports_callbacks = True
+
+
+def dequeue(executor: Any, workload: Any) -> Any:
+    """Takes a workload out of the executor's own queue, and returns its key."""
+    if hasattr(executor, "executor_queues"):  # From Airflow 3.4.
+        key, queue = executor.get_workload_key(workload), executor.executor_queues[workload.type]
+    elif hasattr(workload, "ti"):
+        key, queue = workload.ti.key, executor.queued_tasks
+    else:  # Airflow 3.2 has no `key`.
+        key, queue = getattr(workload, "key", workload.callback.id), executor.queued_callbacks
+    del queue[key]
+    return key
