@@ -11,10 +11,10 @@ from airflow_edgesched.errors import InputError
 
 @dataclass(frozen=True)
 class Budget:
-    """The planner counts simulations, so that its plan is the same on any machine."""
+    """The planner counts simulations, so that its plan does not depend on the machine's speed."""
 
     seconds: float | None = None
-    """This is a limit on time. Only a search that reaches it depends on the machine."""
+    """This is a limit on time. Only a search that reaches it depends on that speed."""
     evaluations: int | None = None
     """One is a simulation, or a placement. The default suits the size of the work."""
     reserve: int = 0

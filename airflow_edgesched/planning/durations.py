@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from airflow_edgesched.scheduling.arithmetic import exp, log
 from airflow_edgesched.scheduling.compiled import Bools, Floats, Ints
 from airflow_edgesched.scheduling.deployment import Deployment
 from airflow_edgesched.scheduling.replay import start_tasks
@@ -45,12 +46,12 @@ class Durations:
         worked = seconds > 0
         steps, day_of = _steps(deployment), np.repeat(np.arange(len(days)), list(map(len, days)))
         step = np.unique(steps[worked], return_inverse=True)[1]
-        logs = _at_tomorrows_level(step, np.log(seconds[worked]), day_of[worked] - len(days))
+        logs = _at_tomorrows_level(step, log(seconds[worked]), day_of[worked] - len(days))
         run = _runs(deployment)[worked]
         pace = _paces(run, logs - _medians(step, logs)[step], DURATIONS.tasks_for_a_pace)
         fitted, once = _fitted(step, logs - pace, noise), np.bincount(step)[step] == 1
         centres, sigmas, heavy = np.zeros((3, len(seconds)))
-        centres[worked] = np.where(once, seconds[worked], np.exp(pace + fitted.centre))
+        centres[worked] = np.where(once, seconds[worked], exp(pace + fitted.centre))
         sigmas[worked] = np.where(once, noise, fitted.sigma)
         heavy[worked] = fitted.rare_seconds
         seldom_runs = np.bincount(steps, worked) <= DURATIONS.rare_share * np.bincount(steps)
@@ -77,7 +78,7 @@ class Durations:
         """The result has a row for each scenario, and a column for each task."""
         listed, sigma = self._listed.get(day), self.sigmas[day]
         centres = listed.draw(random, count) if listed else self.centres[day]
-        drawn = centres * np.exp(sigma * random.standard_normal((count, len(sigma))))
+        drawn = centres * exp(sigma * random.standard_normal((count, len(sigma))))
         for start_task, span in self._arrivals[day]:
             drawn[:, start_task] = span * random.random(count)
         return drawn
@@ -103,8 +104,8 @@ class _ListedRuns:
             self._past[row, : len(past)], self._counts[row] = past, len(past)
             listed[row, : len(past)], sigma[row] = past > 0, 0.0
         rows = np.nonzero(listed)[0]
-        fitted = _fitted(rows, np.log(self._past[listed]), 0.0)
-        self._past[listed], sigma[rows] = np.exp(fitted.centre), fitted.sigma
+        fitted = _fitted(rows, log(self._past[listed]), 0.0)
+        self._past[listed], sigma[rows] = exp(fitted.centre), fitted.sigma
 
     def draw(self, random: np.random.Generator, count: int) -> Floats:
         size, runs = self._past.shape
@@ -135,13 +136,13 @@ def _fitted(step: Ints, logs: Floats, noise: float) -> _Fitted:
     pooled = float(np.median(spread[count > 2])) if (count > 2).any() else noise
     sigma = np.sqrt(((count - 1) * spread**2 + borrowed * pooled**2) / (count - 1 + borrowed))
     sigma *= np.sqrt((count + 1) / count)
-    rare = np.maximum(DURATIONS.rare_sigmas * np.maximum(sigma, pooled), np.log(DURATIONS.shift))
+    rare = np.maximum(DURATIONS.rare_sigmas * np.maximum(sigma, pooled), log(DURATIONS.shift))
     odd = np.abs(off) > rare
     usual = (np.bincount(step, logs * ~odd) / np.maximum(np.bincount(step, ~odd), 1))[step]
     return _Fitted(
         np.where(odd, logs, usual + kept * (logs - usual)),
         sigma * np.sqrt(1 - kept**2),
-        np.where(odd & (off > 0), np.exp(logs) - np.exp(usual), 0.0),
+        np.where(odd & (off > 0), exp(logs) - exp(usual), 0.0),
     )
 
 
@@ -203,7 +204,7 @@ def _trends(step: Ints, logs: Floats, day: Ints) -> Floats:
 
 def _after_shifts(step: Ints, logs: Floats) -> Floats:
     """Where a task's latest runs all lie beyond its earlier ones, the earlier move to them."""
-    counts, shift = np.bincount(step), np.log(DURATIONS.shift)
+    counts, shift = np.bincount(step), log(DURATIONS.shift)
     order = np.argsort(step, kind="stable")
     ends, result = np.cumsum(counts), logs.copy()
     off = (logs - _medians(step, logs)[step])[order]

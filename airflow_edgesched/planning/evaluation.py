@@ -16,6 +16,7 @@ from airflow_edgesched.planning.later import LATER
 from airflow_edgesched.planning.objective import Objective
 from airflow_edgesched.planning.order import Order
 from airflow_edgesched.planning.scenarios import draw
+from airflow_edgesched.scheduling.arithmetic import dot
 from airflow_edgesched.scheduling.compiled import Floats
 
 
@@ -160,7 +161,7 @@ class Evaluator:
         differs[np.concatenate([one.order.edges, other.order.edges])] = True
         changed = problem.deployment.leader[problem.profile.dag_of[differs]]
         concerned = objective.is_run & np.isin(problem.measures.dag, changed)
-        before = (other.sums[objective.usable][:, concerned] @ objective.worth[concerned]).mean()
+        before = dot(other.sums[objective.usable][:, concerned], objective.worth[concerned]).mean()
         saved, error = objective.saving(one.sums, other.sums)
         return bool(saved > max(EVALUATION.clearly * error, (gain + 1e-12) * before))
 

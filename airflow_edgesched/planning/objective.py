@@ -4,6 +4,7 @@ Delays are given in tolerances, so that all promises have one scale: above 1, a 
 The evaluator turns them into a score. The search needs a slope too, and gets that from `cost`.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -14,6 +15,7 @@ from airflow_edgesched.planning.measures import MISS, RISK, SECONDS
 from airflow_edgesched.planning.order import Order
 from airflow_edgesched.planning.promises import FEW_DAGS, RUN_TIME, Rank, Reference
 from airflow_edgesched.planning.scenarios import Scenarios
+from airflow_edgesched.scheduling.arithmetic import dot
 from airflow_edgesched.scheduling.compiled import Bools, Floats
 
 
@@ -79,7 +81,7 @@ class Objective:
         """One unit of the measure is worth this many seconds, so that all tolerances are alike."""
         self.rates = self.worth + (measures.shape == RISK) * OBJECTIVE.miss_penalty * usual
         """One unit of one reading adds this much to the cost, while no DAG is late."""
-        errors = min(OBJECTIVE.confidence * np.log(dags), OBJECTIVE.most_confidence)
+        errors = min(OBJECTIVE.confidence * math.log(dags), OBJECTIVE.most_confidence)
         self.margin = errors * self.is_time / np.sqrt(len(deployment.days)) * (not problem.estimate)
         """This many spreads are added to a delay, because few recorded days say little."""
 
@@ -98,7 +100,7 @@ class Objective:
 
     def daily(self, sums: Floats, measures: Bools | Floats) -> float:
         """It adds up a mean day's readings of these measures."""
-        return float(self.means(sums) @ (self.a_day * measures))
+        return float(dot(self.means(sums), self.a_day * measures))
 
     def mean_run_time(self, sums: Floats) -> float:
         return float(np.average(self.means(sums)[self.is_run], weights=self.a_day[self.is_run]))
@@ -136,7 +138,7 @@ class Objective:
             return np.inf
         over = np.maximum(self.delays(sums) - limit, 0.0)
         late = over * (0.5 + np.minimum(over, OBJECTIVE.steepest)) * self.tolerance
-        cost = self.means(sums) @ (self.a_day * self.rates) + late @ self._late_rates(penalty)
+        cost = dot(self.means(sums), self.a_day * self.rates) + dot(late, self._late_rates(penalty))
         profile = self.scenarios.problem.profile
         with_edges = profile.as_written[profile.dag_of[order.edges[:, 0]]].sum()
         return float(cost + OBJECTIVE.edge_penalty * with_edges)
@@ -152,7 +154,9 @@ class Objective:
 
     def saving(self, sums: Floats, others: Floats) -> tuple[float, float]:
         """It gives the seconds a day by which runs are shorter than in `others`, and the error."""
-        saved = (others[self.usable] - sums[self.usable])[:, self.is_run] @ self.worth[self.is_run]
+        saved = dot(
+            (others[self.usable] - sums[self.usable])[:, self.is_run], self.worth[self.is_run]
+        )
         # Days differ far more than their scenarios do, and every day is drawn equally often.
         day = np.array([batch.day for batch, _ in self.scenarios.index])[self.usable]
         usual = np.bincount(day, saved) / np.maximum(np.bincount(day), 1)

@@ -1,6 +1,7 @@
 """Makes one plan for DAGs that share slots. A lone DAG is the smallest case of that.
 
-The budget is a count of simulations, so the same history and seed give the same plan anywhere.
+The budget is a count of simulations, so the same history and seed give the same plan on a fast
+machine and a slow one. `scheduling/arithmetic.py` says what else that takes.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence

@@ -1,5 +1,6 @@
 """The policy's forward pass in NumPy. `edgesched_training.model` is the same in torch."""
 
+from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from airflow_edgesched.errors import InputError
 from airflow_edgesched.policy.checkpoint import SHIPPED, Checkpoint
 from airflow_edgesched.policy.features import Features
 from airflow_edgesched.policy.observation import Observation
+from airflow_edgesched.scheduling.arithmetic import exp, log
 from airflow_edgesched.scheduling.compiled import Bools, Ints, kernel
 
 MASKED = -1e9
@@ -51,10 +53,7 @@ class Policy:
         return self._head("end", hidden, can_end)
 
     def _linear(self, name: str, inputs: Features) -> Features:
-        weight = self._tensors[f"{name}.weight"]
-        outputs = inputs.reshape(-1, inputs.shape[-1]) @ weight.T
-        outputs += self._tensors[f"{name}.bias"]
-        return outputs.reshape(*inputs.shape[:-1], len(weight))
+        return linear(self._tensors, name, inputs)
 
     def _head(self, name: str, hidden: Features, allowed: Bools) -> Features:
         for block in range(self.architecture.head_blocks):
@@ -63,7 +62,17 @@ class Policy:
         scores = self._linear(f"{name}.score", np.maximum(hidden, 0))[..., 0]
         scores = np.where(allowed, scores, np.float32(MASKED))
         scores -= scores.max(axis=-1, keepdims=True)
-        return scores - np.log(np.exp(scores).sum(axis=-1, keepdims=True))
+        return (scores - log(exp(scores).sum(axis=-1, keepdims=True))).astype(np.float32)
+
+
+def linear(tensors: Mapping[str, Features], name: str, inputs: Features) -> Features:
+    """Applies the layer of that name to the last axis of the inputs."""
+    # Machines add up a product in different orders. In single precision that would show in the
+    # scores, and one history would give different plans.
+    weight = tensors[f"{name}.weight"].astype(float)
+    outputs = inputs.reshape(-1, inputs.shape[-1]).astype(float) @ weight.T
+    outputs += tensors[f"{name}.bias"]
+    return outputs.astype(np.float32).reshape(*inputs.shape[:-1], len(weight))
 
 
 def gather(

@@ -14,7 +14,7 @@ from airflow_edgesched.errors import InputError
 from airflow_edgesched.policy.checkpoint import SHIPPED, Checkpoint
 from airflow_edgesched.policy.deployment_features import Observation
 from airflow_edgesched.policy.features import Features
-from airflow_edgesched.policy.network import gather
+from airflow_edgesched.policy.network import gather, linear
 from airflow_edgesched.scheduling.compiled import Ints
 
 SCALES = (0.5, 1.0, 0.1)
@@ -62,10 +62,7 @@ class PriorityPolicy:
         return nodes
 
     def _linear(self, name: str, inputs: Features) -> Features:
-        # Machines add up a product in different orders. In single precision that would show in
-        # the weights, and one history would give different plans.
-        weights = self._tensors[f"{name}.weight"].astype(float)
-        return (inputs @ weights.T + self._tensors[f"{name}.bias"]).astype(np.float32)
+        return linear(self._tensors, name, inputs)
 
 
 @cache

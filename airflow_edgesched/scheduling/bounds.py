@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from airflow_edgesched.scheduling.arithmetic import dot
 from airflow_edgesched.scheduling.compiled import Floats
 from airflow_edgesched.scheduling.graph import path_to_leaf
 from airflow_edgesched.scheduling.workload import Workload
@@ -26,7 +27,8 @@ def path_bound(workload: Workload) -> float:
 def pool_bounds(workload: Workload) -> Floats:
     """Each pool's work over its capacity, or its tasks that are too large to overlap, in a row."""
     durations = _own_durations(workload)
-    return np.maximum(durations @ workload.shares, durations @ (workload.shares > _OVER_HALF))
+    shares = workload.shares.T
+    return np.maximum(dot(shares, durations), dot(shares > _OVER_HALF, durations))
 
 
 def lower_bound(workload: Workload) -> float:

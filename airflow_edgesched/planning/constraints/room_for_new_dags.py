@@ -37,7 +37,7 @@ def lowest_threshold(scenarios: Scenarios, order: Order, urgency: Floats, free: 
     """It finds the urgency from which tasks may go ahead, and simulates each scenario twice."""
     problem = scenarios.problem
     written = problem.deployment.weights
-    ranked = np.argsort(-urgency[free])
+    ranked = np.argsort(-urgency[free], kind="stable")
     ahead = np.cumsum(problem.profile.work[free][ranked])
     shares = np.linspace(0, ROOM.most_work_ahead, ROOM.thresholds + 1)[1:]
     steps = ahead.searchsorted(shares * ahead[-1])

@@ -19,6 +19,7 @@ from airflow_edgesched.planning.search.edge_hints import EdgeHints
 from airflow_edgesched.planning.search.encoding import Encoding
 from airflow_edgesched.planning.search.moves import Moves
 from airflow_edgesched.planning.search.moves_for_late_dags import MovesForLateDags
+from airflow_edgesched.scheduling.arithmetic import dot
 from airflow_edgesched.scheduling.compiled import Floats, in_threads
 
 
@@ -163,7 +164,9 @@ class _Climber:
         self.encoding, self._order, self._sums = encoding, order, sums
         self._cost = objective.cost(order, sums, *self._costs)
         self._slopes = objective.slopes(sums, *self._costs)
-        self._values = np.where(objective.usable, np.nan_to_num(sums, posinf=0) @ self._slopes, 0)
+        self._values = np.where(
+            objective.usable, dot(np.nan_to_num(sums, posinf=0), self._slopes), 0
+        )
 
     def _try(self, encoding: Encoding | None) -> bool:
         """It returns False if there was nothing to simulate."""
@@ -176,12 +179,13 @@ class _Climber:
         for batch in (*scenarios.batches[first:], *scenarios.batches[:first]):
             scenarios.measure_batch(batch, level, order.edges, sums)
             self._spent += len(batch.durations)
-            rows = sums[batch.rows][objective.usable[batch.rows]]
+            usable = objective.usable[batch.rows]
+            rows = sums[batch.rows][usable]
             if np.isinf(rows[:, 0]).any():
                 return True
-            changes = rows @ self._slopes - self._values[batch.rows][objective.usable[batch.rows]]
+            changes = dot(rows, self._slopes) - self._values[batch.rows][usable]
             count, total = count + len(changes), total + changes.sum()
-            squares += float(changes @ changes)
+            squares += float(dot(changes, changes))
             error = max(squares - total * total / max(count, 1), 0.0) ** 0.5
             fewer_edges = len(order.edges) < len(self._order.edges)
             if (

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from airflow_edgesched.planning.objective import OBJECTIVE, Objective
+from airflow_edgesched.scheduling.arithmetic import exp
 from airflow_edgesched.scheduling.compiled import Bools, Floats
 
 
@@ -39,7 +40,7 @@ PENALTIES = PenaltyParams()
 
 def raised_for(penalties: Floats, violation: Floats) -> Floats:
     """It raises the penalties of the measures that the evaluator found late."""
-    return penalties * np.exp(PENALTIES.increase * ((violation > 1) & (violation < np.inf)))
+    return penalties * exp(PENALTIES.increase * ((violation > 1) & (violation < np.inf)))
 
 
 class Penalties:
@@ -52,7 +53,7 @@ class Penalties:
 
     def rates(self, objective: Objective) -> Floats:
         logarithm = self._learned.max() + PENALTIES.reaction * self._late + self._raised
-        return objective.rates + np.exp(logarithm) * objective.seconds * _has_a_limit(objective)
+        return objective.rates + exp(logarithm) * objective.seconds * _has_a_limit(objective)
 
     def update(self, objective: Objective, sums: Floats) -> None:
         """It learns from the few scenarios of one step."""

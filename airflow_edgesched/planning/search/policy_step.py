@@ -12,6 +12,7 @@ from airflow_edgesched.planning.search.context import Search
 from airflow_edgesched.planning.search.encoding import Encoding
 from airflow_edgesched.policy.deployment_features import Observation, Simulated, observe, unit_of
 from airflow_edgesched.policy.priorities import Correction, PriorityPolicy, load_priority_policy
+from airflow_edgesched.scheduling.arithmetic import exp
 from airflow_edgesched.scheduling.compiled import Floats
 from airflow_edgesched.scheduling.profile import Profile
 
@@ -50,7 +51,7 @@ class Seen(NamedTuple):
 def look(search: Search, objective: Objective, proposed: PolicyOrder, step: int) -> Seen | None:
     """It gives what the policy sees, or None after a deadlock or once the budget is spent."""
     profile, dag, encoding = search.problem.profile, search.problem.measures.dag, proposed.encoding
-    rates = objective.rates + np.exp(proposed.log_prices)[dag] * objective.is_run
+    rates = objective.rates + exp(proposed.log_prices)[dag] * objective.is_run
     found = search.trace(objective, encoding, rates)
     if found is None or not objective.usable.any() or objective.deadlocks(found.sums):
         return None

@@ -144,7 +144,7 @@ class SmallDagsFirst(Remedy):
     def apply(self, late: Trial, simulations: int, early: bool = False) -> Iterator[Trial]:
         constraints, profile = self._search.constraints, self._search.problem.profile
         gain = (profile.as_written - profile.alone) * profile.runs_a_day / (profile.needs[0] + 1e-9)
-        ranked = np.argsort(-gain)[: int((gain > 0).sum())]
+        ranked = np.argsort(-gain, kind="stable")[: int((gain > 0).sum())]
         ranked = ranked[constraints.open_dags[ranked]]
         urgency = profile.inherited(profile.urgency(profile.alone))
         ahead = weights_in_queue(urgency, urgency.min() - constraints.rung_starts[-1], constraints)
