@@ -20,6 +20,9 @@ from edgesched_experiments.deployments.score import planned_weights, score
 
 OPTIONS = PlanOptions(0.2, Budget(evaluations=5000), min_gain=0.02)
 NIGHT = generate_deployment(np.random.default_rng(4), 30, 400, crowding=2.0)
+DAYS = 3000
+"""As written, one DAG waits for hours on a few nights in a hundred. Over this many days the error
+of its mean delay is about 40 s. Over 60 it is 300 s, which is all that "later" allows."""
 
 
 def several(name, count, seconds, **more):
@@ -42,7 +45,7 @@ def test_the_mean_falls_and_no_dag_is_later(use_policy):
     weights = planned_weights(
         NIGHT.history(np.random.default_rng(0)), replace(OPTIONS, use_policy=use_policy)
     )
-    found = score(NIGHT, weights)
+    found = score(NIGHT, weights, DAYS)
     assert (found.share < 0.8, found.later) == (True, 0)
     planned = weights[weights != NIGHT.weights]
     assert ((planned < 0) | (planned > GAP)).all()  # A DAG with no plan fits in between.
@@ -73,7 +76,7 @@ def test_the_count_of_simulations_is_a_cap_and_gives_the_same_plan_again(cap, mo
 def test_dags_that_did_not_opt_in_keep_their_weights_and_are_no_later():
     history = NIGHT.history(np.random.default_rng(0), 10, lambda pipeline: len(pipeline.steps) > 10)
     weights = planned_weights(history, OPTIONS)
-    found = score(NIGHT, weights)
+    found = score(NIGHT, weights, DAYS)
     assert (weights == NIGHT.weights)[~history.changeable[history.dag_of]].all()
     assert (found.share < 0.95, found.later) == (True, 0)
 
