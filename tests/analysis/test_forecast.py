@@ -2,9 +2,10 @@
 
 import json
 import time
-from datetime import datetime
+from datetime import UTC, datetime
 
 import pytest
+import time_machine
 
 from airflow_edgesched.analysis.expected_ends import stored_forecast
 from airflow_edgesched.monitor.live import live_report
@@ -22,6 +23,15 @@ with DAG("mart") as mart:
 edgesched(mart, deadline=600)
 """
 HOG, MART = {"grind0": 1000, "grind1": 1000}, {"first": 100, "load": 200, "mail": 50}
+
+
+@pytest.fixture(autouse=True)
+def hour(request):
+    """Stops the clock at this hour of a fixed day."""
+    with time_machine.travel(
+        datetime(2026, 6, 10, getattr(request, "param", 12), 2, tzinfo=UTC), tick=False
+    ):
+        yield
 
 
 def under_way(deployment, dag_id, durations, seconds, edit=lambda rows: None):
@@ -102,7 +112,7 @@ def test_a_stored_model_spares_the_reading_and_gives_the_same_answer(crowded, cl
     before = left(forecasts(cli)["mart"])
     crowded.refresh()
     assert "Reading history" not in cli("forecast")[2]
-    assert left(forecasts(cli)["mart"]) == pytest.approx(before, abs=30)
+    assert left(forecasts(cli)["mart"]) == pytest.approx(before, abs=1)
 
 
 def test_a_run_without_history_gets_no_figure(night, cli):
@@ -114,6 +124,7 @@ def test_a_run_without_history_gets_no_figure(night, cli):
     assert left(found["mart"]) > 2000
 
 
+@pytest.mark.parametrize("hour", [0, 1, 6, 12, 18, 23], indirect=True)
 def test_a_deadlock_is_named_with_the_tasks_to_clear(deployment, cli):
     deployment.write("""
         from airflow.providers.standard.sensors.external_task import ExternalTaskSensor

@@ -10,7 +10,7 @@ The result is an ordinary workload, so the one simulator runs it.
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 from airflow_edgesched.airflow_io.source import Instance
@@ -43,6 +43,10 @@ class _Placed(NamedTuple):
     run: Run
     due: float
     active: ActiveRun | None
+
+    @property
+    def stands_for_its_run(self) -> bool:
+        return self.id == self.run.id
 
 
 class ModelDay:
@@ -138,11 +142,12 @@ def _holding(run: ActiveRun, now: float) -> Iterator[Task]:
 class _Builder:
     def __init__(self, days: Sequence[ModelDay], number: int, now: float) -> None:
         self._days, self._number, self._now = days, number, now
-        self._placed: list[_Placed] = []
+        self._placed: dict[str, _Placed] = {}
         self._kept: list[tuple[_Placed, Origin, str]] = []
         self._finished: list[Origin] = []
         self._copies: dict[str, list[tuple[str, Stage]]] = {}
         """By a task's id in its placed run, it lists the suffix and the stage of each copy."""
+        self._partners = cache(self._partner)
 
     def is_to_come(self, run: Run) -> bool:
         day = self._days[self._number]
@@ -155,7 +160,7 @@ class _Builder:
         )
 
     def add(self, placed: _Placed) -> None:
-        self._placed.append(placed)
+        self._placed[placed.id] = placed
         tasks = self._days[placed.day].workload.tasks
         for origin, suffix in self._origins(placed):
             if origin.stage is Stage.DONE:
@@ -179,7 +184,8 @@ class _Builder:
 
     def result(self, sizes: Mapping[str, float], others: Sequence[Task]) -> RestOfDay:
         day, tasks = self._days[self._number].workload, [self._task(*kept) for kept in self._kept]
-        ends = {placed.id: list[str]() for placed in self._placed}
+        every = self._placed.values()
+        ends = {name: list[str]() for name in self._placed}
         for task in tasks:
             ends[task.run or ""].append(task.id)
         markers = [Task(f"{run}/(end)", 0.0, upstream=ids, run=run) for run, ids in ends.items()]
@@ -189,7 +195,7 @@ class _Builder:
             for t in tasks
         ]
         pools: dict[str, float] = {}
-        for number in {placed.day for placed in self._placed}:
+        for number in {placed.day for placed in every}:
             pools |= zip(
                 self._days[number].workload.pools, self._days[number].workload.capacity.tolist()
             )
@@ -205,19 +211,19 @@ class _Builder:
             )
             for t in others
         ]
-        runs = [Run(p.id, p.run.dag, p.due, p.run.max_active_tasks) for p in self._placed]
+        runs = [Run(p.id, p.run.dag, p.due, p.run.max_active_tasks) for p in every]
         # An autoscaler has long since started its workers if runs are under way.
         queues = {name: replace(queue, scaling=None) for name, queue in day.queues.items()}
         workload = Workload.of(
             day.name, pools, [*tasks, *markers, *others], runs, queues, day.loop_size
         )
-        places = {placed.active: at for at, placed in enumerate(self._placed) if placed.active}
+        places = {placed.active: at for at, placed in enumerate(every) if placed.active}
         return RestOfDay(workload, [origin for _, origin, _ in self._kept], places, self._finished)
 
     def _behind_earlier_runs(self) -> dict[str | None, list[str]]:
         """A run that Airflow has not started waits for a place among its DAG's running ones."""
         of_dag: dict[str, list[_Placed]] = {}
-        for placed in (placed for placed in self._placed if placed.active):
+        for placed in (placed for placed in self._placed.values() if placed.active):
             of_dag.setdefault(placed.run.dag, []).append(placed)
         found: dict[str | None, list[str]] = {}
         for runs in of_dag.values():
@@ -227,6 +233,34 @@ class _Builder:
                 found[placed.id] = [f"{earlier.id}/(end)"]
         return found
 
+    def _partner(self, placed_id: str, other: Run) -> _Placed | None:
+        """Returns the run that is to the placed one what `other` was to it on the model's day.
+
+        A run that began late, or by hand, stands for no run of the model, but keeps its links.
+        """
+        placed, same = self._placed[placed_id], self._placed.get(other.id)
+        if same and same.active and placed.stands_for_its_run:
+            return same
+        expected = self._meant_for(placed) + other.due - placed.run.due
+        rivals = (run for run in self._days[placed.day].runs_of[other.dag] if run != other)
+        # Beyond half the way to the DAG's next run, an active one is more likely to be that.
+        reach = min([DAY, *(abs(run.due - other.due) for run in rivals)]) / 2
+
+        def gap(run: _Placed) -> float:
+            return abs(self._meant_for(run) - expected)
+
+        def fits(run: _Placed) -> bool:
+            if run is same:
+                return bool(run.active) or placed.stands_for_its_run or gap(run) < _SAME_RUN
+            return bool(run.active) and run.run.dag == other.dag and gap(run) < reach
+
+        others = (run for run in self._placed.values() if run is not placed)
+        return min(filter(fits, others), key=gap, default=None)
+
+    def _meant_for(self, placed: _Placed) -> float:
+        """Returns the seconds from now to the time that the run was set for, however late it is."""
+        return placed.active.row.run_after - self._now if placed.active else placed.due
+
     def _task(self, placed: _Placed, origin: Origin, suffix: str) -> Task:
         day = self._days[placed.day]
         task, begun = day.workload.tasks[origin.row], origin.stage < Stage.TO_COME
@@ -234,9 +268,12 @@ class _Builder:
         def linked(names: Sequence[str]) -> list[str]:
             found = []
             for name in names:
-                in_run = day.workload.tasks[day.row_of[name]].run == placed.run.id
+                run = day.workload.runs[day.workload.run_of[day.row_of[name]]]
+                in_run = run.id == placed.run.id
                 same_instance = in_run and name.partition(" (")[0] == task.id.partition(" (")[0]
-                name = _renamed(placed, name) if in_run else name
+                if not (owner := placed if in_run else self._partners(placed.id, run)):
+                    continue
+                name = owner.id + name.removeprefix(run.id)
                 copies = self._copies.get(name, ())
                 found += [name + s for s, _ in copies if s == suffix or not same_instance]
             return found
