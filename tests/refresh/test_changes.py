@@ -108,6 +108,18 @@ def test_a_rollback_between_any_two_writes_wins(deployment, pending, cli):
         assert (whole(deployment), cli("status", "--check")[0]) == ((3, False), 0)
 
 
+def test_a_refresh_that_is_taken_for_dead_leaves_a_whole_plan(deployment, pending, cli):
+    def refresh():
+        propose(deployment.source, pools={"two": 2}, evaluations=300).store(deployment.source)
+
+    for writes in itertools.count(1):
+        start_again(deployment)
+        if not interrupted(deployment.source, pending.store, writes, refresh):
+            break
+        assert (whole(deployment), cli("status", "--check")[0]) == ((2, True), 0)
+    assert writes > 3
+
+
 def test_a_resize_leaves_an_audit_row(deployment, pending):
     pending.store(deployment.source)
     (extra,) = deployment.sql("select extra from log where event = 'edgesched_resize_pool'")

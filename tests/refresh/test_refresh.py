@@ -1,15 +1,20 @@
 import json
 import subprocess
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
+from threading import Event
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
+from airflow_edgesched.refresh import changes
 from airflow_edgesched.refresh import run as refreshing
 from airflow_edgesched.refresh.rollback import rollback
 from airflow_edgesched.store.record import keyed, variable_key
 from tests.deployment import LONG_LAST, STARVED
+from tests.refresh.test_changes import interrupted
 
 SHORT_LAST = LONG_LAST | {"long": 100, "a2": 300, "b2": 500}
 
@@ -71,28 +76,57 @@ def test_one_bad_dag_does_not_stop_the_rest(deployment):
     }
 
 
-def test_two_refreshes_at_once_leave_a_whole_plan(deployment):
+def test_two_refreshes_at_once_leave_a_whole_plan(deployment, monkeypatch):
+    """The second comes to store its plan before each of the first one's writes in turn."""
     deployment.write("edgesched(long_task_last('d'))")
     deployment.run("d", LONG_LAST)
-    source = deployment.source
+    source, stopped, first_has_ended = deployment.source, Event(), Event()
+
+    def sleep(seconds):
+        stopped.set()
+        first_has_ended.wait()
+
+    # The clock stands still, so that the first is never taken for dead.
+    clock = SimpleNamespace(time=time.time, monotonic=lambda: 0.0, sleep=sleep)
+    monkeypatch.setattr(changes, "time", clock)
     with ThreadPoolExecutor(2) as pool:
-        stored = pool.map(lambda _: refreshing.propose(source).store(source), range(2))
-        both = [own.outcomes[0].action for own in stored]
-    deployment.parse()
-    assert "planned" in both
-    assert "failed" not in both
-    assert keyed(deployment.weights("d")) == deployment.stored("d").plan.weights
+        first, second = pool.map(refreshing.propose, [source, source])
+
+    def both_store(writes):
+        stored, others = [], []
+
+        def start_the_second():
+            others.append(pool.submit(second.store, source))
+            others[0].add_done_callback(lambda _: stopped.set())
+            stopped.wait()
+
+        stopped.clear()
+        first_has_ended.clear()
+        with ThreadPoolExecutor(1) as pool:
+            try:
+                interrupted(
+                    source, lambda own: stored.append(first.store(own)), writes, start_the_second
+                )
+            finally:
+                first_has_ended.set()
+        return [own.outcomes[0].action for own in (*stored, *(o.result() for o in others))]
+
+    for writes, actions in enumerate([["skipped", "planned"], *[["planned", "skipped"]] * 2]):
+        deployment.sql("delete from variable")
+        assert both_store(writes) == actions
+        deployment.parse()
+        assert keyed(deployment.weights("d")) == deployment.stored("d").plan.weights
 
 
 def test_a_rollback_during_a_refresh_wins(planned, monkeypatch):
     store = refreshing.store
     planned.run("d", LONG_LAST)
 
-    def interrupted(*arguments):
+    def after_a_rollback(*arguments):
         rollback(planned.source, ["d"])
         return store(*arguments)
 
-    monkeypatch.setattr(refreshing, "store", interrupted)
+    monkeypatch.setattr(refreshing, "store", after_a_rollback)
     assert planned.refresh()["d"].action == "skipped"
     assert planned.stored("d").plan is None
 
