@@ -22,7 +22,7 @@ _SIMULATED = (
     "forecast",
 )
 _LIVE = ("deployment", "celery", "scale", "safety", "pages", "paper")
-_ALL = (*_SIMULATED, "own_model", *_LIVE)
+_ALL = (*_SIMULATED, "own_model", "scheduler", *_LIVE)
 
 
 def run(arguments: Namespace, terminal: Terminal) -> None:

@@ -8,7 +8,7 @@ from airflow_edgesched.planning.options import PlanOptions
 from airflow_edgesched.planning.order import Order
 from airflow_edgesched.planning.parts import divide
 from airflow_edgesched.planning.planner import plan_each
-from airflow_edgesched.scheduling.compiled import Ints
+from airflow_edgesched.scheduling.compiled import Bools, Floats, Ints
 from airflow_edgesched.scheduling.deployment import Deployment
 from edgesched_experiments.deployments.blueprint import Blueprint
 
@@ -22,11 +22,15 @@ class Score(NamedTuple):
     """The share of tier 1 runs that ended after their deadline."""
 
 
+def is_later(was: Floats, now: Floats) -> Bools:
+    return now > np.maximum(1.05 * was, was + 300)
+
+
 def score(blueprint: Blueprint, weights: Ints, days: int = 60) -> Score:
     before, after = (blueprint.run_times(w, days) for w in (blueprint.weights, weights))
     was, now = blueprint.by_dag(before), blueprint.by_dag(after)
     deadline = np.array([p.deadline or np.inf for p in blueprint.pipelines])
-    later = (now > np.maximum(1.05 * was, was + 300)) & np.isinf(deadline)
+    later = is_later(was, now) & np.isinf(deadline)
     first = np.array([p.tier == 1 for p in blueprint.pipelines])[blueprint.dag_of_run]
     missed = (after > deadline[blueprint.dag_of_run])[:, first].mean() if first.any() else 0.0
     return Score(float(after.mean() / before.mean()), int(later.sum()), float(missed))

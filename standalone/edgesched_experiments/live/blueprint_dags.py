@@ -3,7 +3,7 @@
 import json
 import time
 from dataclasses import asdict
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -20,7 +20,8 @@ if TYPE_CHECKING:
 
 
 class Cron(NamedTuple):
-    expression: str
+    expression: str | None
+    """With None, each DAG runs daily at its own first start."""
     first: float
 
 
@@ -33,6 +34,8 @@ def write_dag_files(
         pipelines = [asdict(p) for p in blueprint.pipelines[first : first + dags_a_file]]
         name = f"{blueprint.name}_{first}"
         spec = {"pipelines": pipelines, "poke": blueprint.poke_interval, "marks": str(marks)}
+        if cron and not cron.expression:
+            spec["starts"] = {p.id: int(p.starts[0]) for p in blueprint.pipelines if p.starts}
         (folder / f"{name}.json").write_text(json.dumps(spec | {"cron": cron}, default=float))
         (folder / f"{name}.py").write_text(
             f"# Airflow DAGs\nfrom {__name__} import build\nglobals().update(build(__file__))\n"
@@ -42,15 +45,17 @@ def write_dag_files(
 def build(file: str) -> dict[str, DAG]:
     spec, dags = json.loads(Path(file).with_suffix(".json").read_text()), {}
     schedule, first = spec["cron"] or (None, None)
-    timing: dict[str, Any] = {
-        "schedule": schedule,
-        "start_date": first and datetime.fromtimestamp(first, UTC),
-    }
     for pipeline in spec["pipelines"]:
         if get_parsing_context().dag_id not in (None, pipeline["id"]):
             continue
-        with DAG(pipeline["id"], max_active_tasks=pipeline["max_active_tasks"], **timing) as dag:
-            tasks = {step["id"]: _operator(step, spec) for step in pipeline["steps"]}
+        start = spec.get("starts", {}).get(pipeline["id"])
+        with DAG(
+            pipeline["id"],
+            max_active_tasks=pipeline["max_active_tasks"],
+            schedule=schedule if start is None else f"{start // 60 % 60} {start // 3600} * * *",
+            start_date=first and datetime.fromtimestamp(first, UTC),
+        ) as dag:
+            tasks = {step["id"]: _operator(step, spec, start) for step in pipeline["steps"]}
             for step in pipeline["steps"]:
                 tasks[step["id"]].set_upstream([tasks[parent] for parent in step["upstream"]])
         dags[dag.dag_id] = (
@@ -59,7 +64,7 @@ def build(file: str) -> dict[str, DAG]:
     return dags
 
 
-def _operator(step: dict[str, Any], spec: dict[str, Any]) -> Any:
+def _operator(step: dict[str, Any], spec: dict[str, Any], start: int | None) -> Any:
     own = {"task_id": step["id"], "pool": step["pool"], "pool_slots": step["slots"]}
     dag_id, task_id = step["waits_for"] or ("", "")
     if step["kind"] == "empty":
@@ -69,6 +74,8 @@ def _operator(step: dict[str, Any], spec: dict[str, Any]) -> Any:
             trigger_dag_id=dag_id, wait_for_completion=True, poke_interval=spec["poke"], **own
         )
     if step["kind"].endswith("sensor"):
+        if start is not None:
+            own["execution_delta"] = timedelta(seconds=start - spec["starts"][dag_id])
         return ExternalTaskSensor(
             external_dag_id=dag_id, external_task_id=task_id, poke_interval=spec["poke"],
             mode="reschedule" if step["kind"] == "rescheduled sensor" else "poke", **own,

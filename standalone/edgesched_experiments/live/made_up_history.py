@@ -145,6 +145,7 @@ def record_days(
     days: int,
     weights: Ints | None = None,
     now: float | None = None,
+    run_type: str = "manual",
 ) -> None:
     """Days of the whole deployment, as written or under these weights.
 
@@ -184,7 +185,7 @@ def record_days(
                     }
                 )
             moment = midnight + number * 86_400 + float(due)
-            dated = {"logical_date": datetime.fromtimestamp(moment, UTC)}
+            dated = {"logical_date": datetime.fromtimestamp(moment, UTC), "run_type": run_type}
             if now is None:
                 write_run(run.dag, rows, moment, **dated)
             elif due <= now < schedule.finishes[own].max():

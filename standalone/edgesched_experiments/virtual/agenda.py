@@ -22,6 +22,14 @@ _LONGEST_REST = 1800.0
 _DECIDES_NOTHING = {"scheduled", "queued", "deferred", "up_for_reschedule"}
 """No other task of the DAG becomes ready when one enters these states."""
 _OF_A_PAUSED_DAG = "dag_id IN (SELECT dag_id FROM dag WHERE is_paused)"
+_A_TASK_WITH_ROOM = """
+    SELECT 1 FROM slot_pool p WHERE EXISTS (
+        SELECT 1 FROM task_instance WHERE state = 'scheduled' AND pool = p.pool
+    ) AND (slots < 0 OR slots > (
+        SELECT total(pool_slots) FROM task_instance
+        WHERE state IN ('queued', 'running') AND pool = p.pool
+    ))
+"""
 
 
 class Agenda:
@@ -33,6 +41,7 @@ class Agenda:
         """Each run's DAG had this many changes when the run was last examined."""
         self._appointments: list[tuple[float, str]] = []
         self._next_full_look = 0.0
+        self._in_loop = self._moved = False
         self.retrying: set[str] = set()
         """These DAGs have a task whose retry has no appointment yet."""
 
@@ -57,7 +66,7 @@ class Agenda:
         self._wake()
 
     def begin_loop(self) -> None:
-        now = self._clock.now
+        now, self._in_loop, self._moved = self._clock.now, True, False
         while self._appointments and self._appointments[0][0] < now:
             self._changes[heapq.heappop(self._appointments)[1]] += 1
         if now >= self._next_full_look:
@@ -69,9 +78,12 @@ class Agenda:
         seen, self._examined[run.id] = self._examined.get(run.id), self._changes[run.dag_id]
         return seen != self._changes[run.dag_id]
 
-    def next_due(self) -> float:
+    def end_loop(self) -> float:
         """Returns when the next loop is needed, if nothing is written before then."""
         now, due = self._clock.now, [moment for moment, _ in self._appointments[:1]]
+        self._in_loop = False
+        if self._moved and self._database.rows(_A_TASK_WITH_ROOM):
+            return now  # One loop queues only so many tasks.
         running = self._database.rows(
             f"SELECT id, dag_id FROM dag_run WHERE state = 'running' AND NOT {_OF_A_PAUSED_DAG}"
             " AND dag_id NOT IN (SELECT dag_id FROM dag WHERE is_stale)"
@@ -92,7 +104,9 @@ class Agenda:
     def _task_moved(self, dag_id: str, state: str | None) -> None:
         if state == "up_for_retry":
             self.retrying.add(dag_id)
-        if state in _DECIDES_NOTHING:
+        if state in _DECIDES_NOTHING and self._in_loop:
+            self._moved = True
+        elif state in _DECIDES_NOTHING:
             self._wake()
         elif state != "running":
             self._changed(dag_id)

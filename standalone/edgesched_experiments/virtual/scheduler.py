@@ -69,7 +69,8 @@ class Scheduler:
             self.agenda.begin_loop()
             self._process.resume()
             self._appoint_retries()
-            self.wake_at(self._clock.now if self._every_loop else self.agenda.next_due())
+            due = self.agenda.end_loop()
+            self.wake_at(self._clock.now if self._every_loop else due)
 
     def _make_up_for_heartbeats(self) -> None:
         """Each heartbeat stores the one before it. After a rest, the job would seem dead."""

@@ -108,6 +108,8 @@ class VirtualAirflow:
         names = "database.sql_alchemy_conn", "database.sql_alchemy_conn_async"
         return {
             **dict(zip(names, urls(self._database.path))),
+            "database.sql_alchemy_pool_pre_ping": False,
+            "database.sql_alchemy_pool_recycle": -1,
             "core.dags_folder": self.folder,
             "core.hostname_callable": f"{hostname.__module__}.{hostname.__name__}",
             "core.simple_auth_manager_users": "admin:admin",
