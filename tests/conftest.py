@@ -1,42 +1,41 @@
 """Airflow reads its settings on import, so the tests' own home and database are set up first."""
 
 import os
-import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
-from hypothesis import settings
+from hypothesis import HealthCheck, settings
 
 from edgesched_experiments.live.postgres import find_binaries, postgres
+from edgesched_experiments.virtual.home import use_own_home
 
 settings.register_profile(
-    "seeded", derandomize=True, deadline=None, max_examples=150, database=None
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=150,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
 
-pytest_plugins = ["tests.deployment"]
+pytest_plugins = ["tests.deployment", "tests.story"]
 
 
 def pytest_addoption(parser):
     parser.addoption("--deployments", type=int, default=16, help="how many tests/judge draws")
+    parser.addoption(
+        "--scheduler-seeds",
+        default="0:6",
+        help="FIRST:END of those that run on Airflow's scheduler",
+    )
 
 
 def pytest_configure(config):
     stack = ExitStack()
     config.add_cleanup(stack.close)
-    home = stack.enter_context(tempfile.TemporaryDirectory(prefix="edgesched-tests-"))
-    for name in [name for name in os.environ if name.startswith(("AIRFLOW", "_AIRFLOW"))]:
-        del os.environ[name]
-    os.environ.update(
-        AIRFLOW_HOME=home,
-        AIRFLOW__CORE__LOAD_EXAMPLES="False",
-        AIRFLOW__CORE__DAGS_ARE_PAUSED_AT_CREATION="False",
-        AIRFLOW__CORE__MIN_SERIALIZED_DAG_UPDATE_INTERVAL="0",
-        XDG_CACHE_HOME=f"{home}/cache",
-        OPENBLAS_NUM_THREADS="1",
-        NO_PROXY="127.0.0.1",
-    )
+    os.environ.update(XDG_CACHE_HOME=f"{use_own_home()}/cache", OPENBLAS_NUM_THREADS="1")
     if find_binaries():
         url = stack.enter_context(postgres())
         os.environ["AIRFLOW__DATABASE__SQL_ALCHEMY_CONN"] = url

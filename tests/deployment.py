@@ -52,7 +52,42 @@ def stored_dag(source, dag_id):
     return StoredDag.of(source.structure(dag_id), source.read_variables("edgesched_"))
 
 
-class Deployment:
+class Readings:
+    """What the product makes of an Airflow that has a `source` and can `parse`."""
+
+    def refresh(self, *dag_ids, **options):
+        """Refreshes, parses, and returns each DAG's outcome."""
+        stored = propose(self.source, dag_ids, **options).store(self.source)
+        outcomes = {outcome.dag_id: outcome for outcome in stored.outcomes}
+        self.parse()
+        return outcomes
+
+    def stored(self, dag_id):
+        return stored_dag(self.source, dag_id)
+
+    def weights(self, dag_id):
+        return self.source.structure(dag_id).effective_weights
+
+    def survey(self):
+        listings = self.source.dags()
+        return survey.Survey.read(self.source, listings, list(listings))
+
+    def model(self):
+        return self.survey().modelled.deployment
+
+    def tasks(self, dag_id):
+        """Of its latest run, by their ids within it."""
+        day = [day for day in self.model().days if any(run.dag == dag_id for run in day.runs)][-1]
+        run = [run for run in day.runs if run.dag == dag_id][-1].id
+        return {task.id.removeprefix(f"{run}/"): task for task in day.tasks if task.run == run}
+
+    def status(self, dag_id):
+        from airflow_edgesched.monitor.live import live_status
+
+        return live_status(self.source, dag_id)[0]
+
+
+class Deployment(Readings):
     def __init__(self):
         from airflow_edgesched.airflow_io.database import DatabaseSource
 
@@ -105,37 +140,6 @@ class Deployment:
                 edit(rows)
             write_run(dag_id, list(rows.values()), self.clock + (beside or 0), **columns)
 
-    def refresh(self, *dag_ids, **options):
-        """Refreshes, parses, and returns each DAG's outcome."""
-        stored = propose(self.source, dag_ids, **options).store(self.source)
-        outcomes = {outcome.dag_id: outcome for outcome in stored.outcomes}
-        self.parse()
-        return outcomes
-
-    def stored(self, dag_id):
-        return stored_dag(self.source, dag_id)
-
-    def weights(self, dag_id):
-        return self.source.structure(dag_id).effective_weights
-
-    def survey(self):
-        listings = self.source.dags()
-        return survey.Survey.read(self.source, listings, list(listings))
-
-    def model(self):
-        return self.survey().modelled.deployment
-
-    def tasks(self, dag_id):
-        """Of its latest run, by their ids within it."""
-        day = [day for day in self.model().days if any(run.dag == dag_id for run in day.runs)][-1]
-        run = [run for run in day.runs if run.dag == dag_id][-1].id
-        return {task.id.removeprefix(f"{run}/"): task for task in day.tasks if task.run == run}
-
-    def status(self, dag_id):
-        from airflow_edgesched.monitor.live import live_status
-
-        return live_status(self.source, dag_id)[0]
-
     def build(self, blueprint):
         """Writes a blueprint's DAGs, which all opt in, and its pools."""
         from edgesched_experiments.live.blueprint_dags import write_dag_files
@@ -180,7 +184,7 @@ def migrated():
 def deployment(migrated, monkeypatch, request):
     # A test rewrites its DAG file within a second, which a cached .pyc would hide.
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
-    # A short search, and no limit on time, so that a plan is the same on any machine.
+    # A short search, and no limit on time, so that a plan does not depend on the machine's speed.
     if not request.node.get_closest_marker("default_budget"):
         monkeypatch.setattr(survey, "Budget", lambda seconds, count: Budget(None, count or 2400))
     deployment = Deployment()

@@ -1,5 +1,6 @@
 """A new SQLite database for Airflow, which tells the clock's time and reports what is written."""
 
+import asyncio
 import atexit
 import os
 import shutil
@@ -11,7 +12,6 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from datetime import UTC, datetime
 from functools import cache
-from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -57,7 +57,7 @@ class Database:
         connection.create_function("current_timestamp", 0, lambda: as_stored(datetime.now(UTC)))
         with closing(connection.cursor()) as cursor:
             cursor.execute("PRAGMA synchronous = OFF")
-            for number, (statement, notice) in zip(count(), self._watches):
+            for number, (statement, notice) in enumerate(self._watches):
                 connection.create_function(f"watch_{number}", -1, notice)
                 cursor.execute(statement)
 
@@ -76,6 +76,7 @@ def urls(path: Path) -> tuple[str, str]:
 
 
 def _connect_airflow(url: str, async_url: str) -> None:
+    asyncio.run(settings.async_engine.dispose())  # Airflow's own clean-up cannot close these.
     settings.SQL_ALCHEMY_CONN, settings.SQL_ALCHEMY_CONN_ASYNC = url, async_url
     settings.reconfigure_orm()
 

@@ -112,7 +112,10 @@ class Scheduler:
         """Asks Airflow when each retry is due, since no column of every version holds that."""
         if not self.agenda.retrying:
             return
-        waiting = TaskInstance.state == "up_for_retry", TaskInstance.dag_id.in_(self.agenda.retrying)
+        waiting = (
+            TaskInstance.state == "up_for_retry",
+            TaskInstance.dag_id.in_(self.agenda.retrying),
+        )
         with create_session(scoped=False) as session:
             for ti in session.scalars(select(TaskInstance).where(*waiting)):
                 dag = self._runner.scheduler_dag_bag.get_dag_for_run(ti.dag_run, session=session)

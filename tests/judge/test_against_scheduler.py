@@ -1,0 +1,146 @@
+"""Our model and simulator against Airflow's own scheduler, on drawn deployments.
+
+Each day's durations are lived twice: as written, and under random weights. The product models each
+night from Airflow's rows. That model must give the ends of its own night, and with the other
+night's weights the ends of that one, which is what a plan rests on.
+
+`pytest tests/judge/test_against_scheduler.py --scheduler-seeds 0:200` is the long run.
+"""
+
+from datetime import timedelta
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+
+from airflow_edgesched.scheduling.replay import replay, run_ranks, run_times
+from airflow_edgesched.scheduling.simulator import simulate
+from edgesched_experiments.virtual.virtual_airflow import A_MONDAY
+from tests.deployment import DAY
+from tests.judge.on_airflow import drawn, live_a_night
+
+LOOP = 1.0
+"""A task waits up to this many seconds for the scheduler's loop. The model has only the mean."""
+MORE_DAYS = 2
+"""Where a tie decides, this many more days are lived in both orders."""
+
+
+class Compared(NamedTuple):
+    dag_id: str
+    nights: tuple[int, int]
+    """The night that was modelled, and the one whose weights and ends were taken."""
+    real: float
+    ours: float
+    delays: float
+    """The seconds by which the scheduler's loops can have moved this run's end."""
+    with_ties: tuple[float, float]
+    """Our earliest and latest end, when ties and events within one loop fall at random."""
+
+    @property
+    def agrees(self):
+        return abs(self.real - self.ours) <= self.delays
+
+    @property
+    def a_tie_decides(self):
+        return self.with_ties[0] - self.delays <= self.real <= self.with_ties[1] + self.delays
+
+
+def pytest_generate_tests(metafunc):
+    if "seed" in metafunc.fixturenames:
+        first, end = map(int, metafunc.config.getoption("scheduler_seeds").split(":"))
+        metafunc.parametrize("seed", range(first, end))
+
+
+def lived(open_story, case, day):
+    """Lives that day in both orders, and returns the virtual Airflow."""
+    story = open_story(start=A_MONDAY - timedelta(hours=1), loop=LOOP, **case.options)
+    live_a_night(story, case, day)
+    live_a_night(story, case, day, case.other_order(day))
+    return story
+
+
+def real_nights(story, case):
+    """Gives each night's runs, by DAG and due time, with their task instances."""
+    nights = [{}, {}]
+    for flow in case.world.flows:
+        for run in story.runs(flow.id):
+            night, due = divmod(run.run_after - A_MONDAY.timestamp(), DAY)
+            nights[int(night)][flow.id, due] = story.instances(flow.id, run.run_id)
+    return nights
+
+
+def had_an_unknowable_wait(case, nights):
+    """A wait for outside data, or one that nothing declares, shows only on a night that has it."""
+    hidden = {
+        (flow.id, job.id): job.seconds
+        for flow in case.world.flows
+        for job in flow.jobs
+        if job.sensor != bool(job.awaits)
+    }
+    return any(
+        ti.end - ti.start > hidden.get((dag_id, ti.task_id), np.inf) + LOOP
+        for night in nights
+        for (dag_id, _), instances in night.items()
+        for ti in instances
+        if ti.start
+    )
+
+
+def compare(story, case, adjust=lambda day: day):
+    nights, days = real_nights(story, case), story.survey().modelled.past.days
+    pairs = [(0, 0), (1, 1)] if had_an_unknowable_wait(case, nights) else product((0, 1), (0, 1))
+    for modelled, night in pairs:
+        day, real = adjust(days[modelled]), nights[night]
+        stored = {f"{d}/{ti.task_id}": ti.weight for (d, _), tis in real.items() for ti in tis}
+        weights = np.array([stored.get(task.operator, 0) for task in day.tasks])
+        ours = run_times(day, replay(day, weights).finishes)
+        with_ties = ends_with_ties(day, weights)
+        ends = [ti.end % DAY for instances in real.values() for ti in instances]
+        order = sorted(range(len(day.runs)), key=lambda at: (day.runs[at].dag, day.runs[at].due))
+        for at, ((dag_id, due), instances) in zip(order, sorted(real.items()), strict=True):
+            end = max(ti.end for ti in instances) % DAY
+            delays = LOOP * (2 + sum(due <= other <= end for other in ends) / 2)
+            spread = with_ties[:, at].min(), with_ties[:, at].max()
+            yield Compared(dag_id, (modelled, night), end - due, ours[at], delays, spread)
+
+
+def ends_with_ties(day, weights):
+    random, found = np.random.default_rng(0), []
+    for _ in range(300):
+        jitter = random.uniform(-LOOP / 2, LOOP / 2, len(day)) * (day.durations > LOOP / 2)
+        order = np.lexsort((random.random(len(day)), run_ranks(day), -weights))
+        schedule = simulate(day.with_durations(day.durations + jitter), order)
+        found.append(run_times(day, schedule.finishes))
+    return np.array(found)
+
+
+def test_each_run_ends_when_our_simulator_says(open_story, seed, record_property):
+    case, day = drawn(seed), seed % 7
+    found = list(compare(lived(open_story, case, day), case))
+    # The other order's model cannot know how the ties as written fell.
+    tied = {run.dag_id for run in found if not run.agrees and run.nights != (1, 0)}
+    for later in range(day + 1, day + 1 + MORE_DAYS * bool(tied)):
+        found += compare(lived(open_story, case, later), case)
+    known = [run for run in found if run.nights != (1, 0)]
+    record_property("runs", (len(known), sum(run.agrees for run in known), bool(tied)))
+
+    assert [run for run in found if not (run.agrees or run.a_tie_decides)] == [], case.traits
+    for dag_id in tied:
+        agreeing = [run.agrees for run in known if run.dag_id == dag_id]
+        assert np.mean(agreeing) > 0.5, (dag_id, case.traits)
+
+
+@pytest.mark.parametrize("fault", ["a slot too many", "tasks 3% too long"])
+def test_the_comparison_notices_a_wrong_model(open_story, fault):
+    from airflow_edgesched.scheduling.replay import with_sizes
+
+    case = drawn(1)
+
+    def wrong(day):
+        if fault == "a slot too many":
+            return with_sizes(day, {"db": case.world.pools["db"] + 1})
+        return day.with_durations(1.03 * day.durations)
+
+    found = compare(lived(open_story, case, 0), case, wrong)
+    assert not all(run.agrees or run.a_tie_decides for run in found)
