@@ -7,8 +7,12 @@ place, the decorator asks whether a run is active, and keeps the old edges if on
 
 import sys
 from collections.abc import Callable
+from copy import copy
 from typing import Any
 
+from airflow_edgesched.parsing.channel import supervisor
+from airflow_edgesched.parsing.patience import TooSlowError
+from airflow_edgesched.parsing.read_plans import in_time
 from airflow_edgesched.store.dag_structure import DagStructure
 from airflow_edgesched.store.record import Edges, Handover
 
@@ -54,6 +58,8 @@ def edges_to_apply(wanted: Edges, handover: Handover | None, dag: DagStructure) 
             switched = _ask_supervisor(dag.dag_id, task_ids=wanted.gate_ids(dag)[:1]) > 0
         else:
             switched = runs_without(handover.edges, dag, _ask_supervisor) > handover.other_runs
+    except TooSlowError:
+        raise
     except Exception:
         # Outside the DAG processor there is nobody to ask, and older ones do not answer.
         switched = not handover.was_active
@@ -62,17 +68,18 @@ def edges_to_apply(wanted: Edges, handover: Handover | None, dag: DagStructure) 
 
 def _ask_supervisor(dag_id: str, **filters: Any) -> int:
     from airflow.sdk.execution_time.comms import GetTICount, TICount
-    from airflow.sdk.execution_time.task_runner import SUPERVISOR_COMMS
     from pydantic import TypeAdapter
 
     # Airflow 3.1's DAG processor never answers, and the parse would hang until it timed out.
-    if not hasattr(sys.modules.get("airflow.dag_processing.processor"), "GetTICount"):
+    processor = sys.modules.get("airflow.dag_processing.processor")
+    if supervisor() is None or not hasattr(processor, "GetTICount"):
         raise LookupError("this process has nobody to ask about runs")
+
     # The DAG processor answers this request, but its parser cannot decode the reply, and no public
     # call tells a DAG file about runs. A smoke test pins this on each Airflow version in CI.
-    comms: Any = SUPERVISOR_COMMS
-    usual, comms.body_decoder = comms.body_decoder, TypeAdapter(TICount)
-    try:
+    def ask() -> int:
+        comms = copy(supervisor())  # The parser may go on with its own while this one still waits.
+        comms.body_decoder = TypeAdapter(TICount)
         return comms.send(GetTICount(dag_id=dag_id, **filters)).count
-    finally:
-        comms.body_decoder = usual
+
+    return in_time(ask)

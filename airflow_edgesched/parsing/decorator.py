@@ -11,6 +11,7 @@ from airflow_edgesched.parsing.active_runs import edges_to_apply
 from airflow_edgesched.parsing.apply import apply_plan
 from airflow_edgesched.parsing.arguments import Arguments, DeadlineArgument, Estimates, mark
 from airflow_edgesched.parsing.edge_safety import safe_edges
+from airflow_edgesched.parsing.patience import TooSlowError
 from airflow_edgesched.parsing.read_plans import read_record
 from airflow_edgesched.store import tags
 from airflow_edgesched.store.dag_structure import DagStructure, sensor_arguments, structure_of
@@ -99,7 +100,8 @@ def opt_in(dag: Any, arguments: Arguments, in_policy: bool = False) -> None:
         if record and (record.plan or record.handover):
             _follow(dag, structure, _if_current(record, structure), arguments.mode)
     except Exception as error:
-        log.warning("edgesched left DAG %r as its author wrote it: %s", dag.dag_id, error)
+        if not isinstance(error, TooSlowError) or error.is_news:
+            log.warning("edgesched left DAG %r as its author wrote it: %s", dag.dag_id, error)
 
 
 def _if_current(record: Record, dag: DagStructure) -> Record:

@@ -2,15 +2,20 @@
 
 import logging
 import sys
+from collections.abc import Callable
 from functools import cached_property
 from types import FrameType
-from typing import Any
+from typing import Any, TypeVar
 
+from airflow_edgesched.parsing.channel import supervisor
+from airflow_edgesched.parsing.patience import Patience, TooSlowError
 from airflow_edgesched.store.index import Index
 from airflow_edgesched.store.packing import KEY_PREFIX
 from airflow_edgesched.store.record import Record, variable_key
 
 log = logging.getLogger(__name__)
+
+_Answer = TypeVar("_Answer")
 
 
 class _Parse:
@@ -19,6 +24,7 @@ class _Parse:
     def __init__(self, file: str | None, module: dict[str, Any] | None) -> None:
         self.file, self.module = file, module
         self.dag_ids: set[str] = set()
+        self.patience = Patience()
         self._values: dict[str, str | Exception | None] = {}
 
     def record(self, dag_id: str) -> Record | None:
@@ -34,7 +40,9 @@ class _Parse:
     def _read(self, key: str) -> str | None:
         if key not in self._values:
             try:
-                self._values[key] = _variable(key)
+                self._values[key] = self.patience.wait_for(lambda: _variable(key))
+            except TooSlowError:
+                raise
             except Exception as error:
                 self._values[key] = error
         if isinstance(value := self._values[key], Exception):
@@ -47,14 +55,7 @@ class _Parse:
 
     @cached_property
     def _keys(self) -> set[str] | None:
-        from airflow.sdk import Variable
-
-        try:
-            if _is_airflow_command():
-                return set(_from_database(None))
-            return set(Variable.keys(KEY_PREFIX))
-        except Exception:  # Airflow before 3.3 cannot list Variables.
-            return None
+        return self.patience.wait_for(_variable_keys)
 
 
 _parse = _Parse(None, None)
@@ -62,19 +63,45 @@ _parse = _Parse(None, None)
 
 def read_record(dag: Any, in_policy: bool = False) -> Record | None:
     global _parse
-    module = _dag_module()
+    module = _dag_module(dag.fileloc)
     same_file = dag.fileloc == _parse.file if in_policy else module and module is _parse.module
     if not same_file or dag.dag_id in _parse.dag_ids:
         _parse = _Parse(module.get("__file__") if module else dag.fileloc, module)
     return _parse.record(dag.dag_id)
 
 
-def _dag_module() -> dict[str, Any] | None:
-    """Airflow imports a DAG file anew for each parse, under a name with this prefix."""
+def in_time(question: Callable[[], _Answer]) -> _Answer:
+    """Asks within the time that is left to the file whose record was read last."""
+    return _parse.patience.wait_for(question)
+
+
+def _dag_module(fileloc: str) -> dict[str, Any] | None:
+    """Airflow imports a DAG file anew for each parse, under a name with this prefix.
+
+    A file in a zip archive keeps its own name, and is the outermost module that is being imported.
+    """
     frame: FrameType | None = sys._getframe()
-    while frame and not str(frame.f_globals.get("__name__")).startswith("unusual_prefix_"):
+    outermost = None
+    while frame:
+        name = str(frame.f_globals.get("__name__"))
+        if name.startswith("unusual_prefix_"):
+            return frame.f_globals
+        code = frame.f_code
+        if code.co_name == "<module>" and (name != "__main__" or code.co_filename == fileloc):
+            outermost = frame.f_globals
         frame = frame.f_back
-    return frame.f_globals if frame else None
+    return outermost
+
+
+def _variable_keys() -> set[str] | None:
+    from airflow.sdk import Variable
+
+    try:
+        if _is_airflow_command():
+            return set(_from_database(None))
+        return set(Variable.keys(KEY_PREFIX))
+    except Exception:  # Airflow before 3.3 cannot list Variables.
+        return None
 
 
 def _variable(key: str) -> str | None:
@@ -91,8 +118,7 @@ def _variable(key: str) -> str | None:
 
 def _from_supervisor(key: str) -> str | None:
     """The Task SDK gives None for a read that failed, as for a missing key. This tells which."""
-    runner = sys.modules.get("airflow.sdk.execution_time.task_runner")
-    if (comms := getattr(runner, "SUPERVISOR_COMMS", None)) is None:
+    if (comms := supervisor()) is None:
         return None
     from airflow.sdk.exceptions import AirflowRuntimeError, ErrorType
     from airflow.sdk.execution_time.comms import GetVariable
@@ -111,24 +137,30 @@ def _is_airflow_command() -> bool:
 
     Without the plan they would store a version of the DAG that the next parse replaces again.
     """
-    runner = sys.modules.get("airflow.sdk.execution_time.task_runner")
-    return getattr(runner, "SUPERVISOR_COMMS", None) is None and "airflow.models" in sys.modules
+    return supervisor() is None and "airflow.models" in sys.modules
 
 
 def _from_database(key: str | None) -> dict[str, str | None]:
     """One Variable, or with no key the keys alone of all ours."""
     try:
+        from airflow import settings
+        from airflow.models.crypto import get_fernet
         from airflow.models.variable import Variable
-        from airflow.utils.session import create_session
         from sqlalchemy import select
 
-        with create_session(scoped=False) as session:
-            if key is None:
-                query = select(Variable.key).where(Variable.key.startswith(KEY_PREFIX))
-                return dict.fromkeys(session.scalars(query))
-            return {
-                v.key: v.val for v in session.scalars(select(Variable).where(Variable.key == key))
-            }
+        table: Any = Variable.__table__
+        wanted = table.c.key.startswith(KEY_PREFIX) if key is None else table.c.key == key
+        columns = [table.c.key] if key is None else [table.c.val, table.c.is_encrypted]
+        # Not a session: Airflow closes them all at its exit, and would wait for one that hangs.
+        engine: Any = settings.engine
+        with engine.connect() as connection:
+            rows = connection.execute(select(*columns).where(wanted)).all()
+        if key is None:
+            return dict.fromkeys(name for (name,) in rows)
+        return {
+            key: get_fernet().decrypt(text.encode()).decode() if encrypted else text
+            for text, encrypted in rows
+        }
     except Exception as error:  # An import test in someone's CI has no database, and needs none.
         log.debug("No plan read from the database: %s", error)
         return {}
