@@ -129,9 +129,25 @@ def _tell(notifiers: Sequence[Notifier], event: str, message: str, dag_ids: list
             log.exception("edgesched could not send this message: %s", message)
 
 
-def _schedule(text: str | None) -> Any:
+def _schedule(setting: str, text: str | None, max_active_runs: int = 1) -> Any:
+    """To raise for a bad setting would break the user's file, with any other DAG in it."""
+    try:
+        if text == "@continuous" and max_active_runs > 1:
+            raise ValueError("it does not go with approve=True")
+        return _timetable(text)
+    except Exception as error:
+        log.warning(
+            "edgesched's DAG runs only when triggered, because [%s] %s = %r is not valid (%s). "
+            "Write a cron such as '0 3 * * *' or a preset such as '@daily', or leave it empty",
+            settings.SECTION, setting, text, str(error).rstrip("."),
+        )  # fmt: skip
+        return None
+
+
+def _timetable(text: str | None) -> Any:
     """A cron that has fired before the DAG is unpaused starts a run at once."""
     from airflow.configuration import conf
+    from croniter import croniter
 
     try:
         from airflow.sdk import CronTriggerTimetable
@@ -141,9 +157,13 @@ def _schedule(text: str | None) -> Any:
     if text in (None, "@once", "@continuous"):
         return text
     zone = conf.get("core", "default_timezone")
-    return CronTriggerTimetable(
+    timetable = CronTriggerTimetable(
         str(text), timezone="UTC" if zone in ("utc", "system") else zone, run_immediately=True
     )
+    timetable.validate()
+    if croniter.is_valid(str(text)):  # Airflow has presets that croniter lacks.
+        croniter(str(text)).get_next()  # Airflow accepts a cron that never fires.
+    return timetable
 
 
 def maintenance_dag(notify: Notifier | Sequence[Notifier] = (), approve: bool = False) -> DAG:
@@ -166,12 +186,13 @@ def maintenance_dag(notify: Notifier | Sequence[Notifier] = (), approve: bool = 
     def report_failure(task_ids: Texts) -> None:
         _report_failure(notifiers, task_ids)
 
+    most_runs = _RUNS_AWAITING_APPROVAL if approve else 1
     with DAG(
         "edgesched_refresh",
         description="Replans the DAGs that use @edgesched, from their recent runs.",
-        schedule=_schedule(settings.refresh_schedule()),
+        schedule=_schedule("refresh_schedule", settings.refresh_schedule(), most_runs),
         catchup=False,
-        max_active_runs=_RUNS_AWAITING_APPROVAL if approve else 1,
+        max_active_runs=most_runs,
         default_args={"retries": 1, "execution_timeout": timedelta(hours=1)},
     ) as dag:
         histories: Any = read_history.expand(share=find_dags())
@@ -253,7 +274,7 @@ def forecast_dag(notify: Notifier | Sequence[Notifier] = (), **task_arguments: A
     with DAG(
         "edgesched_forecast",
         description="Says when the runs under way will end, and warns before a deadline is missed.",
-        schedule=_schedule(settings.forecast_schedule()),
+        schedule=_schedule("forecast_schedule", settings.forecast_schedule()),
         catchup=False,
         max_active_runs=1,
         tags=[tags.UNCOUNTED],

@@ -7,7 +7,7 @@ from pkgutil import resolve_name
 from typing import Any, Literal, NamedTuple
 
 from airflow_edgesched.errors import InputError
-from airflow_edgesched.store.preferences import allowance_in, importance_in
+from airflow_edgesched.store.preferences import AmbiguousError, allowance_in, importance_in
 
 SECTION = "edgesched"
 
@@ -92,11 +92,16 @@ def _patterns(name: str) -> list[str]:
     return _text(name).replace(",", " ").split()
 
 
-def by_pattern(name: Literal["importance", "allowed_delay"]) -> dict[str, str]:
+def by_pattern(
+    name: Literal["importance", "allowed_delay"], warn: Callable[[str], None] = lambda text: None
+) -> dict[str, str]:
     found = _pairs(name, "PATTERN=VALUE")
-    for text in found.values():
+    for pattern, text in found.items():
         try:
             (importance_in if name == "importance" else allowance_in)(text)
+        except AmbiguousError as error:
+            warn(f"[{SECTION}] {error}. Until then, {pattern} is allowed no delay.")
+            found[pattern] = "0"
         except InputError as error:
             raise InputError(f"[{SECTION}] {error}") from None
     return found

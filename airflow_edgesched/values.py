@@ -35,7 +35,7 @@ def shown(value: Any) -> str:
 
 def seconds(value: Any, what: str = "duration") -> float:
     """`90`, `"90"`, `90s`, `1h30m` or `1:30:00`."""
-    amount = _number(value)
+    amount = bare_number(value)
     if amount is None and isinstance(value, str) and len(value) < 100:
         amount = _with_units(value.strip().lower())
     if amount is None or math.isnan(amount):
@@ -50,7 +50,7 @@ def seconds(value: Any, what: str = "duration") -> float:
 
 
 def whole(value: Any, what: str, signed: bool = False) -> int:
-    amount = _number(value)
+    amount = bare_number(value)
     if amount is None or not amount.is_integer():
         raise InputError(f"{what} must be a whole number, not {shown(value)}")
     if amount < 0 and not signed:
@@ -87,7 +87,8 @@ def nearest(name: str, known: Collection[str]) -> str:
     return f"; it has {', '.join(map(repr, sorted(known)))}" if 0 < len(known) <= 8 else ""
 
 
-def _number(value: Any) -> float | None:
+def bare_number(value: Any) -> float | None:
+    """Returns the number in `90` or `"90"`, and None for a value that is more than a number."""
     try:
         return None if isinstance(value, bool) else float(value)
     except (TypeError, ValueError):

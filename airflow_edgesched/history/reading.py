@@ -93,7 +93,7 @@ def read_history(
         DispatchSettings.read(source.version(), source.option),
         settings.workers(),
         settings.by_pattern("importance"),
-        settings.by_pattern("allowed_delay"),
+        settings.by_pattern("allowed_delay", say),
     )
     looks_back = set(planned)
     said = time.monotonic()

@@ -14,6 +14,10 @@ Estimates = Mapping[str, float | str | timedelta]
 DeadlineArgument = timedelta | time | str | float
 
 _TIME_OF_DAY = re.compile(r"(\d{1,2}):(\d\d)(?::(\d\d))?")
+_MEANT_AS_CLOCK = re.compile(r"(\d{1,2})[.,h ](\d\d)|(0\d)(\d\d)")
+"""People also write a time of day as `7.30`, `7h30` or `0730`."""
+_FEWEST_BARE_SECONDS = 25
+"""A smaller number with no unit is far more likely an hour of the day than so few seconds."""
 
 
 class Arguments(NamedTuple):
@@ -72,9 +76,25 @@ def _deadline_tag(dag: Any, deadline: DeadlineArgument) -> str:
         except (KeyError, ValueError):
             raise ValueError(f"the deadline's time zone {name!r} is not known") from None
         return deadlines.tag_for_time(deadline, name)
+    _refuse_if_ambiguous(deadline)
     if (seconds := _seconds(deadline, "the deadline")) < 1:
         raise ValueError("the deadline must be at least a second after the run is due")
     return deadlines.tag_for_interval(seconds)
+
+
+def _refuse_if_ambiguous(deadline: DeadlineArgument) -> None:
+    number = values.bare_number(deadline)
+    is_small = number is not None and 0 < number < _FEWEST_BARE_SECONDS
+    clock = _MEANT_AS_CLOCK.fullmatch(f"{number:.2f}" if is_small else str(deadline).strip())
+    hours, minutes = map(int, filter(None, clock.groups())) if clock else (0, 0)
+    if not (is_small or (clock and hours < _FEWEST_BARE_SECONDS and minutes < 60)):
+        return
+    if minutes >= 60:  # Only a fraction of an hour can be meant, as in 1.75.
+        minutes = round(minutes * 0.6)
+    raise ValueError(
+        f'the deadline {deadline!r} is ambiguous. Write "{hours % 24:02}:{minutes:02}" for a time of '
+        f'day, or give a unit, as in "{hours}h{minutes}m" or "90s", for a time after the run is due'
+    )
 
 
 def _alert_tags(dag: Any) -> Iterator[str]:

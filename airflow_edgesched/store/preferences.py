@@ -12,6 +12,12 @@ from airflow_edgesched.store import tags
 
 _IMPORTANCE = 0.001, 1000.0
 """Beyond these, the other DAGs would be lost in the noise of sampling."""
+_FEWEST_BARE_SECONDS = 60
+"""Below this, a fraction with no unit is a share or a number of hours: nobody splits a second."""
+
+
+class AmbiguousError(InputError):
+    """A number has no unit, and is unlikely to be meant as seconds."""
 
 
 class Allowance(NamedTuple):
@@ -36,6 +42,11 @@ def importance_in(value: Any) -> float:
 
 
 def allowance_in(value: Any) -> Allowance:
+    if (number := values.bare_number(value)) and 0 < number < _FEWEST_BARE_SECONDS and number % 1:
+        raise AmbiguousError(
+            f'allowed_delay {value!r} is ambiguous. Write "{100 * number:g}%" for a share of the '
+            f'run time, or give a unit, as in "{number:g}h" or "20m"'
+        )
     if not (isinstance(value, str) and value.strip().endswith("%")):
         seconds = value.total_seconds() if isinstance(value, timedelta) else value
         return Allowance(seconds=values.seconds(seconds, "allowed_delay"))
