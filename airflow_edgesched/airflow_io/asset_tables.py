@@ -1,10 +1,23 @@
 """Who updates the Assets that a DAG is scheduled on. Airflow has a table for each way to say it."""
 
+from datetime import datetime
 from typing import Any
 
 from airflow.models import asset
 from airflow.models.dagrun import DagRun
 from sqlalchemy import select
+
+
+def event_query(since: datetime) -> Any:
+    """Gives a DAG and the fields of an `AssetEvent`, for the runs that were due since then."""
+    event, consumed = asset.AssetEvent, asset.association_table.c
+    source = event.source_dag_id, event.source_run_id, event.source_task_id, event.source_map_index
+    return (
+        select(DagRun.dag_id, DagRun.run_id, *source)
+        .where(consumed.dag_run_id == DagRun.id, consumed.event_id == event.id)
+        .where(DagRun.run_after >= since)
+        .order_by(event.timestamp, event.id)
+    )
 
 
 def producer_queries() -> list[Any]:

@@ -13,22 +13,25 @@ import tenacity
 from airflow.jobs.job import Job
 from airflow.models.dag import DagModel, DagTag
 from airflow.models.dag_version import DagVersion
+from airflow.models.dagbundle import DagBundleModel
 from airflow.models.dagrun import DagRun
 from airflow.models.log import Log
 from airflow.models.pool import Pool as PoolModel
 from airflow.models.serialized_dag import SerializedDagModel
+from airflow.models.team import Team
 from airflow.models.variable import Variable
 from airflow.utils.platform import getuser
 from airflow.utils.session import create_session
-from sqlalchemy import delete, func, or_, select, update
+from sqlalchemy import delete, false, func, or_, select, update
 from sqlalchemy.exc import DBAPIError
 
 from airflow_edgesched.airflow_io import schema
-from airflow_edgesched.airflow_io.asset_tables import producer_queries
+from airflow_edgesched.airflow_io.asset_tables import event_query, producer_queries
 from airflow_edgesched.airflow_io.source import (
     ACTIVE,
     GONE_AFTER,
     PAUSING_EVENTS,
+    AssetEvent,
     Guard,
     Instance,
     Listing,
@@ -45,6 +48,7 @@ from airflow_edgesched.airflow_io.source import (
 from airflow_edgesched.errors import EdgeschedError
 from airflow_edgesched.store.dag_structure import DagStructure, structure_of
 from airflow_edgesched.store.deadlines import tag_for_alert
+from airflow_edgesched.store.time_zones import timetable_zone
 
 _RUNS = DagRun.__table__.c
 _RUN_COLUMNS = (
@@ -53,7 +57,7 @@ _RUN_COLUMNS = (
 )  # fmt: skip
 _DAG_STATE = (
     DagModel.bundle_version, DagModel.is_paused, DagModel.timetable_summary,
-    DagModel.next_dagrun_create_after,
+    DagModel.next_dagrun_create_after, getattr(DagModel, "is_draining", false()),
 )  # fmt: skip
 _RUNS_A_QUERY = 500
 _ALIVE_SECONDS = 120
@@ -117,9 +121,9 @@ class DatabaseSource(Source):
             row.load_op_links = False
             parsed = row.dag
             state = session.execute(select(*_DAG_STATE).where(DagModel.dag_id == dag_id)).one()
-            zone = _zone_in((row.data or {})["dag"].get("timetable"))
+            team = session.scalar(_team_query(dag_id))
             alerts = frozenset(filter(None, map(_alert_tag, _alerts(row))))
-        dag, (version, paused, summary, next_run) = structure_of(parsed), state
+        dag, (version, paused, summary, next_run, draining) = structure_of(parsed), state
         tasks = dict(dag.tasks) | {name: dag.tasks[name]._replace(sensor=True) for name in sensors}
         return replace(
             dag,
@@ -128,8 +132,10 @@ class DatabaseSource(Source):
             alerts=alerts,
             paused=bool(paused),
             schedule=schedule_in(summary, next_run is not None, _epoch(parsed.end_date)),
-            timezone=zone or parsed.timezone.name,
+            timezone=timetable_zone(parsed),
             next_run=_epoch(next_run),
+            draining=bool(draining),
+            team=team,
         )
 
     def latest_start(self) -> float | None:
@@ -208,6 +214,13 @@ class DatabaseSource(Source):
         found: dict[str, list[tuple[str, str]]] = {}
         for consumer, *task in sorted({tuple(r) for q in producer_queries() for r in _rows(q)}):
             found.setdefault(consumer, []).append((task[0], task[1]))
+        return found
+
+    def asset_events(self, since: float) -> dict[str, list[AssetEvent]]:
+        found: dict[str, list[AssetEvent]] = {}
+        for dag_id, *fields, map_index in _rows(event_query(_moment(since))):
+            index = -1 if map_index is None else map_index
+            found.setdefault(dag_id, []).append(AssetEvent._make((*fields, index)))
         return found
 
     def pools(self) -> dict[str, Pool]:
@@ -307,15 +320,6 @@ def _session() -> Iterator[Any]:
         ) from None
 
 
-def _zone_in(timetable: Any) -> str | None:
-    """A cron timetable has a zone of its own, and one that also follows Assets wraps such a one."""
-    fields = timetable.get("__var") if isinstance(timetable, dict) else None
-    if not isinstance(fields, dict):
-        return None
-    zone = fields.get("timezone")
-    return zone if isinstance(zone, str) else _zone_in(fields.get("timetable"))
-
-
 def _alerts(row: Any) -> list[dict[str, Any]]:
     """From Airflow 3.2 they are rows of their own, and before that they are in the DAG's JSON."""
     if not (stated := row.data["dag"].get("deadline")):
@@ -338,6 +342,13 @@ def _alert_tag(alert: Mapping[str, Any]) -> str | None:
 def _rows(query: Any) -> list[Any]:
     with _session() as session:
         return session.execute(query).all()
+
+
+def _team_query(dag_id: str) -> Any:
+    """`DagModel.get_team_name` would answer from a cache."""
+    teams = select(Team.name).join(DagBundleModel.teams)
+    of_dags = teams.join(DagModel, DagModel.bundle_name == DagBundleModel.name)
+    return of_dags.where(DagModel.dag_id == dag_id)
 
 
 def _run_query(dag_id: str) -> Any:

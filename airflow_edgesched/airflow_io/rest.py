@@ -12,16 +12,19 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from datetime import datetime
+from functools import cached_property
 from typing import Any
 from urllib.parse import quote
 
 from airflow_edgesched import settings
 from airflow_edgesched.airflow_io import rest_rows
+from airflow_edgesched.airflow_io.dispatch_settings import is_true
 from airflow_edgesched.airflow_io.rest_client import RestClient, RestError
 from airflow_edgesched.airflow_io.source import (
     ACTIVE,
     GONE_AFTER,
     PAUSING_EVENTS,
+    AssetEvent,
     Guard,
     Instance,
     Listing,
@@ -35,9 +38,9 @@ from airflow_edgesched.airflow_io.source import (
     with_deferrals,
 )
 from airflow_edgesched.errors import EdgeschedError
-from airflow_edgesched.store.dag_structure import DagStructure, estimates_in, with_sensor_arguments
+from airflow_edgesched.store.dag_structure import DagStructure, fields_in, with_sensor_arguments
 from airflow_edgesched.store.packing import MOST_CHARACTERS
-from airflow_edgesched.store.tags import PRIORITIES, UNKNOWN
+from airflow_edgesched.store.tags import TIME_ZONE, UNKNOWN, value_of
 from airflow_edgesched.store.task_structure import (
     AWAITED_DAG_ARGUMENTS,
     UNKNOWN_DAG,
@@ -45,6 +48,7 @@ from airflow_edgesched.store.task_structure import (
     links_in,
     links_of_instances,
 )
+from airflow_edgesched.store.time_zones import name_of
 
 _MOST_RETRIED, _MOST_EVENTS = 200, 2000
 """For one DAG. Each retried task instance costs a request."""
@@ -111,11 +115,11 @@ class RestSource(Source):
             dag_id=dag_id,
             tasks=with_sensor_arguments(dict(sorted(found.items())), dag.get("default_args")),
             tags=_tags(dag),
-            max_active_tasks=dag["max_active_tasks"],
+            max_active_tasks=max(dag["max_active_tasks"], 0),
             stops_early=bool(dag.get("dag_run_timeout")),
-            estimates=estimates_in(dag.get("default_args")),
-            priorities=(dag.get("default_args") or {}).get(PRIORITIES, ""),
-            max_active_runs=dag["max_active_runs"] or 16,
+            max_active_runs=16
+            if dag["max_active_runs"] is None
+            else max(dag["max_active_runs"], 0),
             versioned=dag.get("bundle_version") is not None and self._keeps_version(dag_id),
             timeout=rest_rows.seconds(dag.get("dag_run_timeout")),
             paused=dag["is_paused"],
@@ -124,14 +128,33 @@ class RestSource(Source):
                 dag["next_dagrun_run_after"] is not None,
                 rest_rows.epoch(dag.get("end_date")),
             ),
-            timezone=dag.get("timezone") or "UTC",
+            timezone=value_of(TIME_ZONE, _tags(dag)) or dag.get("timezone") or self._default_zone,
             next_run=rest_rows.epoch(dag["next_dagrun_run_after"]),
+            draining=dag.get("scheduling_state") == "draining",
+            team=dag.get("team_name") or self._teams.get(dag.get("bundle_name")),
+            **fields_in(dag.get("default_args")),
         )
         return (
             structure
             if "default_args" in dag
             else replace(structure, priorities=UNKNOWN, shows_default_args=False)
         )
+
+    @cached_property
+    def _default_zone(self) -> str:
+        zone = self.option("core", "default_timezone")
+        return "UTC" if zone in (None, "system") else name_of(zone)
+
+    @cached_property
+    def _teams(self) -> dict[str | None, str | None]:
+        """By bundle. Before Airflow 3.4, only the settings say which team a DAG belongs to."""
+        if not is_true(self.option("core", "multi_team")):
+            return {}
+        try:
+            bundles = json.loads(self.option("dag_processor", "dag_bundle_config_list") or "[]")
+            return {bundle["name"]: bundle.get("team_name") for bundle in bundles}
+        except (ValueError, TypeError, KeyError):
+            return {}
 
     def _keeps_version(self, dag_id: str) -> bool:
         """REST does not show `disable_bundle_versioning`, but with it a run has no version."""
@@ -275,6 +298,20 @@ class RestSource(Source):
                     found.setdefault(run["dag_id"], []).append(writer)
         return {dag_id: sorted(set(writers)) for dag_id, writers in found.items()}
 
+    def asset_events(self, since: float) -> dict[str, list[AssetEvent]]:
+        found: dict[str, list[AssetEvent]] = {}
+        params = {"order_by": "-timestamp", "timestamp_gte": rest_rows.text(since)}
+        with _unless_refused():
+            events = self._client.pages("/assets/events", "asset_events", params, _MOST_EVENTS)
+            for event in reversed(list(events)):
+                source = [
+                    event[f"source_{f}"] for f in ("dag_id", "run_id", "task_id", "map_index")
+                ]
+                for run in event["created_dagruns"]:
+                    consumed = AssetEvent(run["run_id"], *source)
+                    found.setdefault(run["dag_id"], []).append(consumed)
+        return found
+
     def count_instances(
         self, dag_id: str, task_ids: Sequence[str] = (), states: Sequence[str] = ()
     ) -> int:
@@ -293,13 +330,20 @@ class RestSource(Source):
         """Most deployments hide their config. In the maintenance DAG, the local one is theirs."""
         with _unless_refused():
             answer = self._client.request("GET", f"/config/section/{section}/option/{name}")
-            return answer["sections"][0]["options"][0]["value"]
+            if (value := answer["sections"][0]["options"][0]["value"]) != "< hidden >":
+                return value
         return super().option(section, name)
 
     def version(self) -> str:
         with _unless_refused():
             return self._client.request("GET", "/version")["version"]
         return super().version()
+
+    def provider_version(self, package: str) -> str | None:
+        with _unless_refused():
+            providers = self._client.pages("/providers", "providers", {})
+            return next((p["version"] for p in providers if p["package_name"] == package), None)
+        return super().provider_version(package)
 
     def scheduler_starts(self) -> list[float]:
         params = {"job_type": "SchedulerJob", "job_state": "running", "is_alive": True}

@@ -4,7 +4,7 @@ import re
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from importlib.metadata import version
+from importlib.metadata import PackageNotFoundError, version
 from typing import NamedTuple, Self
 
 from croniter import croniter
@@ -70,6 +70,16 @@ class Instance(NamedTuple):
     host: str | None = None
     executor: str | None = None
     """It is None for the default executor."""
+
+
+class AssetEvent(NamedTuple):
+    """An update of an Asset that a run has consumed. One from outside Airflow has no source."""
+
+    run_id: str
+    source_dag_id: str | None
+    source_run_id: str | None
+    source_task_id: str | None
+    source_map_index: int
 
 
 class Guard(NamedTuple):
@@ -139,6 +149,10 @@ class Source(ABC):
     def asset_producers(self) -> dict[str, list[tuple[str, str]]]:
         """For each DAG that is scheduled on Assets, the DAGs and tasks that update them."""
 
+    def asset_events(self, since: float) -> dict[str, list[AssetEvent]]:
+        """By the DAG whose runs consumed them, oldest first. Some or all may be unknown."""
+        return {}
+
     @abstractmethod
     def pools(self) -> dict[str, Pool]: ...
 
@@ -150,6 +164,12 @@ class Source(ABC):
 
     def version(self) -> str:
         return version("apache-airflow-core")
+
+    def provider_version(self, package: str) -> str | None:
+        try:
+            return version(package)
+        except PackageNotFoundError:
+            return None
 
     def parallelism(self) -> int:
         return int(self.option("core", "parallelism") or 0)
@@ -237,4 +257,12 @@ def schedule_in(summary: str | None, has_next_run: bool, ends: float | None) -> 
     if not summary or summary in ("@once", "@continuous") or (ends and ends < time.time()):
         return None
     crons = re.sub("^Asset (or|and) ", "", summary)
-    return crons if all(map(croniter.is_valid, crons.split(", "))) else "" if has_next_run else None
+    if all(map(_fires_by_the_minute, crons.split(", "))):
+        return crons
+    return "" if has_next_run else None
+
+
+def _fires_by_the_minute(cron: str) -> bool:
+    """No scheduler keeps up with a cron for every second, so only its runs tell when it fires."""
+    seconds = cron.split()[5:6]
+    return croniter.is_valid(cron) and all(map(str.isdigit, seconds))

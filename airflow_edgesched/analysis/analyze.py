@@ -95,7 +95,7 @@ def completed(report: Report, survey: Survey, dag_ids: Sequence[str]) -> Report:
     """It adds the DAGs that have no forecast, with the reason, and the notes of all."""
     dags = dict(report.dags)
     for dag_id in dag_ids:
-        obstacle = survey.history.problems.get(dag_id) or survey.modelled.cannot_plan.get(dag_id)
+        obstacle = survey.modelled.cannot_plan.get(dag_id)
         if obstacle or dag_id not in dags:
             dags[dag_id] = DagReport(
                 dag_id=dag_id, state="none", reason=str(obstacle or "no history")

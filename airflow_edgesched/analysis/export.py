@@ -1,5 +1,6 @@
 """The model as a workload file: the whole deployment, or one run of one DAG among the others."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -18,17 +19,19 @@ from airflow_edgesched.scheduling.task import Task
 from airflow_edgesched.scheduling.workload import Workload
 
 
-def export(source: Source, dag_id: str | None) -> dict[str, Any]:
+def export(
+    source: Source, dag_id: str | None, say: Callable[[str], None] = lambda text: None
+) -> dict[str, Any]:
     """In a deployment's file, the opted-in DAGs may be changed, or all if there are none."""
     listings = source.dags()
     chosen = require_dags(listings, [dag_id] if dag_id else opted_in(listings))
-    survey = Survey.read(source, listings, chosen)
+    survey = Survey.read(source, listings, chosen, say)
     deployment = as_if_opted_in(survey, chosen)
     if dag_id is None:
         if not deployment.days:
             raise EdgeschedError("no history: no DAG has a finished run yet")
         return deployment_document(deployment)
-    if reason := survey.history.problems.get(dag_id) or survey.modelled.cannot_plan.get(dag_id):
+    if reason := survey.modelled.cannot_plan.get(dag_id):
         raise EdgeschedError(f"{dag_id}: {reason}")
     return workload_document(one_run(deployment, dag_id))
 

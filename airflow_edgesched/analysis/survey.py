@@ -15,6 +15,7 @@ from airflow_edgesched.airflow_io.state import DeploymentState
 from airflow_edgesched.analysis.backtest import Backtest
 from airflow_edgesched.analysis.comparison import Compared, compare
 from airflow_edgesched.history.model import Modelled, build_model
+from airflow_edgesched.history.odd_dags import despite_odd_dags
 from airflow_edgesched.history.reading import History, read_history, window_start
 from airflow_edgesched.history.runs.recorded import RecordedRun
 from airflow_edgesched.history.runs.run_kinds import RunKind, classify
@@ -23,6 +24,7 @@ from airflow_edgesched.planning.budget import Budget, seconds_for
 from airflow_edgesched.planning.later import Tolerance
 from airflow_edgesched.planning.options import Method, PlanOptions
 from airflow_edgesched.planning.order import Order
+from airflow_edgesched.scheduling.compiled import announcing_compilation
 from airflow_edgesched.scheduling.deployment import Deployment
 from airflow_edgesched.scheduling.queues import UNLIMITED
 from airflow_edgesched.scheduling.workload import Workload, as_edges
@@ -51,7 +53,32 @@ class Survey:
         """It reads every DAG. Those in `planned` get older runs too, if they did no work lately."""
         variables = source.read_variables(KEY_PREFIX)
         since = window_start(source, len(listings))
-        return cls(read_history(source, list(listings), since, planned, say), variables)
+        return cls.of(read_history(source, list(listings), since, planned, say), variables, say)
+
+    @classmethod
+    def of(
+        cls,
+        history: History,
+        variables: Mapping[str, str],
+        say: Callable[[str], None] = lambda text: None,
+    ) -> Survey:
+        """Builds the model at once, so that no command meets a DAG that cannot be modelled."""
+
+        def built(history: History) -> Survey:
+            survey = cls(history, variables)
+            _ = survey.orders, survey.backtest, survey.modelled.deployment.operator_of
+            return survey
+
+        with announcing_compilation(say):
+            survey = despite_odd_dags(history, built)
+        for dag_id, cause in sorted(survey.history.problems.items()):
+            if dag_id in survey.history.dags:
+                say(f"{dag_id} is left as written: {cause}")
+            else:
+                say(f"{dag_id} could not be read, so the model lacks its load: {cause}")
+        for warning in survey.modelled.warnings:
+            say(warning)
+        return survey
 
     @cached_property
     def stored(self) -> dict[str, StoredDag]:

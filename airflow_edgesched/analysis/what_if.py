@@ -18,7 +18,7 @@ from airflow_edgesched.scheduling.deployment import PARALLELISM, Deployment
 from airflow_edgesched.scheduling.queues import Queue
 from airflow_edgesched.scheduling.rearrange import Placement, SourceDay, rearranged
 from airflow_edgesched.scheduling.workload import Workload
-from airflow_edgesched.store.deadlines import zone_of
+from airflow_edgesched.store.time_zones import zone_or_utc
 from airflow_edgesched.values import nearest
 
 
@@ -97,7 +97,7 @@ def _with_starts(survey: Survey, day: Workload, starts: Mapping[str, time]) -> W
     for dag_id, start in starts.items():
         movable = [run for run in by_clock if run.dag == dag_id and not run.span]
         if movable := [run for run in movable if "@scheduled" in run.id] or movable:
-            zone = zone_of(survey.stored[dag_id].parsed.timezone)
+            zone = zone_or_utc(survey.stored[dag_id].parsed.timezone)
             due = datetime.fromtimestamp(begins + min(run.due for run in movable), zone)
             shift = datetime.combine(due.date(), start, zone).timestamp() - due.timestamp()
             shifts |= {run.id: shift for run in movable}

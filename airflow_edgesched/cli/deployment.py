@@ -63,7 +63,7 @@ def run_export(arguments: Namespace, terminal: Terminal) -> None:
     from airflow_edgesched.analysis.export import export
 
     with open_source(arguments.url) as source:
-        document = export(source, arguments.dag_id)
+        document = export(source, arguments.dag_id, terminal.note)
     indent = 1 if arguments.dag_id else None
     if arguments.output is None:
         terminal.write(json.dumps(document, indent=indent))

@@ -59,7 +59,7 @@ def _of_all(source: Source, terminal: Terminal) -> str:
     """What refresh stored; or, if it has not run, what it would gain."""
     variables = source.read_variables(KEY_PREFIX)
     if stored_report(variables).forecasts:
-        report = _health(source).summary.report
+        report = _health(source, terminal).summary.report
     else:
         report = analyze(source, (), terminal.note, with_advice=False).report
     return deployment_page(report, expected=stored_forecast(variables))
@@ -72,13 +72,14 @@ def _of_dag(source: Source, dag_id: str, terminal: Terminal) -> str:
     if unplanned or view.status.state is DagState.NOT_OPTED_IN:
         report = analyze(source, [dag_id], terminal.note, with_advice=False).report
     else:
-        report = _health(source).summary.report
+        report = _health(source, terminal).summary.report
     dag = report.dags[dag_id].model_copy(update={"explained": view.status.report.explained})
     expected = stored_forecast(source.read_variables(FORECAST_KEY))
     return dag_page(dag, report, view.latest, view.sensors, expected=expected)
 
 
-def _health(source: Source) -> Health:
+def _health(source: Source, terminal: Terminal) -> Health:
     """Unlike a page in Airflow, a command has time to replay the runs since the last refresh."""
     listings = source.dags()
-    return health_of(Survey.read(source, listings, opted_in(listings)), listings, time.time())
+    survey = Survey.read(source, listings, opted_in(listings), terminal.note)
+    return health_of(survey, listings, time.time())

@@ -9,6 +9,7 @@ from airflow_edgesched.history.capacity.limits import Capacity, Unexplained, inf
 from airflow_edgesched.history.days.day_model import Knowledge, day_model
 from airflow_edgesched.history.days.new_dags import declared_waits, estimated_runs, first_runs
 from airflow_edgesched.history.days.phases import NOTHING, Needs
+from airflow_edgesched.history.days.timetable import dead_cron
 from airflow_edgesched.history.days.tomorrow import days_to_come
 from airflow_edgesched.history.reading import History
 from airflow_edgesched.history.runs.days import Day, cut_short, into_days
@@ -35,6 +36,7 @@ from airflow_edgesched.scheduling.workload import Workload
 from airflow_edgesched.store import tags
 from airflow_edgesched.store.dag_structure import MAX_WEIGHT, DagStructure
 from airflow_edgesched.store.preferences import allowance_of, importance_of
+from airflow_edgesched.values import nearest
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,8 @@ class Modelled:
     """It gives, for each queue, the name that the model has for its workers."""
     unexplained: dict[str, Unexplained]
     """It tells where each DAG's latest run waited."""
+    warnings: list[str]
+    """These name what looks like a mistake, and stops no plan."""
 
 
 def build_model(
@@ -64,7 +68,7 @@ def build_model(
     active = [run for dag_id in authors for run in history.dags[dag_id].recorded if run.active]
     lasting = lasting_tries(days, [*everything, *(r for r in active if runs[r.dag_id])])
     capacity = infer_capacity([day.runs for day in days], lasting, authors, history)
-    links = find_links(authors, runs, history.asset_producers)
+    links = find_links(authors, runs, history.asset_producers, history.asset_events)
     outside = declared_outside(authors, history.waits_outside)
     hidden = find_followers(links, runs, outside)
     short = cut_short(days)
@@ -85,7 +89,7 @@ def build_model(
     known = Knowledge(authors, links, habits, needs, limits, capacity, guesses, usual, kinds)
 
     recorded = [day_model(day, known, tries) for day, tries in zip(days, lasting)]
-    paused = {dag_id for dag_id, dag in authors.items() if dag.paused}
+    paused = {dag_id for dag_id, dag in authors.items() if not dag.gets_new_runs}
     if all(dag_id in paused for dag_id in usual):  # Then the question is what they did unpaused.
         paused = set()
     guessed = (
@@ -95,7 +99,7 @@ def build_model(
     )
     to_come = days_to_come(days, recorded, authors, kinds, paused, history.read_at, guessed)
     new_ids = {run.dag_id for run in new}
-    estimated = [dag for dag in authors.values() if dag.estimates and not runs[dag.dag_id]]
+    estimated = [d for d in authors.values() if d.estimates and d.tasks and not runs[d.dag_id]]
     if alone := estimated_runs(dag for dag in estimated if dag.dag_id not in new_ids):
         to_come.insert(0, day_model(Day(0.0, alone, 0.0, 0.0), known))
     for dag in estimated:
@@ -117,11 +121,33 @@ def build_model(
     for dag_id, dag in authors.items():
         if reason := _obstacle(dag, bool(runs[dag_id]), dag_id in coming, dag_id in paused):
             cannot_plan.setdefault(dag_id, reason)
+    cannot_plan |= {d: Reason(Cause.ODD, problem=cause) for d, cause in history.problems.items()}
     unexplained = {
         dag_id: capacity.unexplained(dag_runs[-1]) for dag_id, dag_runs in runs.items() if dag_runs
     }
     as_recorded = replace(deployment, days=tuple(past))
-    return Modelled(deployment, as_recorded, cannot_plan, notes, capacity.queues, unexplained)
+    warnings = [*_unknown_queues(history, capacity), *_parked(authors, history)]
+    return Modelled(
+        deployment, as_recorded, cannot_plan, notes, capacity.queues, unexplained, warnings
+    )
+
+
+def _unknown_queues(history: History, capacity: Capacity) -> list[str]:
+    used = capacity.used_queues
+    return [
+        f"[edgesched] workers: no recorded task ran in a queue {queue!r}{nearest(queue, used)}"
+        for name in history.workers
+        for queue in name.split("+")
+        if used and queue not in used
+    ]
+
+
+def _parked(dags: Mapping[str, DagStructure], history: History) -> list[str]:
+    return [
+        f"{dag_id}: its cron {cron!r} never fires, so only its unscheduled runs count as load"
+        for dag_id, dag in dags.items()
+        if dag_id not in history.problems and (cron := dead_cron(dag))
+    ]
 
 
 def _dag(dag: DagStructure, history: History) -> Dag:
@@ -146,6 +172,8 @@ def _as_it_was(day: Workload, sizes: Mapping[str, float]) -> Workload:
 def _obstacle(dag: DagStructure, has_run: bool, will_run: bool, paused: bool) -> Reason | None:
     if not (has_run or dag.estimates):
         return Reason(Cause.NO_HISTORY)
+    if dag.draining and not will_run:
+        return Reason(Cause.DRAINING)
     if not will_run:
         return Reason(Cause.PAUSED if paused else Cause.NEVER_STARTS)
     custom = [name for name, task in dag.tasks.items() if task.weight_rule == "custom"]
@@ -196,7 +224,7 @@ def _needs(
             slots, cap = {}, {}
             if pool and (pool.slots >= task.pool_slots or pool.slots < 0):
                 limits[task.pool] = UNLIMITED if pool.slots < 0 else pool.slots
-                slots = {task.pool: task.pool_slots}
+                slots = {task.pool: task.pool_slots} if task.pool_slots else {}
             if task.cap:
                 name = f"max_active_tis_per_dag ({dag_id}/{task_id})"
                 limits[name], cap = task.cap, {name: 1}

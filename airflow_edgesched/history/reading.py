@@ -5,16 +5,17 @@ from __future__ import annotations
 import logging
 import time
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from pydantic import TypeAdapter
 
 from airflow_edgesched import settings
-from airflow_edgesched.airflow_io.dispatch_settings import DispatchSettings
-from airflow_edgesched.airflow_io.source import Pool, Source, UnavailableError
+from airflow_edgesched.airflow_io.dispatch_settings import EDGE_PROVIDER, DispatchSettings
+from airflow_edgesched.airflow_io.source import AssetEvent, Pool, Source, UnavailableError
 from airflow_edgesched.errors import EdgeschedError
 from airflow_edgesched.history.runs.recorded import DagHistory, ran
 from airflow_edgesched.scheduling.rearrange import DAY
+from airflow_edgesched.store.dag_structure import DagStructure
 from airflow_edgesched.store.packing import pack, unpack
 
 log = logging.getLogger(__name__)
@@ -22,6 +23,7 @@ log = logging.getLogger(__name__)
 MOST_DAGS, MOST_INSTANCES_A_DAY = 5000, 100_000
 _FEWEST_DAYS, _SECONDS_BETWEEN_REPORTS = 4, 5
 _RUNS_TO_LOOK_THROUGH, _OLDER_RUNS = 300, 3
+_STRUCTURE = TypeAdapter(DagStructure)
 
 
 @dataclass
@@ -42,7 +44,9 @@ class History:
     read_at: float = field(default_factory=lambda: time.time())
     dags: dict[str, DagHistory] = field(default_factory=dict)
     problems: dict[str, str] = field(default_factory=dict)
-    """These DAGs could not be read, each for this cause."""
+    """These DAGs get no plan, each for this cause. Those that are also in `dags` count as load."""
+    asset_events: dict[str, list[AssetEvent]] = field(default_factory=dict)
+    """Each DAG's runs have consumed these."""
 
     def packed(self) -> str:
         return pack(TypeAdapter(History).dump_json(self).decode())
@@ -54,6 +58,7 @@ class History:
         for other in others:
             first.dags |= other.dags
             first.problems |= other.problems
+            first.asset_events |= other.asset_events
         first.dags = dict(sorted(first.dags.items()))
         return first
 
@@ -90,39 +95,75 @@ def read_history(
         source.asset_producers(),
         source.scheduler_starts(),
         settings.waits_outside(),
-        DispatchSettings.read(source.version(), source.option),
+        DispatchSettings.read(
+            source.version(), source.option, source.provider_version(EDGE_PROVIDER)
+        ),
         settings.workers(),
         settings.by_pattern("importance"),
         settings.by_pattern("allowed_delay", say),
     )
-    looks_back = set(planned)
+    looks_back, foreseen = set(planned), False
     said = time.monotonic()
     for number, dag_id in enumerate(dag_ids):
         if time.monotonic() - said > _SECONDS_BETWEEN_REPORTS:
             say(f"Read {number} of {len(dag_ids)} DAGs")
             said = time.monotonic()
         try:
-            history.dags[dag_id] = read_dag(source, dag_id, since, dag_id in looks_back)
+            dag = read_dag(source, dag_id, since, dag_id in looks_back)
+            history.dags[dag_id] = _with_team_executors(dag, history.dispatch)
         except UnavailableError:
             raise
         except Exception as error:
             log.debug("Reading %s failed", dag_id, exc_info=error)
-            history.problems[dag_id] = (
-                str(error) if isinstance(error, EdgeschedError) else repr(error)
-            )
-    if history.problems and not history.dags and len(set(history.problems.values())) == 1:
-        raise EdgeschedError(next(iter(history.problems.values())))
-    for dag_id, cause in history.problems.items():
-        say(f"{dag_id} could not be read, so the model lacks its load: {cause}")
+            history.problems[dag_id], foreseen = cause_of(error), isinstance(error, EdgeschedError)
+    causes = set(history.problems.values())
+    if len(dag_ids) > 1 and not history.dags and len(causes) == 1 and foreseen:
+        raise EdgeschedError(*causes)  # Then the cause lies with Airflow or the login.
+    by_assets = [d for d, dag in history.dags.items() if any("asset" in r.kind for r in dag.runs)]
+    if by_assets:
+        events = source.asset_events(since)
+        history.asset_events = {dag_id: events.get(dag_id, []) for dag_id in by_assets}
     return history
 
 
+def cause_of(error: Exception) -> str:
+    if isinstance(error, EdgeschedError):
+        return str(error)
+    # Airflow wraps the error that says what is wrong with a stored DAG.
+    return f"{error!r}, from {error.__cause__!r}" if error.__cause__ else repr(error)
+
+
+def read_structure(source: Source, dag_id: str) -> DagStructure:
+    """Whatever is wrong with the DAG, the error is an `EdgeschedError`."""
+    try:
+        return source.structure(dag_id)
+    except EdgeschedError:
+        raise
+    except Exception as error:
+        raise EdgeschedError(f"DAG {dag_id!r} cannot be read: {cause_of(error)}") from error
+
+
+def _with_team_executors(dag: DagHistory, dispatch: DispatchSettings) -> DagHistory:
+    """Airflow records no executor for a task that used its team's default."""
+    if not (team := dag.parsed.team):
+        return dag
+    entries = {name: dispatch.entry(name, team) for name in {ti.executor for ti in dag.instances}}
+    own = {name: entry for name, entry in entries.items() if entry != dispatch.entry(name)}
+    instances = [ti._replace(executor=own.get(ti.executor, ti.executor)) for ti in dag.instances]
+    return replace(dag, instances=instances)
+
+
 def read_dag(source: Source, dag_id: str, since: float, look_back: bool = False) -> DagHistory:
-    parsed, runs = source.structure(dag_id), source.runs(dag_id, since)
+    parsed = source.structure(dag_id)
+    # Airflow does not check every argument's type, and one bad value would spoil `from_packed`.
+    _STRUCTURE.validate_json(_STRUCTURE.dump_json(parsed, warnings=False))
+    if not parsed.tasks:  # The model has only today's tasks, so its runs would hold nothing.
+        return DagHistory(parsed, [], [])
+    runs = source.runs(dag_id, since)
     instances = source.instances(dag_id, [run.run_id for run in runs])
     working = {task_id for task_id, task in parsed.tasks.items() if not task.empty}
     worked = {ti.task_id for ti in instances if ran(ti)} & working
-    comes_again = not runs and parsed.schedule is not None and not parsed.paused
+    comes_again = not runs and parsed.schedule is not None and parsed.gets_new_runs
     if (look_back or comes_again) and len(worked) <= len(working) / 2:
         # It runs rarely, or mostly finds nothing to do. Its longest runs are those that worked.
         older = source.latest_runs(dag_id, ["success", "failed"], _RUNS_TO_LOOK_THROUGH)

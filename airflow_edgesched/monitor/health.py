@@ -79,6 +79,9 @@ def health_of(survey: Survey, listings: Mapping[str, Listing], now: float) -> He
         notes = statuses[dag_id].report.notes
         if listings[dag_id].broken:
             notes.insert(0, "Its file does not import. This is its last good parse.")
+        problem = survey.history.problems.get(dag_id)
+        if problem and problem not in statuses[dag_id].report.reason:
+            notes.insert(0, f"Refresh leaves it as written: {problem}.")
         if dag_id in harm:
             notes.insert(0, f"The next refresh will withdraw this plan: {harm[dag_id].reason}.")
 

@@ -12,6 +12,7 @@ from airflow_edgesched.analysis.recorded_chain import explain_recorded
 from airflow_edgesched.analysis.report import DagReport, ObservedRun, Report
 from airflow_edgesched.analysis.stored_report import stored_report
 from airflow_edgesched.errors import EdgeschedError
+from airflow_edgesched.history.reading import read_structure
 from airflow_edgesched.history.runs.recorded import LATE_START, DagHistory, RecordedRun
 from airflow_edgesched.history.stored_dag import StoredDag
 from airflow_edgesched.monitor.status import Status, report_of, statuses_of
@@ -42,10 +43,10 @@ def live_report(source: Source) -> Report:
 
 def live_status(source: Source, dag_id: str) -> DagView:
     """It reads the DAG's latest runs in full, and explains the last of them."""
-    variables, parsed = source.read_variables(KEY_PREFIX), source.structure(dag_id)
+    variables, parsed = source.read_variables(KEY_PREFIX), read_structure(source, dag_id)
     stored = _stored_dags(source, variables) | {dag_id: StoredDag.of(parsed, variables)}
     count = max(1, min(_RUNS_IN_FULL, _MOST_INSTANCES // max(len(parsed.tasks), 1)))
-    runs = source.latest_runs(dag_id, ["success", "failed"], count)
+    runs = source.latest_runs(dag_id, ["success", "failed"], count) if parsed.tasks else []
     finished = DagHistory(parsed, runs, source.instances(dag_id, [r.run_id for r in runs])).finished
     statuses, report = _statuses(source, variables, stored, {dag_id: finished})
     latest = finished[-1] if finished else None
@@ -62,10 +63,10 @@ def _stored_dags(source: Source, variables: Mapping[str, str]) -> dict[str, Stor
     for dag_id in _structures.keys() - listings.keys():
         _structures.pop(dag_id, None)
     for dag_id, listing in listings.items():
-        with suppress(EdgeschedError):  # Airflow has not parsed it yet.
+        with suppress(EdgeschedError):  # Airflow has not parsed it yet, or it cannot be read.
             known = _structures.get(dag_id)
             if not (known and listing.revision and known[0] == listing.revision):
-                known = _structures[dag_id] = listing.revision, source.structure(dag_id)
+                known = _structures[dag_id] = listing.revision, read_structure(source, dag_id)
             found[dag_id] = StoredDag.of(known[1], variables)
     return found
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from airflow_edgesched import values
 from airflow_edgesched.store import deadlines, tags
 from airflow_edgesched.store.preferences import allowance_in, importance_in
+from airflow_edgesched.store.time_zones import is_known, name_of, timetable_zone
 
 Estimates = Mapping[str, float | str | timedelta]
 DeadlineArgument = timedelta | time | str | float
@@ -47,6 +48,7 @@ def mark(dag: Any, arguments: Arguments) -> None:
         added.add(f"{tags.IMPORTANCE}{importance_in(importance):g}")
     if allowed_delay is not None:
         added.add(f"{tags.ALLOWED_DELAY}{allowance_in(allowed_delay)}")
+    added.update(_zone_tags(dag))
     if estimates:
         seconds = []
         for task_id, estimate in sorted(estimates.items()):
@@ -55,6 +57,14 @@ def mark(dag: Any, arguments: Arguments) -> None:
             seconds.append((task_id, _seconds(estimate, f"the estimate for {task_id!r}")))
         dag.default_args = {**dag.default_args, tags.ESTIMATES: json.dumps(seconds)}
     dag.tags = {*dag.tags, *added}
+
+
+def _zone_tags(dag: Any) -> list[str]:
+    """REST shows the server's zone for every DAG. A needless tag would make a new DAG version."""
+    from airflow import settings
+
+    zone = timetable_zone(dag)
+    return [tags.TIME_ZONE + zone] if zone != name_of(settings.TIMEZONE) and is_known(zone) else []
 
 
 def _seconds(value: Any, what: str) -> float:
@@ -71,10 +81,8 @@ def _deadline_tag(dag: Any, deadline: DeadlineArgument) -> str:
         zone = deadline.tzinfo or dag.timezone
         name = getattr(zone, "key", None) or getattr(zone, "name", None) or zone.tzname(None)
         name = re.sub("^UTC(?=[+-])", "", str(name))
-        try:
-            deadlines.zone_of(name)
-        except (KeyError, ValueError):
-            raise ValueError(f"the deadline's time zone {name!r} is not known") from None
+        if not is_known(name):
+            raise ValueError(f"the deadline's time zone {name!r} is not known")
         return deadlines.tag_for_time(deadline, name)
     _refuse_if_ambiguous(deadline)
     if (seconds := _seconds(deadline, "the deadline")) < 1:
@@ -92,8 +100,8 @@ def _refuse_if_ambiguous(deadline: DeadlineArgument) -> None:
     if minutes >= 60:  # Only a fraction of an hour can be meant, as in 1.75.
         minutes = round(minutes * 0.6)
     raise ValueError(
-        f'the deadline {deadline!r} is ambiguous. Write "{hours % 24:02}:{minutes:02}" for a time of '
-        f'day, or give a unit, as in "{hours}h{minutes}m" or "90s", for a time after the run is due'
+        f'the deadline {deadline!r} is ambiguous. Write "{hours % 24:02}:{minutes:02}" for a time '
+        f'of day, or give a unit, as in "{hours}h{minutes}m" or "90s", for a time after it is due'
     )
 
 

@@ -93,6 +93,8 @@ def opt_in(dag: Any, arguments: Arguments, in_policy: bool = False) -> None:
             dag.tags.add(tags.DISABLED)
             return
         structure = structure_of(dag)
+        if structure.fault:
+            raise ValueError(structure.fault)
         if structure.priority_hash:
             dag.default_args = {**dag.default_args, tags.PRIORITIES: structure.priority_hash}
         dag.default_args = {**dag.default_args, **sensor_arguments(structure)}

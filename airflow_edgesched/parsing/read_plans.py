@@ -157,10 +157,8 @@ def _from_database(key: str | None) -> dict[str, str | None]:
             rows = connection.execute(select(*columns).where(wanted)).all()
         if key is None:
             return dict.fromkeys(name for (name,) in rows)
-        return {
-            key: get_fernet().decrypt(text.encode()).decode() if encrypted else text
-            for text, encrypted in rows
-        }
+        text, encrypted = rows[0] if rows else (None, False)
+        return {key: get_fernet().decrypt(text.encode()).decode() if text and encrypted else text}
     except Exception as error:  # An import test in someone's CI has no database, and needs none.
         log.debug("No plan read from the database: %s", error)
         return {}

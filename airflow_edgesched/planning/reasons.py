@@ -11,6 +11,8 @@ class Cause(Enum):
     # History rules the DAG out.
     NO_HISTORY = "no history: it has no finished run yet, and no estimates"
     PAUSED = "it is paused"
+    DRAINING = "it is draining, so it gets no new run"
+    ODD = "{problem}"
     NEVER_STARTS = "nothing will start it, as the DAGs now stand"
     CUSTOM_WEIGHT_RULE = "task {task!r} has a weight rule of its own"
     MISSING_POOL = "task {task!r} uses pool {pool!r}, which does not exist"

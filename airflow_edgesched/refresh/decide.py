@@ -15,7 +15,7 @@ from airflow_edgesched.analysis.preview import Preview, empty_report
 from airflow_edgesched.analysis.report import DagReport, Report
 from airflow_edgesched.analysis.survey import Planning, Survey
 from airflow_edgesched.clock import clock, listed
-from airflow_edgesched.errors import EdgeschedError
+from airflow_edgesched.history.reading import cause_of
 from airflow_edgesched.history.stored_dag import StoredDag
 from airflow_edgesched.planning.evaluation import Start
 from airflow_edgesched.planning.parts import Part, divide, shared_out
@@ -97,7 +97,8 @@ class Decider:
     def decide(self, numbers: Sequence[int]) -> Iterator[Decision]:
         """It yields a decision for every DAG in these parts."""
         shares = shared_out(self.parts, self._options)
-        in_use = self.survey.in_use([d for d, s in self.settled.items() if s.action == "withdrawn"])
+        as_written = [d for d, s in self.settled.items() if s.record and not s.record.plan]
+        in_use = self.survey.in_use(as_written)
         for number in numbers:
             part = self.parts[number]
             try:
@@ -113,7 +114,7 @@ class Decider:
                 yield from [self._decision(preview, reports[dag_id]) for dag_id in part.dag_ids]
             except Exception as error:
                 log.debug("Planning %s failed", part.dag_ids, exc_info=error)
-                reason = str(error) if isinstance(error, EdgeschedError) else repr(error)
+                reason = cause_of(error)
                 yield from (Decision(d, "failed", reason) for d in part.dag_ids if d in self._open)
 
     def _record(self, dag: StoredDag) -> Record:
@@ -121,7 +122,8 @@ class Decider:
         return dag.record or Record("").about(dag.author)
 
     def _without_planning(self, dag_id: str) -> Decision | None:
-        if problem := self.survey.history.problems.get(dag_id):
+        problem = self.survey.history.problems.get(dag_id)
+        if problem and dag_id not in self.survey.stored:
             return Decision(dag_id, "failed", problem)
         dag, resumed = self.survey.stored[dag_id], dag_id in self._request.resumed
         if isinstance(dag.problem, NewerRecordError):
@@ -141,6 +143,10 @@ class Decider:
         if stays_out and not resumed:
             return Decision(dag_id, "held" if record.held else "none", record.reason, record)
         record = replace(record, held=False, withdrawn=None)
+        if problem:
+            reason, previous = f"left as written: {problem}", record.plan or record.previous
+            record = replace(record, plan=None, previous=previous, reason=reason)
+            return Decision(dag_id, "none", reason, record)
         cause = str(self.survey.modelled.cannot_plan.get(dag_id) or "")
         cause = "its file does not import" if dag_id in self._request.broken else cause
         if cause and record.plan:  # A pool that is closed for an hour is no cause to drop a plan.

@@ -83,10 +83,10 @@ def divide_planning(source: Source, histories: Sequence[str]) -> list[str]:
     """Parts share no limit, so each worker can plan some. The largest are dealt out first."""
     history, listings = History.from_packed(histories), source.dags()
     wanted = [d for d in opted_in(listings) if d in history.dags or d in history.problems]
-    survey = Survey(history, source.read_variables(KEY_PREFIX))
-    variables = {key: text for key, text in survey.variables.items() if not _is_bulky(key)}
     print(f"Building the model of {len(history.dags)} DAGs")
     compile_kernels(say=print)
+    survey = Survey.of(history, source.read_variables(KEY_PREFIX), print)
+    variables = {key: text for key, text in survey.variables.items() if not _is_bulky(key)}
     broken = [dag_id for dag_id in wanted if listings[dag_id].broken]
     request = Request(wanted, time.time(), broken=broken, optimism=optimism_by_dag(survey))
     parts = Decider(survey, request).parts
@@ -99,7 +99,7 @@ def plan(histories: Sequence[str], share: str) -> str:
     planning = _unpacked(_Planning, share)
     compile_kernels(say=print)
     decider = Decider(
-        Survey(History.from_packed(histories), planning.variables), planning.request, print
+        Survey.of(History.from_packed(histories), planning.variables), planning.request, print
     )
     print(f"Planning {len(planning.parts)} of {len(decider.parts)} independent parts")
     decisions = [*decider.settled.values(), *decider.decide(planning.parts)]
@@ -145,7 +145,7 @@ def store_approved(source: Source, document: str) -> Stored:
 def _joined(
     histories: Sequence[str], shares: Sequence[str], results: Sequence[str]
 ) -> tuple[Survey, Decided]:
-    survey = Survey(History.from_packed(histories), _unpacked(_Planning, shares[0]).variables)
+    survey = Survey.of(History.from_packed(histories), _unpacked(_Planning, shares[0]).variables)
     decided = [_unpacked(_Result, result) for result in results]
     decisions = sorted((d for r in decided for d in r.decisions), key=lambda d: bool(d.report))
     return survey, Decided(list({d.dag_id: d for d in decisions}.values()), decided[0].report)

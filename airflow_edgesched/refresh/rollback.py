@@ -10,6 +10,7 @@ from airflow_edgesched.airflow_io.source import Source
 from airflow_edgesched.analysis.report import PlanChange
 from airflow_edgesched.analysis.stored_report import stored_report
 from airflow_edgesched.errors import EdgeschedError
+from airflow_edgesched.history.reading import read_structure
 from airflow_edgesched.history.stored_dag import StoredDag
 from airflow_edgesched.refresh.changes import ChangeSet, Snapshot, commit
 from airflow_edgesched.refresh.handover import with_handover
@@ -40,7 +41,7 @@ def rollback(
         results: dict[str, str | EdgeschedError] = {}
         for dag_id in dag_ids:
             try:
-                stored = StoredDag.of(source.structure(dag_id), snapshot.variables)
+                stored = StoredDag.of(read_structure(source, dag_id), snapshot.variables)
                 records[dag_id] = with_handover(source, stored, _rolled_back(stored, as_written))
                 results[dag_id] = records[dag_id].reason
             except EdgeschedError as error:

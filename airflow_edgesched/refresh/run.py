@@ -78,7 +78,6 @@ def propose(
     broken = [dag_id for dag_id in wanted if listings[dag_id].broken]
     if survey.has_work:
         compile_kernels(use_policy, say)
-    say("Building the model")
     check_sizes(pools, survey.structures)
     request = Request(
         wanted, time.time(), resumed, broken, planning, pools, optimism_by_dag(survey)

@@ -11,12 +11,15 @@ from graphlib import TopologicalSorter
 from typing import Any
 
 from airflow_edgesched.store import tags
+from airflow_edgesched.store.deadlines import is_deadline
+from airflow_edgesched.store.preferences import is_preference
 from airflow_edgesched.store.task_structure import (
     WEIGHT_RULES,
     TaskStructure,
     seconds_in,
     task_structure,
 )
+from airflow_edgesched.values import MAX_SECONDS
 
 MAX_WEIGHT = 2**31 - 1
 """Airflow stores weights as int32, and one beyond it stops the scheduler."""
@@ -53,6 +56,34 @@ class DagStructure:
     """Airflow's own answer to when it is next due."""
     shows_default_args: bool = True
     """False where REST failed to give them."""
+    bad_default_arg: str | None = None
+    """This key of ours holds something that the decorator did not write."""
+    draining: bool = False
+    """Its runs under way go on, but it gets no new one, and is then paused."""
+    team: str | None = None
+
+    @property
+    def fault(self) -> str | None:
+        """Names what looks like a mark of ours on the DAG, and is not valid."""
+        with_values = tags.DEADLINE, tags.IMPORTANCE, tags.ALLOWED_DELAY
+        for tag in sorted(self.tags):
+            if tag.startswith(with_values) and not (is_deadline(tag) or is_preference(tag)):
+                return f"its tag {tag!r} is not valid. Remove it, and use the decorator's argument"
+        if key := self.bad_default_arg:
+            return f"{key!r} in its default_args is not valid. Remove it: the decorator sets it"
+        return None
+
+    @property
+    def why_it_cannot_run(self) -> str | None:
+        if not self.tasks:
+            return "it has no tasks"
+        if not self.max_active_runs:
+            return "its max_active_runs lets no run start"
+        return None if self.max_active_tasks else "its max_active_tasks lets no task start"
+
+    @property
+    def gets_new_runs(self) -> bool:
+        return not (self.paused or self.draining or self.why_it_cannot_run)
 
     @property
     def shows_sensor_arguments(self) -> bool:
@@ -170,17 +201,36 @@ def structure_of(dag: Any) -> DagStructure:
         dag_id=dag.dag_id,
         tasks=with_sensor_arguments(tasks, dag.default_args),
         tags=frozenset(dag.tags or ()),
-        max_active_tasks=dag.max_active_tasks,
+        max_active_tasks=max(dag.max_active_tasks, 0),
         stops_early=bool(getattr(dag, "fail_fast", False) or dag.dagrun_timeout),
-        estimates=estimates_in(dag.default_args),
-        priorities=(dag.default_args or {}).get(tags.PRIORITIES, ""),
-        max_active_runs=dag.max_active_runs,
+        max_active_runs=max(dag.max_active_runs, 0),
         timeout=seconds_in(dag.dagrun_timeout),
+        **fields_in(dag.default_args),
     )
 
 
-def estimates_in(default_args: Mapping[str, Any] | None) -> dict[str, float]:
-    return dict(json.loads((default_args or {}).get(tags.ESTIMATES, "[]")))
+def fields_in(default_args: Mapping[str, Any] | None) -> dict[str, Any]:
+    """Returns the fields of a `DagStructure` that the decorator has left in `default_args`."""
+    priorities = (default_args or {}).get(tags.PRIORITIES, "")
+    keys = tags.ESTIMATES, tags.TIMEOUTS, tags.POKE_INTERVALS
+    bad = [key for key in keys if _seconds_by_task(default_args, key) is None]
+    if not isinstance(priorities, str):
+        priorities, bad = "", [*bad, tags.PRIORITIES]
+    return {
+        "estimates": _seconds_by_task(default_args, tags.ESTIMATES) or {},
+        "priorities": priorities,
+        "bad_default_arg": min(bad, default=None),
+    }
+
+
+def _seconds_by_task(default_args: Mapping[str, Any] | None, key: str) -> dict[str, Any] | None:
+    """Returns None for a value that is not valid."""
+    try:
+        found = dict(json.loads((default_args or {}).get(key, "[]")))
+        valid = all(isinstance(task, str) and 0 <= s <= MAX_SECONDS for task, s in found.items())
+    except (TypeError, ValueError, RecursionError):
+        return None
+    return found if valid else None
 
 
 def sensor_arguments(dag: DagStructure) -> dict[str, str]:
@@ -204,7 +254,7 @@ def with_sensor_arguments(
     """It undoes `sensor_arguments`."""
     tasks = dict(tasks)
     for key, name in ((tags.TIMEOUTS, "sensor_timeout"), (tags.POKE_INTERVALS, "poke_interval")):
-        for task_id, seconds in json.loads((default_args or {}).get(key, "[]")):
+        for task_id, seconds in (_seconds_by_task(default_args, key) or {}).items():
             if task_id in tasks:
                 tasks[task_id] = tasks[task_id]._replace(**{name: seconds})
     return tasks

@@ -2,11 +2,11 @@
 
 import re
 from collections.abc import Collection
-from datetime import UTC, datetime, time, timedelta, timezone, tzinfo
+from datetime import datetime, time, timedelta, tzinfo
 from typing import Literal, NamedTuple
-from zoneinfo import ZoneInfo
 
 from airflow_edgesched.store import tags
+from airflow_edgesched.store.time_zones import is_known, zone_of
 
 Reference = Literal["due", "logical date", "average", "epoch"]
 
@@ -17,6 +17,8 @@ _ALERT_REFERENCES: dict[str, Reference] = {
     "AverageRuntimeDeadline": "average",
     "FixedDatetimeDeadline": "epoch",
 }
+_INTERVAL = re.compile(r"(-?\d{1,13})s(?: after (logical date|average|epoch))?")
+_CLOCK = re.compile(r"(?:[01]\d|2[0-3])(?::[0-5]\d){1,2} (.+)", re.ASCII)
 
 
 class Deadline(NamedTuple):
@@ -40,17 +42,23 @@ def tag_for_time(moment: time, zone: str) -> str:
     return f"{tags.DEADLINE}{clock} {zone}"
 
 
+def is_deadline(tag: str) -> bool:
+    """An author's own tag may only begin like one of ours."""
+    if (text := tag.removeprefix(tags.DEADLINE)) == tag:
+        return False
+    clock = _CLOCK.fullmatch(text)
+    return is_known(clock[1]) if clock else bool(_INTERVAL.fullmatch(text))
+
+
 def deadline_of(
     dag_tags: Collection[str], due: float, logical: float | None, average: float
 ) -> Deadline | None:
     """The earliest of a DAG's deadlines for one run. Times are seconds since the epoch."""
     found = []
     origins = {"logical date": due if logical is None else logical, "epoch": 0.0}
-    for tag in dag_tags:
+    for tag in filter(is_deadline, dag_tags):
         text = tag.removeprefix(tags.DEADLINE)
-        if text == tag:
-            continue
-        if interval := re.fullmatch(r"(-?\d+)s(?: after (.+))?", text):
+        if interval := _INTERVAL.fullmatch(text):
             origin = origins.get(interval[2], due + average * (interval[2] == "average"))
             found.append(Deadline(origin + int(interval[1]) - due, interval[2] in origins))
         else:
@@ -64,13 +72,6 @@ def described(dag_tags: Collection[str]) -> str | None:
         tag.removeprefix(tags.DEADLINE) for tag in dag_tags if tag.startswith(tags.DEADLINE)
     )
     return ", ".join(own) or None
-
-
-def zone_of(name: str) -> tzinfo:
-    if offset := re.fullmatch(r"([+-])(\d\d):(\d\d)", name):
-        size = timedelta(hours=int(offset[2]), minutes=int(offset[3]))
-        return timezone(size if offset[1] == "+" else -size)
-    return UTC if name == "UTC" else ZoneInfo(name)
 
 
 def _next(clock: time, zone: tzinfo, after: float) -> float:

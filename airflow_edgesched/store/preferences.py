@@ -55,6 +55,18 @@ def allowance_in(value: Any) -> Allowance:
     return Allowance(share=float(value.strip()[:-1]) / 100)
 
 
+def is_preference(tag: str) -> bool:
+    """An author's own tag may only begin like one of ours."""
+    try:
+        if tag.startswith(tags.IMPORTANCE):
+            importance_in(tag.removeprefix(tags.IMPORTANCE))
+        else:
+            allowance_in(tag.removeprefix(tags.ALLOWED_DELAY))
+    except InputError:
+        return False
+    return tag.startswith((tags.IMPORTANCE, tags.ALLOWED_DELAY))
+
+
 def importance_of(dag_id: str, dag_tags: Collection[str], patterns: Mapping[str, str]) -> float:
     return importance_in(_stated(tags.IMPORTANCE, dag_id, dag_tags, patterns) or 1)
 
@@ -67,6 +79,7 @@ def _stated(
     prefix: str, dag_id: str, dag_tags: Collection[str], patterns: Mapping[str, str]
 ) -> str | None:
     """The decorator outranks the settings, and there the first pattern that matches counts."""
-    by_tag = [tag.removeprefix(prefix) for tag in sorted(dag_tags) if tag.startswith(prefix)]
+    ours = (tag for tag in sorted(dag_tags) if tag.startswith(prefix) and is_preference(tag))
+    by_tag = [tag.removeprefix(prefix) for tag in ours]
     by_pattern = [text for pattern, text in patterns.items() if fnmatchcase(dag_id, pattern)]
     return next(iter(by_tag + by_pattern), None)

@@ -17,6 +17,8 @@ REFUSED = "edgesched:refused"
 DEADLINE = "edgesched:deadline:"
 IMPORTANCE = "edgesched:importance:"
 ALLOWED_DELAY = "edgesched:allowed_delay:"
+TIME_ZONE = "edgesched:timezone:"
+"""It is followed by the zone of the DAG's timetable, unless that is Airflow's default zone."""
 UNCOUNTED = "edgesched:uncounted"
 """This DAG of ours is neither load nor gain, so no command sees it."""
 GROUP = "edgesched:group:"
@@ -41,7 +43,11 @@ def mode_of(tags: Collection[str]) -> Mode:
 
 
 def group_of(tags: Collection[str]) -> str | None:
-    return min((tag.removeprefix(GROUP) for tag in tags if tag.startswith(GROUP)), default=None)
+    return value_of(GROUP, tags)
+
+
+def value_of(prefix: str, tags: Collection[str]) -> str | None:
+    return min((tag.removeprefix(prefix) for tag in tags if tag.startswith(prefix)), default=None)
 
 
 def is_ours(task_id: str) -> bool:

@@ -119,7 +119,7 @@ def expected_ends(
         expected.reason = model.misfits.get(run.dag_id)
         if run in simulated:
             night.fill_in(expected, run)
-        else:
+        elif listings[run.dag_id].paused or not expected.reason:
             expected.reason = str(
                 Reason(Cause.PAUSED if listings[run.dag_id].paused else Cause.NO_HISTORY)
             )

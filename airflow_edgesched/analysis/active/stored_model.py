@@ -79,6 +79,8 @@ class RecentModel:
         for dag_id, dag in survey.history.dags.items():
             if not (dag.finished or dag.parsed.estimates):
                 misfits[dag_id] = str(Reason(Cause.NO_HISTORY))
+        left_out = survey.history.problems.keys() - seen
+        misfits |= {dag_id: survey.history.problems[dag_id] for dag_id in left_out}
         return cls(replace(whole, days=(*rare, *latest)), misfits)
 
     @classmethod

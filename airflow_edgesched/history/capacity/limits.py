@@ -11,7 +11,7 @@ import numpy as np
 from airflow_edgesched.airflow_io.dispatch_settings import DispatchSettings
 from airflow_edgesched.airflow_io.source import Instance
 from airflow_edgesched.history.capacity.pods import infer_launches
-from airflow_edgesched.history.capacity.queue_groups import served_as, shared_queues
+from airflow_edgesched.history.capacity.queue_groups import queue_names, served_as, shared_queues
 from airflow_edgesched.history.capacity.workers import (
     Front,
     StartUp,
@@ -60,9 +60,17 @@ class Capacity:
     settings: DispatchSettings
     executors: dict[str, Executor]
     """It says who serves the queues of each name."""
+    names: dict[tuple[str, str], str]
+    """It gives the queue that the model has for each recorded pair of a queue and an executor."""
+
+    @property
+    def used_queues(self) -> set[str]:
+        return set(self.names.values())
 
     def queue(self, ti: Instance | None = None) -> str:
-        name = served_as(ti.queue, ti.executor, self.settings) if ti else "default"
+        name = "default"
+        if ti:
+            name = self.names.get(_route(ti)) or served_as(*_route(ti), self.settings)
         return (
             self.queues.get(name)
             or self.queues.get("default")
@@ -120,7 +128,10 @@ def infer_capacity(
         TryTable.joined([table, TryTable.of_instances(ti for _, ti in more)]) if more else table
         for table, more in zip(by_day, lasting)
     ]
-    *by_day, everything = (_by_server(table, history.dispatch) for table in (*by_day, everything))
+    routes = {_route(ti) for runs in days for run in runs for ti in run.tries}
+    routes |= {_route(ti) for tries in lasting for _, ti in tries}
+    names = queue_names(routes, history.dispatch)
+    *by_day, everything = (_by_server(table, names) for table in (*by_day, everything))
     queues = shared_queues(everything, history.workers)
     workers, start_ups = _workers(by_day, everything, queues, history.workers)
     if not workers and len(set(queues.values())) > 1 and not everything.host.any():
@@ -140,14 +151,18 @@ def infer_capacity(
             )
     executors = {name: _executor(name, everything, queues, history.dispatch) for name in workers}
     return Capacity(
-        parallelism, workers, queues, start_ups, latency, past, history.dispatch, executors
+        parallelism, workers, queues, start_ups, latency, past, history.dispatch, executors, names
     )
 
 
-def _by_server(tries: TryTable, settings: DispatchSettings) -> TryTable:
+def _route(ti: Instance) -> tuple[str, str]:
+    return ti.queue or "default", ti.executor or ""
+
+
+def _by_server(tries: TryTable, names: Mapping[tuple[str, str], str]) -> TryTable:
     if not tries.executor.any():
         return tries
-    served = [served_as(*pair, settings) for pair in zip(tries.queue, tries.executor)]
+    served = [names[pair] for pair in zip(tries.queue, tries.executor)]
     return tries._replace(queue=np.array(served, object))
 
 

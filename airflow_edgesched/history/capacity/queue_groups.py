@@ -4,8 +4,9 @@ A hostname is a machine, and one machine may run a worker for each queue. So que
 host stay apart if their tasks start as two queues' would.
 """
 
+import re
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 
 import networkx
 import numpy as np
@@ -31,6 +32,26 @@ def served_as(queue: str | None, executor: str | None, settings: DispatchSetting
     if kind in (Executor.LOCAL, Executor.KUBERNETES) and kind is not settings.executor(None):
         return str(kind)
     return queue or "default"
+
+
+def queue_names(
+    used: Iterable[tuple[str, str]], settings: DispatchSettings
+) -> dict[tuple[str, str], str]:
+    """Names each pair of a queue and an executor. Two executors never share their workers.
+
+    Where both have a queue of one name, the default executor's keeps it.
+    """
+    names = {pair: served_as(*pair, settings) for pair in used}
+    servers: dict[str, set[str]] = {}
+    for (_, executor), name in names.items():
+        servers.setdefault(name, set()).add(settings.entry(executor))
+    for (queue, executor), name in names.items():
+        entry = settings.entry(executor)
+        if len(servers[name]) > 1 and entry != settings.entry(None) and name != Executor.KUBERNETES:
+            team, _, path = entry.rpartition("=")
+            label = ".".join(filter(None, (team, re.split("[.:]", path)[-1])))
+            names[queue, executor] = f"{name}@{label}"
+    return names
 
 
 def runs_in_pods(tries: TryTable) -> bool:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 
 from airflow_edgesched.airflow_io.source import RunRow
-from airflow_edgesched.history.days.timetable import Timetable
+from airflow_edgesched.history.days.timetable import Timetable, dead_cron
 from airflow_edgesched.history.runs.days import Day
 from airflow_edgesched.history.runs.recorded import RecordedRun
 from airflow_edgesched.history.waits.links import Target, declared_targets
@@ -25,7 +25,8 @@ def first_runs(
     found = []
     for dag_id, dag in dags.items():
         far_off = (dag.next_run or now) - now > _COMING_SOON
-        if dag.schedule is not None and not (dag.paused or runs[dag_id] or far_off):
+        will_start = dag.schedule is not None and dag.gets_new_runs and not dead_cron(dag)
+        if will_start and not (runs[dag_id] or far_off):
             clock = Timetable.of(dag).next_after(now) if dag.schedule else dag.next_run or now
             found.append(_made_up(dag_id, "scheduled", day.start + (clock - day.start) % DAY))
     return found

@@ -1,8 +1,8 @@
 """Turns the recorded days into days that could come: history's runs, by today's timetables.
 
-A paused DAG and a backfill are left out. Each time at which a DAG's cron fires gets a run: the one
-that was recorded for it, or else another of that DAG's. The clocks are those of the coming week. A
-DAG that runs too rarely for the window is set beside the work of the latest days.
+A backfill is left out, and so is a DAG that gets no new runs. Each time at which a DAG's cron fires
+gets a run: the one that was recorded for it, or else another of that DAG's. The clocks are those of
+the coming week. A DAG that runs too rarely for the window is set beside the latest days' work.
 """
 
 from bisect import bisect_left
@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from airflow_edgesched.history.days.arrivals import with_any_arrival
-from airflow_edgesched.history.days.timetable import SAME_TIME, Timetable
+from airflow_edgesched.history.days.timetable import SAME_TIME, Timetable, dead_cron
 from airflow_edgesched.history.runs.days import Day, cut_short
 from airflow_edgesched.history.runs.recorded import RecordedRun
 from airflow_edgesched.history.runs.run_kinds import RunKind
@@ -69,6 +69,8 @@ def days_to_come(
         source = SourceDay(guessed[0])
         scheduled |= {run.dag_id: [_Recorded(recent[-1], source, run)] for run in guessed[1]}
     for dag_id, runs in scheduled.items():
+        if dead_cron(dags[dag_id]):
+            continue
         for at, (_, source, run), due, by_clocks in _runs_to_come(
             dags[dag_id], runs, days, recent, now
         ):

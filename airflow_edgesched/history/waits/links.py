@@ -7,6 +7,7 @@ from itertools import pairwise
 from statistics import mode
 from typing import NamedTuple
 
+from airflow_edgesched.airflow_io.source import AssetEvent
 from airflow_edgesched.history.runs.recorded import RecordedRun, first_sign, ran
 from airflow_edgesched.store.dag_structure import DagStructure
 from airflow_edgesched.store.task_structure import UNKNOWN_DAG, TaskStructure
@@ -47,8 +48,10 @@ def find_links(
     dags: Mapping[str, DagStructure],
     runs: Mapping[str, Sequence[RecordedRun]],
     asset_producers: Mapping[str, Sequence[tuple[str, str]]],
+    asset_events: Mapping[str, Sequence[AssetEvent]],
 ) -> Links:
     links = Links()
+    by_id = {(run.dag_id, run.run.run_id): run for dag_runs in runs.values() for run in dag_runs}
     triggered = [
         run for dag_runs in runs.values() for run in dag_runs if "operator" in run.run.kind
     ]
@@ -70,9 +73,10 @@ def find_links(
             for run in runs.get(producer, ())
             if run.end_of(task_id)
         ]
-        _link_assets(links, runs[dag_id], sorted(producers, key=lambda target: target.end))
+        producers.sort(key=lambda target: target.end)
+        _link_assets(links, runs[dag_id], producers, _sources(asset_events.get(dag_id, ()), by_id))
         for earlier, run in zip(runs[dag_id], runs[dag_id][dag.max_active_runs :]):
-            if earlier.end <= run.begun + _SLACK:
+            if earlier is not run and earlier.end <= run.begun + _SLACK:
                 links.behind[run] = earlier
     return links
 
@@ -166,12 +170,40 @@ def _link_past(
             links.past[run, task_id] = targets
 
 
-def _link_assets(links: Links, runs: Sequence[RecordedRun], updates: Sequence[Target]) -> None:
-    """A run follows the updates since the run before it, whether it needs all of them or any."""
+def _sources(
+    events: Sequence[AssetEvent], runs: Mapping[tuple[str, str], RecordedRun]
+) -> dict[str, list[Target | None]]:
+    """By run id, lists the task instance behind each event, or None where history has none."""
+    found: dict[str, list[Target | None]] = {}
+    for event in events:
+        if event.source_dag_id and not event.source_run_id:  # Then only the times can tell.
+            continue
+        run, source = runs.get((event.source_dag_id or "", event.source_run_id or "")), None
+        for at, tries in enumerate(run.tasks.get(event.source_task_id or "", ()) if run else ()):
+            if run and tries[0].map_index == event.source_map_index:
+                source = Target(run, event.source_task_id, at if tries[0].map_index >= 0 else None)
+        found.setdefault(event.run_id, []).append(source)
+    return found
+
+
+def _link_assets(
+    links: Links,
+    runs: Sequence[RecordedRun],
+    updates: Sequence[Target],
+    sources: Mapping[str, Sequence[Target | None]],
+) -> None:
+    """A run follows the events that it consumed. From Airflow 3.4, that is by default only one.
+
+    Where they are not known, it follows the updates since the run before it.
+    """
     ends, used = [update.end for update in updates], 0
     for run in (run for run in runs if "asset" in run.run.kind):
         until = bisect_right(ends, run.due + _SLACK)
-        latest = {(u.run.dag_id, u.task_id): u for u in updates[used:until] if u.run is not run}
-        if latest:
+        causes = sources.get(run.run.run_id, updates[used:until])
+        latest = {
+            (u.run.dag_id, u.task_id, u.instance): u for u in causes if u and u.run is not run
+        }
+        # The last event sets the run off. If that came from outside, the run goes by the clock.
+        if latest and causes[-1]:
             links.after[run] = list(latest.values())
         used = until
