@@ -55,9 +55,10 @@ _RUN_COLUMNS = (
     _RUNS.run_id, _RUNS.state, _RUNS.run_type,
     _RUNS.run_after, _RUNS.logical_date, _RUNS.start_date, _RUNS.end_date,
 )  # fmt: skip
+_DRAINING = getattr(DagModel, "is_draining", false())
 _DAG_STATE = (
     DagModel.bundle_version, DagModel.is_paused, DagModel.timetable_summary,
-    DagModel.next_dagrun_create_after, getattr(DagModel, "is_draining", false()),
+    DagModel.next_dagrun_create_after, _DRAINING,
 )  # fmt: skip
 _RUNS_A_QUERY = 500
 _ALIVE_SECONDS = 120
@@ -89,6 +90,7 @@ class DatabaseSource(Source):
                 DagModel.fileloc,
                 DagModel.has_import_errors,
                 DagModel.is_paused,
+                _DRAINING,
                 DagTag.name,
             )
             .outerjoin(DagTag)
@@ -99,7 +101,7 @@ class DatabaseSource(Source):
             SerializedDagModel, SerializedDagModel.dag_version_id == DagVersion.id
         )
         revisions = dict(_rows(stored.group_by(DagVersion.dag_id)))
-        for dag_id, file, broken, paused, tag in _rows(query):
+        for dag_id, file, broken, paused, draining, tag in _rows(query):
             tags = found[dag_id].tags if dag_id in found else frozenset()
             found[dag_id] = Listing(
                 tags | {tag} if tag else tags,
@@ -107,6 +109,7 @@ class DatabaseSource(Source):
                 bool(broken),
                 bool(paused),
                 str(revisions.get(dag_id, "")),
+                bool(draining),
             )
         return counted_dags(found)
 

@@ -96,6 +96,7 @@ class RestSource(Source):
                     dag["fileloc"] or "",
                     bool(dag["has_import_errors"]),
                     dag["is_paused"],
+                    draining=dag.get("scheduling_state") == "draining",
                 )
                 for dag in self._client.pages("/dags", "dags", params)
                 if not dag["is_stale"] or dag["has_import_errors"]

@@ -35,6 +35,7 @@ class Listing(NamedTuple):
     paused: bool = False
     revision: str = ""
     """It changes whenever Airflow stores the DAG anew. It is empty if that is not known."""
+    draining: bool = False
 
 
 class RunRow(NamedTuple):

@@ -5,7 +5,9 @@ from datetime import UTC, datetime
 
 import pytest
 
-from tests.deployment import LONG_LAST
+from airflow_edgesched.analysis.active.forecast import forecast
+from edgesched_experiments.live.made_up_history import as_of, write_run
+from tests.deployment import DAY, LONG_LAST
 
 DAGS = """
 from airflow.sdk import Asset
@@ -69,3 +71,6 @@ def test_a_draining_dag_is_no_load_tomorrow(deployment, monkeypatch):
     monkeypatch.setattr(deployment.source, "structure", lambda d: replace(usual(d), draining=d != "a"))  # fmt: skip
     assert {run.dag for day in deployment.model().days for run in day.runs} == {"a"}
     assert "draining" in deployment.refresh()["b"].reason
+    rows = as_of(deployment.rows("b", LONG_LAST).values(), 5)
+    write_run("b", rows, deployment.clock + DAY, state="running", end_date=None)
+    assert forecast(deployment.source).runs[0].end

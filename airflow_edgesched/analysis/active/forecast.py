@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from functools import cache, cached_property
 from typing import NamedTuple
 
@@ -108,6 +108,7 @@ def expected_ends(
         now,
         sizes,
         weights,
+        {d for d, listing in listings.items() if listing.paused or listing.draining},
     )
     found = []
     for run in runs:
@@ -148,6 +149,7 @@ class _Night:
         now: float,
         sizes: Mapping[str, float],
         weights: Ints,
+        stopped: Container[str],
     ) -> None:
         self._now, self._scenarios = now, list[_Scenario]()
         self._ends_with = cache(self._simulate)
@@ -155,7 +157,7 @@ class _Night:
             return
         random, remaining = np.random.default_rng(1), Remaining(deployment, days, now)
         for number in range(len(days)):
-            rest = rest_of_day(days, number, runs, now, sizes, strangers)
+            rest = rest_of_day(days, number, runs, now, sizes, strangers, stopped)
             keys = _sort_keys(deployment, rest, weights)
             for durations in remaining.draw(rest, -(-_SCENARIOS // len(days))):
                 order = np.lexsort((random.random(len(durations)), *keys))

@@ -7,7 +7,7 @@
 The result is an ordinary workload, so the one simulator runs it.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import cache, cached_property
@@ -99,10 +99,12 @@ def rest_of_day(
     now: float,
     sizes: Mapping[str, float],
     strangers: Sequence[ActiveRun] = (),
+    stopped: Container[str] = (),
 ) -> RestOfDay:
     """Each active run's DAG must have a run on one of the days. `sizes` are today's pools.
 
     The `strangers` cannot be simulated, but their running tasks hold slots all the same.
+    The DAGs in `stopped` get no new run.
     """
     builder, day = _Builder(days, number, now), days[number]
     matched = set[str]()
@@ -120,7 +122,11 @@ def rest_of_day(
         name = nearest.id if stands_for_it else f"{run.dag_id}@{run.row.run_id} (active)"
         builder.add(_Placed(name, source, nearest, run.due - now, run))
     for modelled in sorted(day.workload.runs, key=lambda run: run.due):
-        if modelled.id not in matched and builder.is_to_come(modelled):
+        if (
+            modelled.id not in matched
+            and modelled.dag not in stopped
+            and builder.is_to_come(modelled)
+        ):
             due = day.until(modelled, now) - modelled.span / 2
             builder.add(_Placed(modelled.id, number, modelled, due, None))
     return builder.result(sizes, [task for run in strangers for task in _holding(run, now)])

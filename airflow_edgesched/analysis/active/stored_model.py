@@ -65,6 +65,12 @@ class RecentModel:
 
     @classmethod
     def of(cls, survey: Survey) -> "RecentModel":
+        if any(dag.draining for dag in survey.structures):  # Its runs under way need days too.
+            undrained = {
+                dag_id: replace(dag, parsed=replace(dag.parsed, draining=False))
+                for dag_id, dag in survey.history.dags.items()
+            }
+            survey = Survey.of(replace(survey.history, dags=undrained), survey.variables)
         whole, misfits = survey.modelled.deployment, dict[str, str]()
         tasks = max(map(len, whole.days), default=1)
         latest = whole.days[-min(max(_TASKS // tasks, _DAYS[0]), _DAYS[1]) :]
