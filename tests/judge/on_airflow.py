@@ -119,7 +119,9 @@ def dags(seed, day, weights):
                 last = first = _operator(case, flow, job, own)
                 if not all(map(job.factor, range(7))):
                     first = ShortCircuitOperator(
-                        task_id=f"{job.id}_today", python_callable=bool, op_args=[job.factor(day)]
+                        task_id=f"{job.id}_today",
+                        python_callable=lambda today: today,
+                        op_args=[job.factor(day)],
                     )
                     first >> last
                 first.set_upstream([dag.get_task(parent) for parent in job.after])

@@ -11,14 +11,18 @@ import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from datetime import UTC, datetime
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
+import dill
 from airflow import settings
 from sqlalchemy import event
 
 from airflow_edgesched.errors import EdgeschedError
+
+_EMPTY = {dill.dumps({}, protocol) for protocol in range(dill.HIGHEST_PROTOCOL + 1)}
 
 
 class Database:
@@ -44,7 +48,10 @@ class Database:
         try:
             for engine in (settings.engine, settings.async_engine.sync_engine):
                 event.listen(engine, "connect", self._prepare)
-            with closing(sqlite3.connect(self.path, check_same_thread=False)) as self._reader:
+            with (
+                closing(sqlite3.connect(self.path, check_same_thread=False)) as self._reader,
+                patch.object(dill, "loads", partial(_unpickled, dill.loads)),
+            ):
                 yield
         finally:
             _connect_airflow(*before)
@@ -73,6 +80,11 @@ def epoch(stored: str) -> float:
 def urls(path: Path) -> tuple[str, str]:
     """Returns `[database] sql_alchemy_conn` and its asynchronous twin."""
     return f"sqlite:///{path}", f"sqlite+aiosqlite:///{path}"
+
+
+def _unpickled(loads: Callable[..., Any], data: bytes, **options: Any) -> Any:
+    """Nearly every `executor_config` is empty, and unpickling them took an eighth of a night."""
+    return {} if data in _EMPTY else loads(data, **options)
 
 
 def _connect_airflow(url: str, async_url: str) -> None:

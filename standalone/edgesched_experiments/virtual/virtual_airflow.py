@@ -23,6 +23,7 @@ from airflow_edgesched.airflow_io.rest_client import RestClient
 from airflow_edgesched.airflow_io.source import Instance, RunRow
 from airflow_edgesched.cli.main import main
 from airflow_edgesched.errors import EdgeschedError
+from airflow_edgesched.garbage import seldom_collected
 from edgesched_experiments.virtual.broker import Broker, Worker
 from edgesched_experiments.virtual.clock import Clock, hostname
 from edgesched_experiments.virtual.dag_folder import DagFolder
@@ -129,7 +130,8 @@ class VirtualAirflow:
         agenda.look_at_everything()
         # A last loop leaves the scheduler's heartbeat fresh, as commands expect to find it.
         self._clock.at(end - self._loop, lambda: self._scheduler.wake_at(0))
-        self._clock.run_until(end)
+        with seldom_collected():
+            self._clock.run_until(end)
 
     def run_for(self, **duration: float) -> None:
         """Takes the arguments of a `timedelta`, such as `days=6`."""

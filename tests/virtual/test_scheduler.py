@@ -1,0 +1,141 @@
+"""The virtual Airflow does what a real one does. Times are whole seconds after a run was due."""
+
+from datetime import timedelta
+
+import pytest
+
+from edgesched_experiments.virtual.broker import Worker
+from edgesched_experiments.virtual.virtual_airflow import A_MONDAY
+
+TOLD = []
+
+
+def tell(**_):
+    TOLD.append("at once")
+
+
+async def tell_later(**_):
+    TOLD.append("in the triggerer")
+
+
+def test_leaving_out_idle_loops_changes_no_row(open_story):
+    """More runs are active than one loop examines, and more tasks are ready than it queues."""
+
+    def rows(every_loop):
+        settings = {"scheduler.max_tis_per_query": 2, "core.parallelism": 5}
+        start = A_MONDAY + timedelta(minutes=59, seconds=58)
+        story = open_story(start=start, every_loop=every_loop, settings=settings)
+        story.seconds = {
+            "long": 100,
+            "a0": 3.2,
+            "a1": 7.7,
+            "flaky": lambda ti: 2 / (ti.try_number - 1),
+        }
+        story.write("""
+            with DAG("feed", **nightly()):
+                [op(f"a{n}", pool="two") for n in range(3)] >> EmptyOperator(task_id="done")
+                op("flaky", retries=1, retry_delay=9, outlets=[Asset("x")])
+            with DAG("reader", **nightly()):
+                ExternalTaskSensor(task_id="wait", external_dag_id="feed", external_task_id="done", mode="reschedule", poke_interval=11)
+            with DAG("follower", schedule=[Asset("x")], dagrun_timeout=timedelta(seconds=15)): op("long")
+        """)
+        story.run_for(seconds=45)
+        dags = story.source.dags()
+        return {
+            d: [(r[1:], [ti[1:] for ti in story.instances(d)]) for r in story.runs(d)] for d in dags
+        }
+
+    quick = rows(every_loop=False)
+    assert [runs[0][0][0] for runs in quick.values()] == ["success", "failed", "success"]
+    assert quick == rows(every_loop=True)
+
+
+def test_more_runs_than_one_loop_examines_all_get_their_turn(open_story):
+    story = open_story(settings={"scheduler.max_dagruns_per_loop_to_schedule": 2})
+    story.write("for n in range(5):\n with DAG(f'd{n}', **nightly()): op('a') >> op('b')")
+    story.nights(1, {f"d{n}.a": 500 - 100 * n for n in range(5)})
+    ends = [story.ends(f"d{n}")[0][1] for n in range(5)]
+    assert ends == pytest.approx([515, 415, 315, 215, 115], abs=4)
+
+
+def test_each_kind_of_timeout_fires(open_story):
+    story = open_story(workers=[Worker(queues=["default"])])
+    story.write("""
+        from airflow.providers.standard.sensors.python import PythonSensor
+        from airflow.providers.standard.triggers.temporal import TimeDeltaTrigger
+        from airflow.sdk import BaseOperator
+
+        class Remote(BaseOperator):
+            def execute(self, context):
+                trigger = TimeDeltaTrigger(timedelta(hours=9))
+                self.defer(trigger=trigger, method_name="execute", timeout=timedelta(seconds=400))
+
+        with DAG("run", dagrun_timeout=timedelta(seconds=100), **nightly()): op("long")
+        with DAG("work", **nightly()): op("long", execution_timeout=timedelta(seconds=200))
+        with DAG("sensor", **nightly()): PythonSensor(task_id="never", python_callable=lambda: False, timeout=290)
+        with DAG("trigger", **nightly()): Remote(task_id="remote")
+        with DAG("broker", **nightly()): op("a", queue="unserved")
+    """)
+    story.nights(1, {"long": 9000})
+    ends = dict(zip(story.source.dags(), (story.ends(d)[0] for d in story.source.dags())))
+    assert ends == {
+        "run": ("failed", 101),
+        "work": ("failed", 201),
+        "sensor": ("failed", 301),
+        "trigger": ("failed", pytest.approx(410, abs=10)),
+        "broker": ("failed", pytest.approx(3 * 660, abs=3 * 62)),
+    }
+
+
+def test_each_queue_has_its_workers_and_more_can_be_added(open_story):
+    story = open_story(workers=[Worker(2, ["default"], "small"), Worker(1, ["gpu"], "large")])
+    story.write("""
+        with DAG("plain", **nightly()): [op(f"t{n}") for n in range(4)]
+        with DAG("heavy", **nightly()): [op(f"t{n}", queue="gpu") for n in range(4)]
+    """)
+    story.nights(1)
+    story.add_worker(Worker(3, ["gpu"], "spare"))
+    story.nights(1)
+    assert story.ends("plain") == [("success", 22)] * 2
+    assert story.ends("heavy") == [("success", 43), ("success", 11)]
+    assert sorted(ti.host for ti in story.instances("heavy")) == ["large", *["spare"] * 3]
+
+
+def test_xcoms_map_and_branch_and_a_task_triggers_another_dag(story):
+    story.write("""
+        with DAG("parent", **nightly()):
+            sizes = task(task_id="sizes")(lambda: [30, 50])()
+            loads = task(task_id="load")(lambda n: time.sleep(n) or n).expand(n=sizes)
+            pick = task.branch(task_id="pick")(lambda done: "start" if sum(done) == 80 else "other")(loads)
+            start = TriggerDagRunOperator(task_id="start", trigger_dag_id="child", wait_for_completion=True)
+            pick >> [start, op("other")]
+        with DAG("child"): op("work")
+    """)
+    story.nights(1, {"work": 100})
+    done = dict.fromkeys(["sizes", "load[0]", "load[1]", "pick", "start"], "success")
+    assert story.states("parent") == done | {"other": "skipped"}
+    assert (story.ends("parent"), story.ends("child")) == ([("success", 174)], [("success", 102)])
+
+
+@pytest.mark.parametrize(
+    ("kind", "function", "told"),
+    [("AsyncCallback", "tell_later", "in the triggerer"), ("SyncCallback", "tell", "at once")],
+)
+def test_a_deadline_alert_is_sent_when_its_time_has_passed(story, kind, function, told):
+    from airflow.sdk.definitions import deadline
+
+    module = "callback" if not hasattr(deadline, "SyncCallback") else "deadline"
+    if kind == "SyncCallback" and story.source.version().startswith("3.1."):
+        pytest.skip("Airflow 3.1 cannot run such a callback")
+    TOLD.clear()
+    story.write(f"""
+        from airflow.sdk.definitions.deadline import DeadlineAlert, DeadlineReference
+        from airflow.sdk.definitions.{module} import {kind}
+        alert = DeadlineAlert(DeadlineReference.DAGRUN_QUEUED_AT, timedelta(seconds=500), {kind}("{__name__}.{function}"))
+        with DAG("d", deadline=alert, **nightly()): op("long")
+    """)
+    story.seconds = {"long": 1000}
+    story.run_for(hours=1, seconds=495)
+    assert TOLD == []
+    story.run_for(seconds=10)
+    assert [told] == TOLD
