@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
-from airflow_edgesched.scheduling.replay import replay, run_ranks, run_times
+from airflow_edgesched.scheduling.replay import run_ranks, run_times
 from airflow_edgesched.scheduling.simulator import simulate
 from edgesched_experiments.virtual.virtual_airflow import A_MONDAY
 from tests.deployment import DAY
@@ -35,7 +35,7 @@ class Compared(NamedTuple):
     delays: float
     """The seconds by which the scheduler's loops can have moved this run's end."""
     with_ties: tuple[float, float]
-    """Our earliest and latest end, when ties and events within one loop fall at random."""
+    """Our earliest and latest end, when events within one loop come in any order."""
 
     @property
     def agrees(self):
@@ -92,42 +92,47 @@ def compare(story, case, adjust=lambda day: day):
     pairs = [(0, 0), (1, 1)] if had_an_unknowable_wait(case, nights) else product((0, 1), (0, 1))
     for modelled, night in pairs:
         day, real = adjust(days[modelled]), nights[night]
-        stored = {f"{d}/{ti.task_id}": ti.weight for (d, _), tis in real.items() for ti in tis}
-        weights = np.array([stored.get(task.operator, 0) for task in day.tasks])
-        ours = run_times(day, replay(day, weights).finishes)
-        with_ties = ends_with_ties(day, weights)
-        ends = [ti.end % DAY for instances in real.values() for ti in instances]
+        rows = {
+            (f"{dag_id}/{ti.task_id}", due): ti for (dag_id, due), own in real.items() for ti in own
+        }
         order = sorted(range(len(day.runs)), key=lambda at: (day.runs[at].dag, day.runs[at].due))
-        for at, ((dag_id, due), instances) in zip(order, sorted(real.items()), strict=True):
+        dues = {at: due for at, (_, due) in zip(order, sorted(real), strict=True)}
+        own = [rows.get((task.operator, dues[at])) for task, at in zip(day.tasks, day.run_of)]
+        weights = np.array([ti.weight if ti else 0 for ti in own])
+        # Airflow leaves the order of equal weights open, so that is taken from the night itself.
+        turns = np.array([ti and ti.queued and min(ti.queued, ti.start) or 0 for ti in own])
+        ours = ends_in_our_simulator(day, weights, turns)
+        with_ties = ends_with_ties(day, weights, turns)
+        ends = [ti.end % DAY for instances in real.values() for ti in instances]
+        for at, ((dag_id, due), instances) in zip(order, sorted(real.items())):
             end = max(ti.end for ti in instances) % DAY
             delays = LOOP * (2 + sum(due <= other <= end for other in ends) / 2)
             spread = with_ties[:, at].min(), with_ties[:, at].max()
             yield Compared(dag_id, (modelled, night), end - due, ours[at], delays, spread)
 
 
-def ends_with_ties(day, weights):
-    random, found = np.random.default_rng(0), []
-    for _ in range(300):
-        jitter = random.uniform(-LOOP / 2, LOOP / 2, len(day)) * (day.durations > LOOP / 2)
-        order = np.lexsort((random.random(len(day)), run_ranks(day), -weights))
-        schedule = simulate(day.with_durations(day.durations + jitter), order)
-        found.append(run_times(day, schedule.finishes))
-    return np.array(found)
+def ends_in_our_simulator(day, weights, turns):
+    return run_times(day, simulate(day, np.lexsort((turns, run_ranks(day), -weights))).finishes)
+
+
+def ends_with_ties(day, weights, turns):
+    """Returns the runs' times on many days whose tasks end up to half a loop sooner or later."""
+    jitter = np.random.default_rng(0).uniform(-LOOP / 2, LOOP / 2, (300, len(day)))
+    durations = day.durations + jitter * (day.durations > LOOP / 2)
+    return np.array([ends_in_our_simulator(day.with_durations(d), weights, turns) for d in durations])
 
 
 def test_each_run_ends_when_our_simulator_says(open_story, seed, record_property):
     case, day = drawn(seed), seed % 7
     found = list(compare(lived(open_story, case, day), case))
-    # The other order's model cannot know how the ties as written fell.
-    tied = {run.dag_id for run in found if not run.agrees and run.nights != (1, 0)}
+    tied = {run.dag_id for run in found if not run.agrees}
     for later in range(day + 1, day + 1 + MORE_DAYS * bool(tied)):
         found += compare(lived(open_story, case, later), case)
-    known = [run for run in found if run.nights != (1, 0)]
-    record_property("runs", (len(known), sum(run.agrees for run in known), bool(tied)))
+    record_property("runs", (len(found), sum(run.agrees for run in found), bool(tied)))
 
     assert [run for run in found if not (run.agrees or run.a_tie_decides)] == [], case.traits
     for dag_id in tied:
-        agreeing = [run.agrees for run in known if run.dag_id == dag_id]
+        agreeing = [run.agrees for run in found if run.dag_id == dag_id]
         assert np.mean(agreeing) > 0.5, (dag_id, case.traits)
 
 
