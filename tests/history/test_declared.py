@@ -8,11 +8,11 @@ import pytest
 from airflow_edgesched.history.days.timetable import Timetable
 from airflow_edgesched.planning.problem import Problem
 from tests.deployment import LONG_LAST
+from tests.episodes import plan_three_tasks
 
 IMPORTS = """
 from datetime import datetime
 from airflow.sdk import Asset, AssetOrTimeSchedule, CronTriggerTimetable
-from airflow.providers.standard.sensors.external_task import ExternalTaskSensor
 import pendulum
 """
 BERLIN = "CronTriggerTimetable('30 2 * * *', timezone='Europe/Berlin')"
@@ -46,40 +46,39 @@ long_task_last('d'), long_task_last('soon', schedule='@daily'), long_task_last('
     assert {run.dag for run in deployment.model().days[-1].runs} == {"d", "soon"}
 
 
-def test_a_new_dag_that_could_deadlock_fails_the_check_and_ends_the_plan(deployment, cli):
-    ours = "edgesched(long_task_last('d', schedule='@daily'))"
-    deployment.write(ours)
-    deployment.run("d", LONG_LAST, 3, run_type="scheduled")
-    assert deployment.refresh()["d"].action == "planned"
+def test_a_new_dag_that_could_deadlock_fails_the_check_and_ends_the_plan(story, cli):
+    plan_three_tasks(story)
     assert cli("status", "--check")[0] == 0
-    deployment.write(f"""{IMPORTS}{ours}
-with DAG("new", schedule="@daily"):
-    for n in range(2):
-        ExternalTaskSensor(task_id=f"s{{n}}", external_dag_id="d", external_task_id="a0", pool="two")
-""")
+    new = """
+        with DAG("new", **nightly()):
+            for n in range(2):
+                ExternalTaskSensor(task_id=f"s{n}", external_dag_id="d", external_task_id="a0", pool="two")
+    """
+    story.write(new, "new.py")
     code, _, said = cli("status", "--check")
     assert (code, "could deadlock" in said) == (1, True)
-    assert deployment.refresh()["d"].action == "none"
+    assert story.refresh()["d"].action == "none"
 
 
-def test_a_sensor_that_never_waited_has_its_interval_and_its_latest_data(deployment):
-    deployment.write("""
-        with DAG("d") as d:
+def test_a_sensor_that_never_waited_has_its_interval_and_its_latest_data(story):
+    story.write("""
+        with DAG("d", **nightly()) as d:
             op("first") >> BashSensor(task_id="file", bash_command="true", poke_interval=900, timeout=60)
         edgesched(d)
     """)
-    deployment.run("d", {"first": 500, "file": 1}, 3)
-    tasks = deployment.tasks("d")
-    assert deployment.source.structure("d").tasks["file"].poke_interval == 900
+    story.nights(2, {"first": 500, "file": 1})
+    tasks = story.tasks("d")
+    assert story.source.structure("d").tasks["file"].poke_interval == 900
     assert tasks["file (event)"].release - tasks["first"].release == pytest.approx(500, abs=10)
 
 
-def test_one_success_follows_the_first_of_its_parents(deployment):
-    deployment.write("""
-        with DAG("d"): [op("fast"), op("slow")] >> op("load", trigger_rule="one_success")
+def test_one_success_follows_the_first_of_its_parents(story):
+    story.write("""
+        with DAG("d", **nightly()): [op("fast"), op("slow")] >> op("load", trigger_rule="one_success")
     """)
-    deployment.run("d", {"fast": 10, "slow": 900, "load": 900}, 2)
-    assert Problem(deployment.model(), 0.0).profile.as_written[0] == pytest.approx(910, abs=5)
+    story.nights(1, {"fast": 10, "slow": 900, "load": 900})
+    assert story.ends("d") == [("success", pytest.approx(910, abs=5))]
+    assert Problem(story.model(), 0.0).profile.as_written[0] == pytest.approx(910, abs=5)
 
 
 def test_a_task_that_grows_goes_on_growing(deployment):

@@ -1,24 +1,15 @@
 """Links between DAGs, and tasks that wait without saying so."""
 
-from datetime import UTC, datetime
-
 import numpy as np
 import pytest
 
 from airflow_edgesched.scheduling.replay import replay, run_times
 from edgesched_experiments.deployments.blueprint import Blueprint, Pipeline, Step
-from tests.deployment import DAY
-
-IMPORTS = """
-        from airflow.sdk import Asset
-        from airflow.providers.standard.operators.trigger_dagrun import TriggerDagRunOperator
-        from airflow.providers.standard.sensors.external_task import ExternalTaskSensor
-"""
 
 
-def ends_if_slower(deployment, slow_task):
+def ends_if_slower(story, slow_task):
     """Each DAG's end on the last day, if one task took 1,000 s more."""
-    day = deployment.model().days[-1]
+    day = story.model().days[-1]
     extra = 1000.0 * np.array(
         [task.id.endswith(f"/{slow_task}") and bool(task.queue) for task in day.tasks]
     )
@@ -32,70 +23,73 @@ def ends_if_slower(deployment, slow_task):
     }
 
 
-@pytest.mark.parametrize(("days_back", "moves"), [(0, 1000), (1, 0)])
-def test_a_sensor_waits_for_the_run_that_its_offset_names(deployment, days_back, moves):
-    deployment.write(
-        IMPORTS
-        + """
-        with DAG("feed"): op("fetch")
-        with DAG("reader"):
-            ExternalTaskSensor(task_id="wait", external_dag_id="feed", external_task_id="fetch") >> op("build")
-    """
-    )
-    for _ in range(4):
-        deployment.run(
-            "feed", {"fetch": 500}, logical_date=datetime.fromtimestamp(deployment.clock + DAY, UTC)
-        )
-        logical = datetime.fromtimestamp(deployment.clock + 100, UTC)
-        deployment.run(
-            "reader",
-            {"wait": 2 if days_back else 402, "build": 50},
-            beside=100,
-            logical_date=logical,
-        )
-    assert ends_if_slower(deployment, "fetch") == {"feed": 1000, "reader": moves}
-    assert deployment.tasks("reader")["wait"].duration < 5
+def test_a_sensor_waits_for_the_run_that_its_offset_names(story):
+    story.write("""
+        with DAG("feed", **nightly()): op("fetch")
+        for back, name in enumerate(["today", "yesterday"]):
+            with DAG(name, schedule="2 1 * * *", start_date=datetime(2026, 1, 5 + back)):
+                ExternalTaskSensor(
+                    task_id="wait", external_dag_id="feed", external_task_id="fetch",
+                    execution_delta=timedelta(days=back, minutes=2), poke_interval=200,
+                ) >> op("build")
+    """)
+    story.nights(3, {"fetch": 518})
+    assert ends_if_slower(story, "fetch") == {"feed": 1000, "today": 1000, "yesterday": 0}
+    assert max(story.tasks(name)["wait"].duration for name in ("today", "yesterday")) < 5
 
 
 @pytest.mark.parametrize("waits", [True, False])
-def test_a_triggered_run_follows_its_trigger(deployment, waits):
-    deployment.write(
-        IMPORTS
-        + f"""
-        with DAG("parent"):
-            op("prepare") >> TriggerDagRunOperator(task_id="start", trigger_dag_id="child", wait_for_completion={waits})
+def test_a_triggered_run_follows_its_trigger(story, waits):
+    story.write(f"""
+        with DAG("parent", **nightly()):
+            op("prepare") >> TriggerDagRunOperator(
+                task_id="start", trigger_dag_id="child", wait_for_completion={waits}, poke_interval=100
+            )
         with DAG("child"): op("load")
-    """
+    """)
+    story.nights(1, {"prepare": 100, "load": 296})
+    assert ends_if_slower(story, "prepare") == {"parent": 1000, "child": 1000}
+    assert ends_if_slower(story, "load") == {"parent": 1000 * waits, "child": 1000}
+    day = story.model().days[-1]
+    child = run_times(day, replay(day, np.zeros(len(day), int)).finishes)[1]
+    assert child == pytest.approx(story.ends("child")[0][1], abs=1)
+
+
+def test_an_asset_sets_off_its_reader_by_name_by_uri_or_through_an_alias(story):
+    story.write("""
+        from airflow.sdk import AssetAlias
+
+        orders = Asset(name="orders", uri="s3://lake/orders")
+        with DAG("writer", **nightly()):
+            @task(outlets=[AssetAlias("models")])
+            def publish(outlet_events):
+                time.sleep(50)
+                outlet_events[AssetAlias("models")].add(Asset("model"))
+
+            op("write", outlets=[orders]), op("other"), publish()
+        for name, asset in {
+            "plain": orders, "name": Asset.ref(name="orders"), "uri": Asset.ref(uri="s3://lake/orders"),
+            "alias": Asset("model"),
+        }.items():
+            with DAG(name, schedule=[asset]): op("read")
+    """)
+    story.nights(1, {"write": 100, "other": 90})
+
+    def moved_by(task_id):
+        ends = ends_if_slower(story, task_id)
+        return [ends[reader] for reader in ("plain", "name", "uri", "alias")]
+
+    assert moved_by("write") == [1000, 1000, 1000, 0]
+    assert moved_by("publish") == [0, 0, 0, 1000]
+    assert moved_by("other") == [0, 0, 0, 0]
+
+
+def test_max_active_runs_makes_a_run_wait_for_the_one_before(story):
+    story.write(
+        "with DAG('d', schedule='0,2 1 * * *', start_date=datetime(2026, 1, 5), max_active_runs=1): op('job')"
     )
-    deployment.run("parent", {"prepare": 100, "start": 305 if waits else 2})
-    deployment.run("child", {"load": 300}, beside=101, run_type="operator_triggered")
-    assert ends_if_slower(deployment, "prepare") == {"parent": 1000, "child": 1000}
-    assert ends_if_slower(deployment, "load") == {"parent": 1000 * waits, "child": 1000}
-    day = deployment.model().days[-1]
-    assert round(run_times(day, replay(day, np.zeros(len(day), int)).finishes)[1]) == 300
-
-
-def test_an_asset_sets_off_its_reader(deployment):
-    deployment.write(
-        IMPORTS
-        + """
-        with DAG("writer"): op("write", outlets=[Asset("orders")]), op("other")
-        with DAG("reader", schedule=[Asset("orders")]): op("read")
-    """
-    )
-    deployment.run("writer", {"write": 100, "other": 90}, 2)
-    deployment.run("reader", {"read": 50}, 2, beside=101, run_type="asset_triggered")
-    assert ends_if_slower(deployment, "write")["reader"] == 1000
-    assert ends_if_slower(deployment, "other")["reader"] == 0
-
-
-def test_max_active_runs_makes_a_run_wait_for_the_one_before(deployment):
-    deployment.write("with DAG('d', max_active_runs=1): op('job')")
-    deployment.run("d", {"job": 500})
-    deployment.run(
-        "d", {"job": 500}, beside=501, run_after=datetime.fromtimestamp(deployment.clock + 100, UTC)
-    )
-    assert ends_if_slower(deployment, "job") == {"d": 2000}
+    story.nights(1, {"job": 500})
+    assert ends_if_slower(story, "job") == {"d": 2000}
 
 
 @pytest.mark.parametrize("kind", ["loop", "poking sensor"])

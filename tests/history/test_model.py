@@ -1,36 +1,39 @@
-from datetime import UTC, datetime, timedelta
-from importlib import import_module
-from uuid import uuid4
-
 import pytest
 
-from tests.deployment import DAY, LONG_LAST
+from edgesched_experiments.virtual.broker import Worker
+from tests.deployment import LONG_LAST
+from tests.episodes import EARLIER_START, THREE_DURATIONS, THREE_TASKS, backfill, fails_after
 
 ONE = "edgesched(long_task_last('d'))"
 
 
-def shift(row, seconds, *columns):
-    for column in columns:
-        row[column] += seconds
-
-
 def seconds(tasks, *names):
-    return [round(tasks[name].duration) for name in names]
+    return [tasks[name].duration for name in names]
 
 
-def test_failed_runs_count_and_days_of_backfill_do_not(deployment):
-    deployment.write(ONE)
-    deployment.run("d", LONG_LAST, 4, state="failed")
-    deployment.run("d", dict.fromkeys(LONG_LAST, 1000), 2, run_type="backfill")
-    assert [round(day.durations.max()) for day in deployment.model().days] == [600] * 4
-    assert deployment.refresh()["d"].action == "planned"
+def about(*work):
+    """In the model a task also has its start-up and the scheduler's delay."""
+    return pytest.approx([own + 1 for own in work], abs=0.6)
+
+
+def test_failed_runs_count_and_backfills_do_not(story):
+    story.write(f"{THREE_TASKS}edgesched(three_tasks('d', **nightly()))")
+    story.seconds |= THREE_DURATIONS | {"a0": fails_after(350)}
+    story.run_for(days=2, hours=2)
+    story.write(f"{THREE_TASKS}edgesched(three_tasks('d', **{EARLIER_START}))")
+    story.seconds |= dict.fromkeys(THREE_DURATIONS, 1000)
+    backfill(story, "d", 1)
+    story.run_for(hours=1)
+    assert [run.state for run in story.runs("d")] == ["success", "failed", "failed", "failed"]
+    assert [day.durations.max() for day in story.model().days] == about(700, 700, 700)
+    assert story.refresh()["d"].action == "planned"
 
 
 def test_a_new_task_takes_the_median_and_says_so(deployment, cli):
     deployment.write(ONE)
     deployment.run("d", LONG_LAST)
     deployment.write("d = long_task_last('d'); op('new', dag=d); edgesched(d)")
-    assert seconds(deployment.tasks("d"), "new") == [100]
+    assert round(deployment.tasks("d")["new"].duration) == 100
     deployment.refresh()
     assert "no estimate: new" in cli("status")[1]
 
@@ -42,7 +45,7 @@ def test_estimates_give_a_plan_before_any_run_and_history_then_wins(deployment):
     assert deployment.refresh()["d"].action == "planned"
     assert max(deployment.weights("d"), key=deployment.weights("d").get) == "long"
     deployment.run("d", LONG_LAST | {"long": 50})
-    assert seconds(deployment.tasks("d"), "long") == [50]
+    assert round(deployment.tasks("d")["long"].duration) == 50
 
 
 @pytest.mark.parametrize(
@@ -65,9 +68,9 @@ def test_a_pool_that_is_too_small_is_a_reason_not_a_crash(deployment):
     assert "pool 'two' has 0" in deployment.refresh()["d"].reason
 
 
-def test_mapped_tasks_are_their_instances(deployment):
-    deployment.write("""
-        with DAG("d") as d:
+def test_mapped_tasks_are_their_instances(story):
+    story.write("""
+        with DAG("d", **nightly()) as d:
             step = task(lambda n: n)
             @task_group
             def each(n):
@@ -75,156 +78,154 @@ def test_mapped_tasks_are_their_instances(deployment):
             step.override(task_id="capped", max_active_tis_per_dag=2).expand(n=[1, 2, 3]) >> each.expand(n=[1, 2])
         edgesched(d)
     """)
-    deployment.run("d", {"capped": [10, 20, 30], "each.first": [1, 2], "each.second": [3, 4]})
-    tasks = deployment.tasks("d")
-    assert seconds(tasks, "capped[0]", "capped[1]", "capped[2]") == [10, 20, 30]
+    story.nights(1, {"capped": [10, 20, 30], "each.first": [1, 2], "each.second": [3, 4]})
+    tasks = story.tasks("d")
+    assert seconds(tasks, "capped[0]", "capped[1]", "capped[2]") == about(10, 20, 30)
     assert tasks["capped[0]"].demand["max_active_tis_per_dag (d/capped)"] == 1
     assert tasks["each.first[1]"].upstream == [tasks["capped (all)"].id]
     assert tasks["each.second[1]"].upstream == [tasks["each.first[1]"].id]
 
 
-def test_latency_empty_operators_and_skips(deployment):
-    deployment.write("""
-        with DAG("d") as d:
-            op("a") >> EmptyOperator(task_id="empty") >> op("b") >> op("never")
-        edgesched(d)
+def test_latency_empty_operators_and_skips(open_story):
+    story = open_story(loop=3)
+    story.write("""
+        with DAG("d", **nightly()):
+            finds_nothing = task.short_circuit(task_id="b")(lambda: time.sleep(20))
+            op("a") >> EmptyOperator(task_id="empty") >> finds_nothing() >> op("never")
     """)
-
-    def late(rows):
-        shift(rows["b", -1], 3, "scheduled_dttm", "queued_dttm", "start_date", "end_date")
-        for task in ("empty", "never"):
-            shift(rows[task, -1], 3, "start_date", "end_date")
-        shift(rows["b", -1], 3, "scheduled_dttm", "queued_dttm", "start_date", "end_date")
-
-    deployment.run("d", {"a": 10, "b": 20}, edit=late)
-    tasks = deployment.tasks("d")
-    assert [tasks[name].duration for name in ("a", "empty", "b", "never")] == [13, 3, 23, 0]
+    story.nights(1)
+    tasks = story.tasks("d")
+    assert seconds(tasks, "a", "empty", "b", "never") == [13.5, 3, 23.5, 0]
     assert tasks["empty"].demand == tasks["never"].demand == {}
 
 
+def held_while_waiting(tasks, task_id):
+    """Returns the pools of the model's wait, after checking that it has its cap and no worker."""
+    wait = tasks[f"{task_id} (deferred)"]
+    demand = dict(wait.demand)
+    assert (demand.pop(f"max_active_tis_per_dag (d/{task_id})"), wait.queue) == (1, None)
+    return demand
+
+
+def occupied(story):
+    pools = story.request("GET", "/pools")["pools"]
+    return {pool["name"]: pool["occupied_slots"] for pool in pools if pool["occupied_slots"]}
+
+
 @pytest.mark.parametrize("include_deferred", [False, True])
-@pytest.mark.parametrize("event", ["deferred", "awaiting_input"])
-@pytest.mark.parametrize("resumes", [True, False])
-def test_a_deferred_task_works_then_waits_without_its_worker(
-    deployment, include_deferred, event, resumes
-):
-    deployment.pool("two", 2, include_deferred)
-    deployment.write("with DAG('d') as d: op('job', pool='two', max_active_tis_per_dag=1)")
-    deployment.run(
-        "d",
-        {"job": 500},
-        edit=lambda rows: shift(rows["job", -1], 480 * resumes, "queued_dttm", "scheduled_dttm"),
-    )
-    add_row(
-        deployment,
-        "airflow.models.log.Log",
-        event=event,
-        dag_id="d",
-        task_id="job",
-        map_index=-1,
-        run_id=f"run_{deployment.clock:.0f}",
-        dttm=at(deployment, 60),
-    )
-    tasks = deployment.tasks("d")
-    assert seconds(tasks, "job (before deferring)", "job (deferred)") == [
-        61,
-        420 if resumes else 440,
-    ]
-    assert ("job" in tasks) == resumes
-    held = {"max_active_tis_per_dag (d/job)": 1} | ({"two": 1} if include_deferred else {})
-    assert (tasks["job (deferred)"].demand, tasks["job (deferred)"].queue) == (held, None)
+def test_a_deferred_task_works_then_waits_without_its_worker(story, include_deferred):
+    story.pool("two", 2, include_deferred)
+    story.write("""
+        from airflow.providers.standard.triggers.temporal import TimeDeltaTrigger
+        from airflow.sdk import BaseOperator
 
+        class Job(BaseOperator):
+            def execute(self, context):
+                time.sleep(60)
+                trigger = TimeDeltaTrigger(timedelta(seconds=420), end_from_trigger=self.task_id == "ends")
+                self.defer(trigger=trigger, method_name="finish")
 
-def at(deployment, seconds):
-    return datetime.fromtimestamp(deployment.clock + seconds, UTC)
+            def finish(self, context, event):
+                time.sleep(20)
 
-
-def add_row(deployment, model, **values):
-    from airflow.utils.session import create_session
-
-    module, _, name = model.rpartition(".")
-    with create_session() as session:
-        session.execute(getattr(import_module(module), name).__table__.insert(), values)
-
-
-def earlier_try(deployment, task_id, start, end, **more):
-    times = {"scheduled_dttm": start, "queued_dttm": start, "start_date": start, "end_date": end}
-    row = {name: at(deployment, seconds) for name, seconds in times.items()} | more
-    add_row(
-        deployment,
-        "airflow.models.taskinstancehistory.TaskInstanceHistory",
-        **row,
-        task_instance_id=uuid4(),
-        dag_id="d",
-        task_id=task_id,
-        run_id=f"run_{deployment.clock:.0f}",
-        map_index=-1,
-        try_number=1,
-        max_tries=0,
-        pool="two",
-        pool_slots=1,
-        priority_weight=1,
-        executor_config={},
-    )
-
-
-@pytest.mark.parametrize(("pokes", "start"), [(True, ()), (False, ()), (False, ("start_date",))])
-def test_a_sensors_wait_is_not_work(deployment, pokes, start):
-    deployment.write(f"""
-        with DAG("d") as d:
-            op("early") >> BashSensor(task_id="file", bash_command="true", pool="two", mode={"poke" if pokes else "reschedule"!r}) >> op("late")
+        with DAG("d", **nightly()):
+            for name in ("resumes", "ends"):
+                Job(task_id=name, pool="two", max_active_tis_per_dag=1)
     """)
+    story.run_for(hours=1, minutes=5)
+    assert occupied(story) == ({"two": 2} if include_deferred else {})
+    story.run_for(hours=1)
+    tasks = story.tasks("d")
+    # Airflow 3.1 logs no deferral. There, only a task that is queued again shows that it had one.
+    logged = not story.source.version().startswith("3.1.")
+    for name in ("resumes", "ends") if logged else ("resumes",):
+        phases = seconds(tasks, f"{name} (before deferring)", f"{name} (deferred)")
+        assert phases == (about(60, 420) if logged else about(0, 480))
+        assert held_while_waiting(tasks, name) == ({"two": 1} if include_deferred else {})
+    assert (seconds(tasks, "resumes"), "ends" in tasks) == (about(20), not logged)
 
-    def rescheduled(rows):
-        shift(rows["file", -1], 0 if pokes else 895, "scheduled_dttm", "queued_dttm", *start)
 
-    deployment.run("d", {"early": 100, "file": 900, "late": 5}, edit=rescheduled)
-    tasks = deployment.tasks("d")
-    assert seconds(tasks, "file") == [5]
-    assert round(tasks["file (event)"].release - tasks["early"].release) == 995
-    assert bool(tasks["file"].demand) == pokes
+def test_a_task_that_asks_a_person_waits_without_its_worker(story):
+    from airflow.utils.state import TaskInstanceState
+
+    if not hasattr(TaskInstanceState, "AWAITING_INPUT"):
+        pytest.skip("this version has no state `awaiting_input`")
+    story.write("""
+        from airflow.providers.standard.operators.hitl import ApprovalOperator
+        with DAG("d"):
+            ApprovalOperator(task_id="ask", subject="Go on?", pool="two", max_active_tis_per_dag=1)
+    """)
+    run_id = story.trigger("d")
+    story.run_for(seconds=60)
+    in_airflow = occupied(story)
+    answer = {"chosen_options": ["Approve"], "params_input": {}}
+    story.request(
+        "PATCH", f"/dags/d/dagRuns/{run_id}/taskInstances/ask/-1/hitlDetails", json=answer
+    )
+    story.run_for(seconds=60)
+    tasks = story.tasks("d")
+    assert seconds(tasks, "ask (before deferring)", "ask") == about(0, 0)
+    assert tasks["ask (deferred)"].duration == pytest.approx(60, abs=2)
+    assert held_while_waiting(tasks, "ask") == in_airflow
 
 
-def test_a_retry_is_work_a_delay_and_work_again(deployment):
-    deployment.write("with DAG('d'): op('job', pool='two')")
+def test_a_sensors_wait_is_not_work(story):
+    story.write("""
+        from airflow.providers.standard.sensors.python import PythonSensor
 
-    def second(rows):
-        shift(rows["job", -1], 930, "scheduled_dttm", "queued_dttm", "start_date", "end_date")
-        rows["job", -1]["try_number"] = 2
+        def look():
+            time.sleep(5)
+            return time.time() % 3600 > 1000
 
-    deployment.run("d", {"job": 60}, edit=second)
-    earlier_try(deployment, "job", 0, 30, state="failed")
-    tasks = deployment.tasks("d")
-    assert seconds(tasks, "job (failed try 1)", "job (retry delay 1)", "job") == [31, 899, 61]
+        for mode in ("poke", "reschedule"):
+            with DAG(mode, **nightly()):
+                file = PythonSensor(task_id="file", python_callable=look, pool="two", mode=mode, poke_interval=295)
+                op("early") >> file >> op("late")
+    """)
+    story.nights(1, {"early": 100})
+    for mode in ("poke", "reschedule"):
+        tasks = story.tasks(mode)
+        assert seconds(tasks, "file") == about(5)
+        came = tasks["file (event)"].release - tasks["early"].release
+        assert came == pytest.approx(1002, abs=3)
+        assert bool(tasks["file"].demand) == (mode == "poke")
+
+
+def test_a_retry_is_work_a_delay_and_work_again(story):
+    story.write("with DAG('d', **nightly()): op('job', pool='two', retries=1, retry_delay=900)")
+    story.nights(1, {"job": lambda ti: 60 if ti.try_number > 1 else fails_after(30)(ti)})
+    tasks = story.tasks("d")
+    assert seconds(tasks, "job (failed try 1)", "job") == about(30, 60)
+    assert tasks["job (retry delay 1)"].duration == pytest.approx(900, abs=1)
     assert not tasks["job (retry delay 1)"].demand
 
 
-def test_a_rerun_by_hand_is_not_part_of_the_run(deployment):
-    deployment.write("with DAG('d'): op('a') >> op('job', pool='two')")
-
-    def cleared(rows):
-        shift(rows["job", -1], 25_000, "scheduled_dttm", "queued_dttm", "start_date", "end_date")
-        rows["job", -1]["try_number"] = 2
-
-    deployment.run("d", {"a": 10, "job": 60}, edit=cleared, start_date=at(deployment, DAY + 25_000))
-    earlier_try(deployment, "job", 10, 50, state="success")
-    assert seconds(deployment.tasks("d"), "job") == [40]
-    assert deployment.model().days[-1].runs[0].recorded == 50
+def test_a_rerun_by_hand_is_not_part_of_the_run(story):
+    story.write("with DAG('d', **nightly()): op('a') >> op('job', pool='two')")
+    story.seconds["job"] = lambda ti: 40 if ti.try_number == 1 else 60
+    story.run_for(hours=8)
+    story.clear("d", story.runs("d")[0].run_id, "job")
+    story.run_for(hours=1)
+    assert story.ends("d") == [("success", pytest.approx(7 * 3600 + 60, abs=3))]
+    assert seconds(story.tasks("d"), "job") == about(40)
+    assert story.model().days[-1].runs[0].recorded == pytest.approx(52, abs=1)
 
 
-def test_worker_slots_are_inferred_from_who_waits_in_the_queue(deployment):
-    deployment.write(ONE)
-
-    def queued_at_once(rows):
-        for row in rows.values():
-            row.update(queued_dttm=row["scheduled_dttm"])
-
-    deployment.run("d", {"a0": 100, "a1": 110, "a2": 120, "long": 600}, 3, edit=queued_at_once)
-    deployment.pool("two", 50)
-    assert deployment.model().days[-1].workers == {"default": 2}
-    assert seconds(deployment.tasks("d"), "long") == [601]
-    outcome = deployment.refresh()["d"]
-    assert outcome.action == "planned", outcome.reason
+def test_worker_slots_are_inferred_from_who_waits_in_the_queue(open_story):
+    story = open_story(workers=[Worker(2)])
+    story.write("""
+        with DAG("d", **nightly()) as d:
+            [op("a0"), op("a1"), op("a2")] >> EmptyOperator(task_id="done")
+            op("long")
+        edgesched(d)
+    """)
+    story.nights(2, {"a0": 100, "a1": 110, "a2": 120, "long": 600})
+    assert story.model().days[-1].workers == {"default": 2}
+    assert seconds(story.tasks("d"), "long") == about(600)
+    # Some versions send the lowest weight first, and so need no plan.
+    story.refresh()
+    story.nights(1)
+    assert story.ends("d")[-1] == ("success", pytest.approx(600, abs=3))
 
 
 def test_a_dag_that_mostly_idles_is_planned_from_its_older_working_runs(deployment, monkeypatch):
@@ -235,15 +236,13 @@ def test_a_dag_that_mostly_idles_is_planned_from_its_older_working_runs(deployme
     assert deployment.refresh()["d"].action == "planned"
 
 
-def test_where_the_model_does_not_fit_the_dag_stays_as_written(deployment, cli):
-    deployment.write(ONE)
-    deployment.run(
-        "d",
-        LONG_LAST,
-        3,
-        edit=lambda rows: shift(rows["long", -1], 900, "queued_dttm", "start_date", "end_date"),
-    )
-    outcome = deployment.refresh()["d"]
+def test_where_the_model_does_not_fit_the_dag_stays_as_written(open_story, cli):
+    """The scheduler has a lower `parallelism` than the commands see."""
+    story = open_story(settings={"core.parallelism": 1})
+    story.write("edgesched(long_task_last('d', 'default_pool', max_active_tasks=2, **nightly()))")
+    story.nights(1, LONG_LAST)
+    story.configure({"core.parallelism": 32})
+    outcome = story.refresh()["d"]
     assert (outcome.action, "does not fit" in outcome.reason) == ("none", True)
     assert "does not fit" in cli("status")[1]
     assert "fits 0 of 1" in cli("analyze")[1]
@@ -273,35 +272,38 @@ def test_each_weight_rule_is_told_apart(deployment):
     assert deployment.weights("d") == {"a": 5, "b": 4, "c": 1}
 
 
-def test_a_run_marked_successful_by_hand_is_no_history(deployment):
-    deployment.write(ONE)
-    deployment.run("d", LONG_LAST, 2)
-
-    def marked(rows):
-        for row in rows.values():
-            row.update(scheduled_dttm=None, queued_dttm=None, start_date=5, end_date=5)
-
-    deployment.run("d", LONG_LAST, edit=marked)
-    assert len(deployment.model().days) == 2
+def test_a_run_marked_successful_by_hand_is_no_history(story):
+    story.write("with DAG('d', **nightly()): op('a', pool='two') >> op('b')")
+    story.nights(2)
+    story.pool("two", 0)
+    story.run_for(hours=2)
+    story.request(
+        "PATCH", f"/dags/d/dagRuns/{story.runs('d')[-1].run_id}", json={"state": "success"}
+    )
+    story.pool("two", 2)
+    assert [run.state for run in story.runs("d")] == ["success"] * 3
+    assert len(story.model().days) == 2
 
 
 def test_slow_starts_are_not_taken_for_a_lack_of_workers(deployment):
+    """The rows are made up, since every stand-in worker starts equally fast."""
+
     def slow(rows):
         for task in ("a0", "a2", "b0", "b1"):
-            shift(rows[task, -1], 2.5, "start_date")
+            rows[task, -1]["start_date"] += 2.5
 
     deployment.write(ONE)
     deployment.run("d", LONG_LAST, 3, edit=slow)
     assert deployment.model().days[-1].workers == {}
 
 
-def test_a_run_that_began_late_because_nothing_was_scheduling_counts_from_its_start(deployment):
-    deployment.write("long_task_last('d')")
-    deployment.run("d", LONG_LAST, 5)
-    latest = "where run_id = (select max(run_id) from dag_run)"
-    (due,) = deployment.sql(f"select run_after from dag_run {latest}")[0]
-    earlier = datetime.fromisoformat(str(due)) - timedelta(hours=2)
-    deployment.sql(f"update dag_run set run_after = '{earlier}' {latest}")
-    runs = deployment.survey().history.dags["d"].finished
-    assert [run.late for run in runs] == [False] * 4 + [True]
-    assert runs[-1].seconds < 1000
+def test_a_run_that_began_late_because_nothing_was_scheduling_counts_from_its_start(story):
+    story.write("with DAG('d', **nightly()): op('a')")
+    story.nights(2)
+    story.stop_scheduler()
+    story.run_for(hours=3)
+    story.start_scheduler()
+    story.run_for(hours=1)
+    runs = story.survey().history.dags["d"].finished
+    assert [run.late for run in runs] == [False, False, True]
+    assert [runs[-1].seconds] == about(10)

@@ -13,6 +13,7 @@ from airflow_edgesched.scheduling.queues import Executor, Queue, Service
 from airflow_edgesched.scheduling.simulator import simulate
 from airflow_edgesched.scheduling.task import Task
 from airflow_edgesched.scheduling.workload import Workload
+from edgesched_experiments.virtual.broker import Worker
 from tests.history.test_workers import day
 
 
@@ -93,26 +94,25 @@ def test_each_service_has_its_order(service, loop_size, served):
     assert "".join(workload.ids[row] for row in starts.argsort()) == served
 
 
-def two_queues(rows):
-    """One worker slot serves each queue, in order of weight, since all are queued at once."""
-    free = {"default": 0.0, "heavy": 0.0}
-    for row in sorted(rows.values(), key=lambda row: -row["priority_weight"]):
-        queue = "heavy" if row["task_id"].startswith("h") else "default"
-        start = free[queue] + 0.5
-        free[queue] = start + row["duration"]
-        row.update(scheduled_dttm=0, queued_dttm=0.1, start_date=start, end_date=free[queue])
-        row.update(queue=queue, hostname="host")
+@pytest.fixture
+def two_queues(open_story):
+    """One host has a worker of one slot for each queue."""
+    return open_story(workers=[Worker(1, ["default"]), Worker(1, ["heavy"])])
 
 
-def test_declared_workers_count_and_bad_ones_are_refused(deployment, monkeypatch, cli):
-    deployment.write("with DAG('d'): [op(f'{q}{n}') for q in 'hd' for n in range(6)]")
-    durations = {f"{q}{n}": 100 + 170 * (q == "h") for q in "hd" for n in range(6)}
-    deployment.run("d", durations, 3, edit=two_queues)
-    assert deployment.model().days[-1].workers == {"default": 1, "heavy": 1}
+def test_declared_workers_count_and_bad_ones_are_refused(two_queues, cli):
+    story = two_queues
+    story.write("""
+        with DAG("d", **nightly()):
+            [op(f"{queue}{n}", queue=queue) for queue in ("heavy", "default") for n in range(5)]
+    """)
+    story.durations = lambda ti: 135 if ti.task.queue == "heavy" else 50
+    story.nights(2)
+    assert story.model().days[-1].workers == {"default": 1, "heavy": 1}
     assert "shorter" in cli("analyze", "--workers", "heavy=2")[1]
-    monkeypatch.setenv("AIRFLOW__EDGESCHED__WORKERS", "heavy = 3")
-    assert deployment.model().days[-1].workers == {"default": 1, "heavy": 3}
-    monkeypatch.setenv("AIRFLOW__EDGESCHED__WORKERS", "heavy=many")
+    story.configure({"edgesched.workers": "heavy = 3"})
+    assert story.model().days[-1].workers == {"default": 1, "heavy": 3}
+    story.configure({"edgesched.workers": "heavy=many"})
     assert cli("analyze")[0] == 2
 
 
@@ -138,10 +138,14 @@ def test_the_advised_policy_moves_only_the_tasks_that_fit():
     assert [task.pool for task in tasks] == ["it's_workers", "db", "default_pool", "default_pool"]
 
 
-def test_the_curve_is_over_workers_where_tasks_wait_for_those(deployment):
-    deployment.write("with DAG('d') as d: [op(f'h{n}') for n in range(12)]\nedgesched(d)")
-    deployment.run("d", {f"h{n}": 100 for n in range(12)}, 3, edit=two_queues)
-    deployment.refresh()
-    summary = Summary(live_report(deployment.source))
+def test_the_curve_is_over_workers_where_tasks_wait_for_those(two_queues):
+    story = two_queues
+    story.write("""
+        with DAG("d", **nightly()) as d: [op(f"h{n}", queue="heavy") for n in range(4)]
+        edgesched(d)
+    """)
+    story.nights(3, {f"h{n}": 100 for n in range(4)})
+    story.refresh()
+    summary = Summary(live_report(story.source))
     assert (summary.curve.resource, summary.curve.sizes) == ("worker slots of queue heavy", [1, 2])
     assert "With 2, the mean run would be 50% shorter" in summary.enough_slots

@@ -85,25 +85,18 @@ def test_queues_share_workers_if_one_host_served_both():
     assert found["default"] == found["reports"] != found["gpu"]
 
 
-@pytest.mark.parametrize(("batch", "pokes", "behind"), [(16, 0, 1.0), (15, 0, 0.0), (14, 2, 1.0)])
-def test_a_run_left_out_of_a_full_loop_competes_in_the_next(deployment, batch, pokes, behind):
-    def queued_at(moment):
-        def edit(rows):
-            for row in rows.values():
-                row.update(scheduled_dttm=0.1, queued_dttm=moment, start_date=2, end_date=60)
-                if row["task_id"].startswith("poke"):  # Only its last poke is recorded.
-                    row.update(scheduled_dttm=58, queued_dttm=58.5, start_date=59)
-
-        return edit
-
-    deployment.write(f"""
-        with DAG("wide"):
+@pytest.mark.parametrize(("batch", "pokes", "behind"), [(4, 0, 1.0), (3, 0, 0.0), (2, 2, 1.0)])
+def test_a_run_left_out_of_a_full_loop_competes_in_the_next(open_story, batch, pokes, behind):
+    story = open_story(settings={"scheduler.max_tis_per_query": 4})
+    story.write(f"""
+        from airflow.providers.standard.sensors.python import PythonSensor
+        with DAG("wide", default_args={{"priority_weight": 2}}, **nightly()):
             [op(f"t{{n}}") for n in range({batch})]
             for n in range({pokes}):
-                BashSensor(task_id=f"poke{{n}}", bash_command="true", mode="reschedule")
-        with DAG("job"): op("t0")
+                PythonSensor(task_id=f"poke{{n}}", python_callable=lambda: time.time() % 3600 > 30, mode="reschedule")
+        with DAG("job", **nightly()): op("t0")
     """)
-    deployment.run("wide", {f"t{n}": 60 for n in range(batch)}, edit=queued_at(0.5))
-    deployment.run("job", {"t0": 60}, edit=queued_at(1.5), beside=0)
-    wide, job = (deployment.tasks(dag_id)["t0"].release for dag_id in ("wide", "job"))
+    story.nights(1)
+    assert story.instances("job")[0].queued - story.instances("wide")[-1].queued == behind
+    wide, job = (story.tasks(dag_id)["t0"].release for dag_id in ("wide", "job"))
     assert job - wide == pytest.approx(behind)
