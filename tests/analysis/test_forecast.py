@@ -1,18 +1,17 @@
-"""The forecast of runs under way, from a real database whose clock is stopped in mid-run."""
+"""The forecast of runs under way, on Airflow's scheduler with its clock stopped in mid-run."""
 
 import json
 import time
-from datetime import UTC, datetime
+from datetime import datetime
+from importlib.util import find_spec
 
 import pytest
-import time_machine
 
 from airflow_edgesched.analysis.expected_ends import stored_forecast
 from airflow_edgesched.monitor.live import live_report
 from airflow_edgesched.monitor.warnings import renew_forecast
 from airflow_edgesched.report.hiding import Hiding
 from airflow_edgesched.report.page import deployment_page
-from edgesched_experiments.live.made_up_history import as_of, write_run
 from tests.report.test_page import browse  # noqa: F401
 
 DAGS = """
@@ -25,23 +24,6 @@ edgesched(mart, deadline=600)
 HOG, MART = {"grind0": 1000, "grind1": 1000}, {"first": 100, "load": 200, "mail": 50}
 
 
-@pytest.fixture(autouse=True)
-def hour(request):
-    """Stops the clock at this hour of a fixed day."""
-    with time_machine.travel(
-        datetime(2026, 6, 10, getattr(request, "param", 12), 2, tzinfo=UTC), tick=False
-    ):
-        yield
-
-
-def under_way(deployment, dag_id, durations, seconds, edit=lambda rows: None):
-    rows = deployment.rows(dag_id, durations)
-    edit(rows)
-    write_run(
-        dag_id, as_of(rows.values(), seconds), time.time() - seconds, state="running", end_date=None
-    )
-
-
 def forecasts(cli, *dag_ids):
     lines = map(json.loads, cli("forecast", *dag_ids, "--json")[1].splitlines())
     return {line["dag_id"]: line for line in lines}
@@ -52,32 +34,34 @@ def left(line):
 
 
 @pytest.fixture
-def night(deployment):
-    """As recorded, the two DAGs never met."""
-    deployment.write(DAGS)
-    deployment.clock += 54 * 86_400
-    deployment.run("hog", HOG, 3)
-    deployment.run("mart", MART, 3, beside=30_000)
-    return deployment
+def night(story):
+    """For three days `hog` was started at 01:00 and `mart` at 09:00, so they never met."""
+    story.write(DAGS)
+    story.seconds |= HOG | MART
+    for _ in range(3):
+        story.run_for(hours=1)
+        start(story, "hog", 8 * 3600)
+        start(story, "mart", 15 * 3600)
+    return story
+
+
+def start(story, dag_id, seconds, **fields):
+    """Starts a run by hand, and lets these seconds pass."""
+    story.trigger(dag_id, **fields)
+    story.run_for(seconds=seconds)
 
 
 @pytest.fixture
 def crowded(night):
-    under_way(night, "hog", HOG, 400)
-    under_way(
-        night,
-        "mart",
-        MART,
-        150,
-        lambda rows: [
-            row.update(queued_dttm=999, start_date=999)
-            for row in (rows["load", -1], rows["mail", -1])
-        ],
-    )
+    night.run_for(hours=12)
+    start(night, "hog", 250)
+    start(night, "mart", 150)
     return night
 
 
-def test_it_names_who_holds_the_slots_and_what_would_help(crowded, cli):
+def test_it_names_who_holds_the_slots_and_what_would_help_with_or_without_a_stored_model(
+    crowded, cli
+):
     found = forecasts(cli)
     assert [left(found[d]) for d in ("hog", "mart")] == pytest.approx([600, 850], abs=40)
     mart = found["mart"]
@@ -93,65 +77,62 @@ def test_it_names_who_holds_the_slots_and_what_would_help(crowded, cli):
     assert list(forecasts(cli, "hog")) == ["hog"]
     assert "waits for pool two, held by hog (2)" in " ".join(cli("forecast")[1].split())
 
+    crowded.refresh()
+    assert "Reading history" not in cli("forecast")[2]
+    assert left(forecasts(cli)["mart"]) == pytest.approx(left(mart), abs=1)
+
 
 def test_a_task_beyond_its_usual_time_still_has_time_to_go(night, cli):
-    under_way(night, "hog", dict.fromkeys(HOG, 9000), 3000)
+    night.seconds |= dict.fromkeys(HOG, 9000)
+    night.run_for(hours=12)
+    start(night, "hog", 3000)
     assert left(forecasts(cli)["hog"]) > 300
 
 
-def test_a_run_that_is_still_to_come_takes_its_slots(deployment, cli):
-    deployment.write(DAGS)
-    deployment.clock += 54 * 86_400
-    deployment.run("hog", HOG, 3, beside=time.time() % 86_400 + 40)
-    deployment.run("mart", MART, 3, beside=(time.time() + 30_000) % 86_400)
-    under_way(deployment, "mart", MART, 5)
+def test_a_run_that_is_still_to_come_takes_its_slots(night, cli):
+    night.run_for(minutes=59, seconds=15)
+    start(night, "mart", 5)
     assert left(forecasts(cli)["mart"]) > 1000
-
-
-def test_a_stored_model_spares_the_reading_and_gives_the_same_answer(crowded, cli):
-    before = left(forecasts(cli)["mart"])
-    crowded.refresh()
-    assert "Reading history" not in cli("forecast")[2]
-    assert left(forecasts(cli)["mart"]) == pytest.approx(before, abs=1)
 
 
 def test_a_run_without_history_gets_no_figure(night, cli):
     night.write(DAGS + "with DAG('new'): op('a', pool='two', pool_slots=2)")
-    under_way(night, "new", {"a": 9000}, 2000)
-    under_way(night, "mart", MART, 5)
+    night.seconds["a"] = 9000
+    night.run_for(hours=12)
+    start(night, "new", 1995)
+    start(night, "mart", 5)
     found = forecasts(cli)
     assert (found["new"]["end"], found["new"]["reason"].startswith("no history")) == (None, True)
     assert left(found["mart"]) > 2000
 
 
-@pytest.mark.parametrize("hour", [0, 1, 6, 12, 18, 23], indirect=True)
-def test_a_deadlock_is_named_with_the_tasks_to_clear(deployment, cli):
-    deployment.write("""
-        from airflow.providers.standard.sensors.external_task import ExternalTaskSensor
+@pytest.mark.parametrize("hour", [0, 1, 6, 12, 18, 23])
+def test_a_deadlock_is_named_with_the_tasks_to_clear(story, cli, hour):
+    story.write("""
         with DAG("feed"): op("load", pool="two")
         with DAG("reader"):
             for name in "ab":
                 ExternalTaskSensor(task_id=name, external_dag_id="feed", external_task_id="load", pool="two")
     """)
-    deployment.run("feed", {"load": 100}, 3)
-    deployment.run("reader", {"a": 1, "b": 1}, 3, beside=200)
-    under_way(deployment, "reader", {"a": 999, "b": 999}, 60)
-    under_way(
-        deployment,
-        "feed",
-        {"load": 100},
-        50,
-        lambda r: r["load", -1].update(queued_dttm=99, start_date=99),
-    )
+    story.seconds["load"] = 100
+    for _ in range(2):
+        date = story.now.isoformat()
+        start(story, "feed", 200, logical_date=date)
+        start(story, "reader", 86_200, logical_date=date)
+    story.run_for(hours=hour, minutes=1)
+    date = story.now.isoformat()
+    start(story, "reader", 10, logical_date=date)
+    start(story, "feed", 50, logical_date=date)
     found = forecasts(cli)
     assert found["feed"]["to_clear"] == ["reader.a", "reader.b"]
     assert found["reader"]["waiting_for"][0]["name"] == "feed.load"
-    assert [[news.event for news in renew_forecast(deployment.source)] for _ in "12"] == [
+    assert [[news.event for news in renew_forecast(story.source)] for _ in "12"] == [
         ["deadlock"],
         [],
     ]
 
 
+@pytest.mark.skipif(not find_spec("playwright"), reason="needs Playwright")
 def test_it_warns_once_and_the_page_hides_who_holds_the_slots(crowded, browse):  # noqa: F811
     (news,) = renew_forecast(crowded.source)
     assert (news.event, news.dag_ids, "hog" in news.message) == (

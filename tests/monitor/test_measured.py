@@ -8,6 +8,7 @@ from airflow_edgesched.monitor.live import live_report
 from airflow_edgesched.refresh import maintenance
 from airflow_edgesched.report.page import deployment_page
 from tests.deployment import LONG_LAST
+from tests.episodes import fails_after, plan_three_tasks
 from tests.report.test_page import browse  # noqa: F401
 
 MORE_DATA = {task: 1.4 * seconds for task, seconds in LONG_LAST.items()}
@@ -46,8 +47,9 @@ def test_history_and_totals_outlast_a_rollback_and_a_new_plan(planned, cli):
     assert "10 min in 2 runs" in cli("history")[1]
 
 
-def test_a_failed_run_is_no_run_time(planned, cli):
-    planned.run("d", {"long": 5}, state="failed")
+def test_a_failed_run_is_no_run_time(story, cli):
+    plan_three_tasks(story)
+    story.nights(1, {"long": fails_after(5)})
     assert (status(cli)["runs_after"], status(cli)["observed_after"]) == (0, None)
 
 

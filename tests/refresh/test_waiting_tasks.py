@@ -1,6 +1,5 @@
 """Tasks that wait while they hold a slot, and the timeouts that no plan may come near."""
 
-import numpy as np
 import pytest
 
 from airflow_edgesched.store.task_structure import TaskStructure
@@ -58,47 +57,36 @@ def test_sensors_leave_a_dag_of_another_hour_free(deployment):
     }
 
 
-def bulk_yields(deployment, timeout=None, reader=""):
+def bulk_yields(story, timeout=None, reader=""):
     """`bulk` has all day by its deadline, so it may let the three short DAGs pass."""
-    from edgesched_experiments.live.made_up_history import write_run
-
-    deployment.pool("one", 1)
-    deployment.write(f"""
-        with DAG("bulk", dagrun_timeout={timeout}) as bulk:
+    story.pool("one", 1)
+    dags = story.write(f"""
+        with DAG("bulk", dagrun_timeout={timeout}, **nightly()) as bulk:
             op("load", pool="one") >> [EmptyOperator(task_id=f"done{{n}}") for n in range(3)]
         edgesched(bulk, deadline="20h")
         for n in range(3):
-            with DAG(f"short{{n}}") as short: op("job", pool="one")
+            with DAG(f"short{{n}}", **nightly()) as short: op("job", pool="one")
             edgesched(short)
         {reader}
     """)
-    for _ in range(4):
-        deployment.run("bulk", {"load": 300})
-        if reader:
-            (row,) = deployment.rows("reader", {"wait": 302}).values()
-            write_run("reader", [row | {"queued_dttm": 301}], deployment.clock)  # Its last poke.
-        for n in range(3):
-            (row,) = deployment.rows(f"short{n}", {"job": 100}).values()
-            start = 300 + 100 * n
-            row.update(queued_dttm=start, start_date=start, end_date=start + 100)
-            write_run(f"short{n}", [row], deployment.clock)
-    deployment.refresh()
-    others = np.array([deployment.weights(f"short{n}")["job"] for n in range(3)])
-    return (others > deployment.weights("bulk")["load"]).any()
+    story.nights(1, {"load": 300, "job": 100})
+    story.refresh()
+    story.nights(1)
+    assert {run.state for dag_id in dags for run in story.runs(dag_id)} == {"success"}
+    return min(story.ends(f"short{n}")[-1][1] for n in range(3)) < story.ends("bulk")[-1][1]
 
 
 @pytest.mark.parametrize(("timeout", "yields"), [(None, True), ("timedelta(seconds=500)", False)])
-def test_a_timeout_outranks_a_lax_deadline(deployment, timeout, yields):
-    assert bulk_yields(deployment, timeout) == yields
+def test_a_timeout_outranks_a_lax_deadline(story, timeout, yields):
+    assert bulk_yields(story, timeout) == yields
 
 
 @pytest.mark.parametrize(("timeout", "yields"), [(80_000, True), (500, False)])
-def test_so_does_the_timeout_of_another_dags_sensor(deployment, timeout, yields):
+def test_so_does_the_timeout_of_another_dags_sensor(story, timeout, yields):
     reader = f"""
-        from airflow.providers.standard.sensors.external_task import ExternalTaskSensor
-        with DAG("reader") as reader:
+        with DAG("reader", **nightly()) as reader:
             ExternalTaskSensor(task_id="wait", external_dag_id="bulk", external_task_id="load",
-                               mode="reschedule", timeout={timeout})
+                               mode="reschedule", poke_interval=150, timeout={timeout})
         edgesched(reader, deadline="20h")
     """
-    assert bulk_yields(deployment, reader=reader) == yields
+    assert bulk_yields(story, reader=reader) == yields

@@ -4,12 +4,14 @@ import time
 import pytest
 
 from tests.deployment import DAY, LONG_LAST
-
-WITH_READER = """
-    edgesched(long_task_last("d")), edgesched(long_task_last("far"))
-    with DAG("reader"):
-        op("read", pool="two")
-"""
+from tests.episodes import (
+    EARLIER_START,
+    THREE_DURATIONS,
+    THREE_TASKS,
+    backfill,
+    fails_after,
+    plan_three_tasks,
+)
 
 
 def fail(task_id):
@@ -37,49 +39,64 @@ def test_runs_that_are_slow_throughout_withdraw_nothing(planned):
 
 
 @pytest.mark.parametrize(("failed_before", "action"), [(False, "withdrawn"), (True, "kept")])
-def test_only_failures_that_are_new_withdraw_it(deployment, failed_before, action):
-    deployment.write("edgesched(long_task_last('d'))")
-    red = {"edit": fail("b0"), "state": "failed"}
-    deployment.run("d", LONG_LAST, 5, **(red if failed_before else {}))
-    deployment.refresh()
-    deployment.run("d", LONG_LAST, 3, **red)
-    assert deployment.refresh()["d"].action == action
+def test_only_failures_that_are_new_withdraw_it(story, failed_before, action):
+    story.write(f"{THREE_TASKS}edgesched(three_tasks('d', **nightly()))")
+    red = {"a0": fails_after(350)}
+    story.nights(1, THREE_DURATIONS | (red if failed_before else {}))
+    story.refresh()
+    story.nights(3, red)
+    assert story.refresh()["d"].action == action
 
 
-def standing_still(rows):
-    for task in ("b0", "b1", "b2"):
-        for column in ("scheduled_dttm", "queued_dttm", "start_date", "end_date"):
-            rows[task, -1][column] += 20_000
+def test_runs_that_airflow_times_out_withdraw_it(story):
+    plan_three_tasks(story, 2, "nightly(), dagrun_timeout=timedelta(seconds=1200)")
+    story.nights(2, {"long": 2000})
+    outcome = story.refresh()["d"]
+    assert (outcome.action, "2 of 2 runs timed out" in outcome.reason) == ("withdrawn", True)
 
 
-@pytest.mark.parametrize(
-    "trouble",
-    [
-        {"edit": standing_still},
-        {"edit": fail("long"), "state": "failed", "run_type": "backfill"},
-    ],
-    ids=["paused in mid-run", "backfilled"],
-)
-def test_what_no_order_causes_withdraws_nothing(planned, trouble):
-    planned.run("d", LONG_LAST, 4, **trouble)
-    assert planned.refresh()["d"].action == "kept"
+def test_runs_that_were_paused_halfway_withdraw_nothing(story):
+    plan_three_tasks(story, 2)
+    for _ in range(3):
+        story.run_for(hours=1, minutes=2)
+        story.pause("d")
+        story.run_for(hours=5, minutes=58)
+        story.pause("d", False)
+        story.run_for(hours=17)
+    assert min(seconds for _, seconds in story.ends("d")[2:]) > 6 * 3600
+    assert story.refresh()["d"].action == "kept"
 
 
-def test_a_run_that_stands_in_a_paused_dag_is_not_stuck(planned):
-    def waiting(rows):
-        rows["long", -1].update(state="scheduled", start_date=None, end_date=None)
+def test_a_backfill_that_fails_withdraws_nothing(story):
+    plan_three_tasks(story)
+    story.write(f"{THREE_TASKS}edgesched(three_tasks('d', **{EARLIER_START}))")
+    story.seconds["long"] = fails_after(700)
+    backfill(story, "d", 3)
+    story.run_for(minutes=50)
+    assert [run.state for run in story.runs("d")] == ["failed"] * 3 + ["success"]
+    assert story.refresh()["d"].action == "kept"
 
-    planned.run("d", LONG_LAST, edit=waiting, state="running")
-    planned.pause("d")
-    assert planned.refresh()["d"].action != "withdrawn"
+
+def test_a_run_that_stands_in_a_paused_dag_is_not_stuck(story):
+    plan_three_tasks(story)
+    story.run_for(hours=1, minutes=2)
+    story.pause("d")
+    story.run_for(hours=12)
+    assert "scheduled" in story.states("d").values()
+    assert story.refresh()["d"].action != "withdrawn"
 
 
-def test_a_failure_in_a_task_that_no_order_moves_withdraws_nothing(deployment):
-    deployment.write("d = long_task_last('d'); op('login', dag=d) >> d.roots[:4]; edgesched(d)")
-    deployment.run("d", LONG_LAST | {"login": 5}, 5)
-    deployment.refresh()
-    deployment.run("d", {"login": 5}, 4, edit=fail("login"), state="failed")
-    assert deployment.refresh()["d"].action == "kept"
+def test_a_failure_in_a_task_that_no_order_moves_withdraws_nothing(story):
+    story.write(f"""{THREE_TASKS}
+d = three_tasks("d", **nightly())
+first = d.roots
+op("login", dag=d) >> first
+edgesched(d)
+""")
+    story.nights(1, THREE_DURATIONS)
+    story.refresh()
+    story.nights(3, {"login": fails_after(10)})
+    assert story.refresh()["d"].action == "kept"
 
 
 def test_after_doubtful_evidence_a_plan_is_tried_again_but_not_for_ever(deployment, monkeypatch):
@@ -95,31 +112,25 @@ def test_after_doubtful_evidence_a_plan_is_tried_again_but_not_for_ever(deployme
     assert actions == ["planned", "planned", "planned", "none"]
 
 
-def test_one_stuck_run_is_enough(planned):
-    def stuck(rows):
-        rows["long", -1].update(state="running", end_date=None)
+def test_one_stuck_run_is_enough(story):
+    plan_three_tasks(story)
+    story.seconds["long"] = DAY
+    story.run_for(hours=3)
+    assert "stuck" in story.refresh()["d"].reason
 
-    planned.run("d", LONG_LAST, edit=stuck, state="running")
-    assert "stuck" in planned.refresh()["d"].reason
 
-
-def test_harm_to_another_dag_withdraws_only_the_plan_that_ran_beside_it(deployment):
-    def night(wait):
-        def late(rows):
-            for column in ("queued_dttm", "start_date", "end_date"):
-                rows["read", -1][column] += wait
-
-        deployment.run("d", LONG_LAST)
-        deployment.run("reader", {"read": 50}, beside=300 if wait else 910, edit=late)
-        deployment.run("far", LONG_LAST, beside=DAY / 3)
-
-    deployment.write(WITH_READER)
-    for _ in range(5):
-        night(0)
-    assert {outcome.action for outcome in deployment.refresh().values()} == {"planned"}
-    for _ in range(3):
-        night(300)
-    assert {name: o.action for name, o in deployment.refresh().items()} == {
+def test_harm_to_another_dag_withdraws_only_the_plan_that_ran_beside_it(story):
+    """The reader moves to a time at which `d` left a slot free as written, and now leaves none."""
+    reader = "with DAG('reader', **nightly(1, {})): op('read', pool='two')"
+    story.write(
+        f"{THREE_TASKS}edgesched(three_tasks('d', **nightly())), edgesched(three_tasks('far', **nightly(9)))"
+    )
+    story.write(reader.format(20), "reader.py")
+    story.nights(1, THREE_DURATIONS | {"read": 50})
+    assert {outcome.action for outcome in story.refresh().values()} == {"planned"}
+    story.write(reader.format(6), "reader.py")
+    story.nights(3)
+    assert {name: o.action for name, o in story.refresh().items()} == {
         "d": "withdrawn",
         "far": "kept",
     }
