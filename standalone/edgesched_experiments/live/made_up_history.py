@@ -23,6 +23,8 @@ from edgesched_experiments.deployments.blueprint import LATENCY, Blueprint
 
 Durations = Mapping[str, float | Sequence[float]]
 """By task id; a list for a mapped task, and 0 for a skip. Tasks left out take no time."""
+_LAST_POKE = 1.0
+"""Seconds. A rescheduled sensor was last queued this long before its end."""
 
 
 def simulated_rows(
@@ -44,7 +46,7 @@ def simulated_rows(
         ]
         weight = dag.effective_weights[task_id]
         for index, seconds in instances[task_id]:
-            demand = {task.pool: task.pool_slots, "": 1} if seconds else {}
+            demand = {task.pool: task.pool_slots, "": 1} if seconds and not task.rescheduled else {}
             tasks.append(Task(f"{task_id} {index}", seconds, demand, parents, weight=weight))
             state = "success" if seconds or task.empty else "skipped"
             rows.append(
@@ -53,7 +55,9 @@ def simulated_rows(
                     "map_index": index,
                     "state": state,
                     "duration": seconds,
-                    "try_number": 1,
+                    "try_number": int(state == "success"),
+                    "queue": "default",
+                    "hostname": _host(bool(seconds)),
                 }
                 | {"pool": task.pool, "pool_slots": task.pool_slots, "priority_weight": weight}
             )
@@ -63,11 +67,17 @@ def simulated_rows(
     )
     for row, ready, start, end in zip(rows, schedule.ready, schedule.starts, schedule.finishes):
         row.update(start_date=start, end_date=end)
+        if dag.tasks[row["task_id"]].rescheduled:
+            ready = start = max(end - _LAST_POKE, start)
         row.update(
             scheduled_dttm=ready if row["duration"] else None,
             queued_dttm=start if row["duration"] else None,
         )
     return rows
+
+
+def _host(on_a_worker: bool) -> str:
+    return "worker" if on_a_worker else ""
 
 
 def as_of(rows: Iterable[Mapping[str, Any]], seconds: float) -> list[dict[str, Any]]:
@@ -88,6 +98,8 @@ def as_of(rows: Iterable[Mapping[str, Any]], seconds: float) -> list[dict[str, A
                     row[column] = None
             if row["state"] == "running" and row["queued_dttm"] is None:
                 row["state"] = "up_for_reschedule"
+            row["try_number"] *= row["state"] is not None
+            row["hostname"] = _host(row["start_date"] is not None)
         found.append(row)
     return found
 
@@ -169,10 +181,12 @@ def record_days(
                 end = max(end - LATENCY, start)
                 queued: tuple[float | None, float | None] = (ready, sent[task] - due)
                 if not step.takes_a_slot:
-                    queued = (None, None) if step.kind == "empty" else (max(end - 1, start),) * 2
+                    poked = max(end - _LAST_POKE, start)
+                    queued = (None, None) if step.kind == "empty" else (poked, poked)
                 rows.append(
                     {"task_id": step.id, "map_index": -1, "state": "success", "try_number": 1}
                     | {"pool": step.pool, "pool_slots": step.slots, "queue": "default"}
+                    | {"hostname": _host(step.kind != "empty")}
                     | {
                         "priority_weight": int(weights[operator[task]]),
                         "duration": float(end - start),
