@@ -37,7 +37,7 @@ def simulated_rows(
         else [(-1, given)]
         for task_id in dag.tasks
     }
-    tasks, rows = [], []
+    tasks, rows = [], list[dict[str, Any]]()
     for task_id, task in dag.tasks.items():
         parents = [
             f"{parent} {index}"
@@ -120,11 +120,13 @@ def write_run(
             "executor_config": {},
         }
         tables: list[Any] = [DagRun.__table__, TaskInstance.__table__]
+        index = "map_index" if "map_index" in tables[1].c else "region_index"  # From Airflow 3.4.
         session.execute(tables[0].insert(), run | {"run_after": began} | columns | run_columns)
         session.execute(
             tables[1].insert(),
             [
                 {**row, **fixed, "id": tables[1].c.id.type.python_type(str(uuid.uuid4()))}
+                | {index: row["map_index"]}
                 | {
                     key: None if row[key] is None else began + timedelta(seconds=row[key])
                     for key in times
