@@ -36,6 +36,7 @@ from airflow_edgesched.airflow_io.source import (
     Instance,
     Listing,
     OvertakenError,
+    Pauses,
     Pool,
     RunRow,
     Source,
@@ -170,7 +171,7 @@ class DatabaseSource(Source):
         found: list[Instance] = []
         # One copy of each name saves a third of the memory.
         one = dict[Any, Any]().setdefault
-        events: dict[tuple[str, str, int], list[float]] = {}
+        events: Pauses = {}
         for first in range(0, len(run_ids), _RUNS_A_QUERY):
             some = run_ids[first : first + _RUNS_A_QUERY]
             for table in schema.try_tables():
@@ -180,13 +181,15 @@ class DatabaseSource(Source):
                         one(v, v) for v in (*row[: schema.TIMES.start], *row[-2:])
                     ]
                     times = [moment and moment.timestamp() for moment in row[schema.TIMES]]
-                    found.append(Instance._make((*plain, *times, None, host, executor)))
+                    found.append(Instance._make((*plain, *times, None, host, executor, False)))
             if dag_id in self._deferring_dags:
-                query = select(Log.run_id, Log.task_id, Log.map_index, Log.dttm).where(
+                query = select(Log.run_id, Log.task_id, Log.map_index, Log.dttm, Log.event).where(
                     Log.dag_id == dag_id, Log.event.in_(PAUSING_EVENTS), Log.run_id.in_(some)
                 )
-                for run_id, task_id, index, moment in _rows(query):
-                    events.setdefault((run_id, task_id, index), []).append(moment.timestamp())
+                for run_id, task_id, index, moment, event in _rows(query):
+                    events.setdefault((run_id, task_id, index), []).append(
+                        (moment.timestamp(), event)
+                    )
         return with_deferrals(found, events)
 
     @cached_property

@@ -29,6 +29,7 @@ from airflow_edgesched.airflow_io.source import (
     Instance,
     Listing,
     OvertakenError,
+    Pauses,
     Pool,
     RunRow,
     Source,
@@ -269,14 +270,15 @@ class RestSource(Source):
             if row["try_number"] < ti.number
         ]
 
-    def _deferrals(self, dag_id: str, since: float) -> dict[tuple[str, str, int], list[float]]:
+    def _deferrals(self, dag_id: str, since: float) -> Pauses:
         params = {"dag_id": dag_id, "included_events": list(PAUSING_EVENTS), "order_by": "id"}
         params["after"] = rest_rows.text(since - 1)
-        events: dict[tuple[str, str, int], list[float]] = {}
+        events: Pauses = {}
         with _unless_refused():  # The login may have no right to the audit log.
             for row in self._client.pages("/eventLogs", "event_logs", params):
                 key = row["run_id"], row["task_id"], row["map_index"]
-                events.setdefault(key, []).append(datetime.fromisoformat(row["when"]).timestamp())
+                moment = datetime.fromisoformat(row["when"]).timestamp()
+                events.setdefault(key, []).append((moment, row["event"]))
         return events
 
     def count_since(self, since: float) -> int:

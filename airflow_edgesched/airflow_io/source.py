@@ -19,6 +19,8 @@ GONE_AFTER = 7 * 86_400
 """Seconds. A DAG that is missing for less may come back, as after a fault in its bundle."""
 PAUSING_EVENTS = ("deferred", "awaiting_input")
 """In the audit log, these mark the moment at which a task gave up its worker."""
+Pauses = dict[tuple[str, str, int], list[tuple[float, str]]]
+"""The time and the name of each such event, by run, task and map index."""
 
 
 class Pool(NamedTuple):
@@ -71,6 +73,8 @@ class Instance(NamedTuple):
     host: str | None = None
     executor: str | None = None
     """It is None for the default executor."""
+    asked: bool = False
+    """The pause that began at `deferred` was a wait for a person."""
 
 
 class AssetEvent(NamedTuple):
@@ -212,16 +216,14 @@ class Source(ABC):
         self.close()
 
 
-def with_deferrals(
-    instances: Sequence[Instance], events: Mapping[tuple[str, str, int], Sequence[float]]
-) -> list[Instance]:
-    """`events` holds the times of `PAUSING_EVENTS`, by run, task and map index."""
+def with_deferrals(instances: Sequence[Instance], events: Pauses) -> list[Instance]:
+    def with_first(ti: Instance) -> Instance:
+        pauses = events.get((ti.run_id, ti.task_id, ti.map_index), ())
+        own = ((t, event) for t, event in pauses if (ti.start or t + 1) <= t <= (ti.end or t))
+        moment, event = min(own, default=(None, None))
+        return ti._replace(deferred=moment, asked=event == "awaiting_input")
 
-    def first(ti: Instance) -> float | None:
-        times = events.get((ti.run_id, ti.task_id, ti.map_index), ())
-        return min((t for t in times if (ti.start or t + 1) <= t <= (ti.end or t)), default=None)
-
-    return [ti._replace(deferred=first(ti)) for ti in instances] if events else list(instances)
+    return [with_first(ti) for ti in instances] if events else list(instances)
 
 
 def counted_dags(listings: Mapping[str, Listing]) -> dict[str, Listing]:

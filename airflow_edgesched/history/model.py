@@ -229,7 +229,7 @@ def _needs(
                 name = f"max_active_tis_per_dag ({dag_id}/{task_id})"
                 limits[name], cap = task.cap, {name: 1}
             deferred = (slots if pool and pool.include_deferred else {}) | cap
-            task_needs = Needs(slots | {PARALLELISM: 1} | cap, deferred or NOTHING)
+            task_needs = Needs(slots | {PARALLELISM: 1} | cap, deferred or NOTHING, cap)
             needs[dag_id, task_id] = shared.setdefault(
                 tuple(task_needs.working.items()), task_needs
             )

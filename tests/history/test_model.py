@@ -150,6 +150,7 @@ def test_a_task_that_asks_a_person_waits_without_its_worker(story):
 
     if not hasattr(TaskInstanceState, "AWAITING_INPUT"):
         pytest.skip("this version has no state `awaiting_input`")
+    story.pool("two", 2, include_deferred=True)
     story.write("""
         from airflow.providers.standard.operators.hitl import ApprovalOperator
         with DAG("d"):

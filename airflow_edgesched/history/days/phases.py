@@ -24,6 +24,8 @@ _CLOCKS_OF_THE_MODEL = 3
 class Needs(NamedTuple):
     working: Mapping[str, float]
     deferred: Mapping[str, float]
+    asking: Mapping[str, float] = NOTHING
+    """No pool counts a wait for a person, even with `include_deferred`."""
 
 
 class Phase(NamedTuple):
@@ -118,7 +120,8 @@ def _try(
 
     # Without the audit log's entry, the work before a deferral is taken to be a moment's.
     first = work(" (before deferring)", before + paused - start, min(start, queued))
-    deferred = Phase(" (deferred)", max(wakes - paused, 0.0), needs.deferred, deferred=True)
+    held = needs.asking if ti.asked else needs.deferred
+    deferred = Phase(" (deferred)", max(wakes - paused, 0.0), held, deferred=True)
     if awaited is not None or behaviour.sensor:
         deferred = _waiting(deferred._replace(seconds=0.0), wakes, awaited, behaviour)
     return [first, deferred, last] if resumed else [first, deferred]
