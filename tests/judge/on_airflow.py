@@ -42,7 +42,10 @@ class Drawn:
     def options(self):
         return {
             "workers": [Worker(self.workers)],
-            "settings": {"core.parallelism": self.parallelism},
+            "settings": {
+                "core.parallelism": self.parallelism,
+                "scheduler.task_queued_timeout": 86_400,
+            },
         }
 
     def other_order(self, day):

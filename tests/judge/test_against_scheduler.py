@@ -119,7 +119,9 @@ def ends_with_ties(day, weights, turns):
     """Returns the runs' times on many days whose tasks end up to half a loop sooner or later."""
     jitter = np.random.default_rng(0).uniform(-LOOP / 2, LOOP / 2, (300, len(day)))
     durations = day.durations + jitter * (day.durations > LOOP / 2)
-    return np.array([ends_in_our_simulator(day.with_durations(d), weights, turns) for d in durations])
+    return np.array(
+        [ends_in_our_simulator(day.with_durations(d), weights, turns) for d in durations]
+    )
 
 
 def test_each_run_ends_when_our_simulator_says(open_story, seed, record_property):

@@ -25,6 +25,12 @@ class Cron(NamedTuple):
     first: float
 
 
+class _LinklessExternalTaskSensor(ExternalTaskSensor):
+    """The link for Airflow's pages would cost each poke two more requests."""
+
+    operator_extra_links = []  # noqa: RUF012
+
+
 def write_dag_files(
     blueprint: "Blueprint", folder: Path, dags_a_file: int = 1000, cron: Cron | None = None
 ) -> None:
@@ -76,7 +82,7 @@ def _operator(step: dict[str, Any], spec: dict[str, Any], start: int | None) -> 
     if step["kind"].endswith("sensor"):
         if start is not None:
             own["execution_delta"] = timedelta(seconds=start - spec["starts"][dag_id])
-        return ExternalTaskSensor(
+        return _LinklessExternalTaskSensor(
             external_dag_id=dag_id, external_task_id=task_id, poke_interval=spec["poke"],
             mode="reschedule" if step["kind"] == "rescheduled sensor" else "poke", **own,
         )  # fmt: skip

@@ -4,15 +4,13 @@ import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
-from functools import cache
 from pkgutil import resolve_name
 from typing import Any
 from uuid import UUID
 
 import psutil
 import structlog
-from airflow.api_fastapi.execution_api.app import InProcessExecutionAPI
-from airflow.sdk.api.client import Client, ServerResponseError
+from airflow.sdk.api.client import ServerResponseError
 from airflow.sdk.definitions._internal.contextmanager import _CURRENT_CONTEXT
 from airflow.sdk.execution_time import task_runner
 from airflow.sdk.execution_time.supervisor import (
@@ -24,6 +22,7 @@ from airflow.sdk.execution_time.supervisor import (
 from edgesched_experiments.virtual import versions
 from edgesched_experiments.virtual.clock import Killed, Process
 from edgesched_experiments.virtual.dag_folder import DagFolder
+from edgesched_experiments.virtual.task_api import client_for
 
 Durations = Callable[[Any], float | None]
 """Takes a running task instance. Returns the seconds that stand in for its operator's work, or None
@@ -42,7 +41,7 @@ class Supervisor(InProcessTestSupervisor):
     def of_this_process(cls, ti_id: UUID) -> "Supervisor":
         supervisor = cls(
             id=ti_id, pid=os.getpid(), process=psutil.Process(), process_log=_log,
-            client=_client(ti_id),
+            client=client_for(ti_id),
         )  # fmt: skip
         supervisor.process, supervisor.last_heartbeat = Process.current(), time.time()  # type: ignore[assignment]
         supervisor.comms = InProcessSupervisorComms(supervisor=supervisor)
@@ -58,6 +57,11 @@ class Supervisor(InProcessTestSupervisor):
             self._terminal_state = SERVER_TERMINATED
             raise Killed from None
 
+    def send_msg(self, msg: Any, request_id: int, error: Any = None, **dump_opts: Any) -> None:
+        """Validates an answer, as a real task does. Airflow 3.1 leaves times as text until then."""
+        checked = msg and type(msg).model_validate(msg.model_dump(warnings=False, **dump_opts))
+        super().send_msg(checked, request_id, error, **dump_opts)
+
     def _handle_request(self, *arguments: Any) -> None:
         # The runner catches `Killed` and reports a failure, which a dead process could not do.
         if self.process.killed or self._terminal_state == SERVER_TERMINATED:
@@ -71,7 +75,7 @@ class TaskRunner:
         self.supervisors: list[Supervisor] = []
 
     def run(self, workload: Any) -> bool:
-        """Runs a task or a deadline's callback. Returns False where a worker would report an error."""
+        """Runs a task or a deadline's callback. Returns False if a worker would report an error."""
         if not hasattr(workload, "ti"):
             return _run_callback(workload.callback.data)
         task = self._dags.task_on_a_worker(workload.ti.dag_id, workload.ti.task_id)
@@ -160,17 +164,3 @@ def _run_callback(data: dict[str, Any]) -> bool:
         _log.exception("The callback failed")
         return False
     return True
-
-
-def _client(ti_id: UUID) -> Client:
-    client = InProcessTestSupervisor._Client(
-        base_url=None, token="", dry_run=True, transport=_task_api().transport
-    )
-    client.base_url = "http://task-api.invalid/"  # type: ignore[assignment]
-    client.headers[versions.ATTEMPT_HEADER] = str(ti_id)
-    return client
-
-
-@cache
-def _task_api() -> InProcessExecutionAPI:
-    return InProcessExecutionAPI()

@@ -31,6 +31,7 @@ from edgesched_experiments.virtual.database import Database, urls
 from edgesched_experiments.virtual.home import require_own_home
 from edgesched_experiments.virtual.rest_server import rest_url
 from edgesched_experiments.virtual.scheduler import Scheduler
+from edgesched_experiments.virtual.task_api import without_thread_pool
 from edgesched_experiments.virtual.task_runner import Durations, TaskRunner
 from edgesched_experiments.virtual.triggerer import Triggerer
 
@@ -91,8 +92,11 @@ class VirtualAirflow:
             Triggerer(clock, database)
             stack.enter_context(patch.dict(os.environ))
             self.configure(self._own_settings(home) | dict(self._settings))
-            for part in (_quiet_logs(), database.open(), runner.standing_in(), clock.installed()):
-                stack.enter_context(part)
+            stack.enter_context(_quiet_logs())
+            stack.enter_context(without_thread_pool())
+            stack.enter_context(database.open())
+            stack.enter_context(runner.standing_in())
+            stack.enter_context(clock.installed())
             for worker in self._workers:
                 self.add_worker(worker)
             self.start_scheduler()
