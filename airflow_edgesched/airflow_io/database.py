@@ -307,6 +307,11 @@ def _guarded(guard: Guard | None) -> Iterator[Any]:
             found = session.scalar(select(Variable).where(row))
             if (found and _text_of(found)) != guard.text:
                 raise OvertakenError
+            if found is None:
+                # A missing row cannot be locked, but of two inserts of one key only one succeeds.
+                session.add(Variable(key=guard.key, val=""))
+                session.flush()
+                session.execute(delete(Variable).where(row))
             session.expunge_all()
         yield session
 

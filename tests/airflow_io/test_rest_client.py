@@ -40,17 +40,22 @@ def test_pages_survive_a_silent_cap_expiring_tokens_and_passing_faults():
 
 
 def test_a_server_that_hangs_is_given_up():
-    released, calls = threading.Event(), []
+    released, calls = threading.Event(), threading.Semaphore(0)
 
     def answer(request):
-        calls.append(request.path)
-        released.wait(10)
+        calls.release()
+        released.wait()
         return reply({})
 
-    with serving(answer) as url, pytest.raises(RestError, match="Timeout"):
-        RestClient(url, token="t", timeout=0.2, first_pause=0).request("GET", "/dags")
-    released.set()
-    assert len(calls) == 4
+    with serving(answer) as url:
+        try:
+            with pytest.raises(RestError, match="Timeout"):
+                RestClient(url, token="t", timeout=0.2, first_pause=0).request("GET", "/dags")
+            # A busy server may see a request only after the client has given it up.
+            assert all(calls.acquire(timeout=60) for _ in range(4))
+        finally:
+            released.set()
+    assert not calls.acquire(blocking=False)
 
 
 def test_a_refused_login_is_reported_without_the_password():

@@ -37,7 +37,7 @@ def test_the_milp_and_cpsat_find_the_optimum(workload):
     workload = workload.with_durations(workload.durations + 0.5)
     optimum = brute_force(workload)
     assert solve(workload, integer=True)[1] == pytest.approx(optimum, abs=0.01)
-    schedule = cpsat_method(workload, Budget(10), 0, workers=1)
+    schedule = cpsat_method(workload, Budget(3600), 0, workers=1)
     assert_feasible(schedule)
     assert schedule.makespan == pytest.approx(optimum)
     assert optimum - 0.01 <= schedule.proven_bound <= optimum

@@ -100,7 +100,7 @@ def compare(story, case, adjust=lambda day: day):
         own = [rows.get((task.operator, dues[at])) for task, at in zip(day.tasks, day.run_of)]
         weights = np.array([ti.weight if ti else 0 for ti in own])
         # Airflow leaves the order of equal weights open, so that is taken from the night itself.
-        turns = np.array([ti and ti.queued and min(ti.queued, ti.start) or 0 for ti in own])
+        turns = np.array([(ti and ti.queued and min(ti.queued, ti.start)) or 0 for ti in own])
         ours = ends_in_our_simulator(day, weights, turns)
         with_ties = ends_with_ties(day, weights, turns)
         ends = [ti.end % DAY for instances in real.values() for ti in instances]

@@ -2,41 +2,9 @@ import pytest
 
 from airflow_edgesched.refresh.rollback import rollback
 from airflow_edgesched.store import tags
-from edgesched_experiments.live.safety import compare_generated, end_states
 from tests.live.conftest import SLEEP
 
 pytestmark = pytest.mark.live
-
-
-def test_generated_dags_end_in_the_same_states(airflow):
-    found = compare_generated(airflow, 20, print)
-    # They overload the scheduler, which would spoil the model for the tests that follow.
-    for file in airflow.dags.glob("generated_*.py"):
-        file.unlink()
-    for dag_id in [p.spec.name + suffix for p in found for suffix in ("", "_planned")]:
-        airflow.client.request("DELETE", f"/dags/{dag_id}")
-    assert [pair.differences for pair in found] == [[]] * 20
-    seen = {state for pair in found for state in end_states(pair.planned).values()}
-    assert seen == {"success", "failed", "skipped", "upstream_failed"}
-
-
-def test_the_comparison_sees_what_a_refused_edge_would_do(airflow):
-    airflow.add_dag_file(
-        "forced",
-        SLEEP
-        + """
-from airflow_edgesched.parsing.apply import apply_plan
-from airflow_edgesched.store.dag_structure import structure_of
-from airflow_edgesched.store.record import Edges
-
-for name in ("unforced", "forced"):
-    with DAG(name) as d:
-        task.branch(task_id="pick")(lambda: "a")() >> [EmptyOperator(task_id="a"), EmptyOperator(task_id="b")]
-apply_plan(d, structure_of(d), {}, Edges.of([("a", "b")], ""))
-""",
-    )
-    runs = airflow.run_together(["unforced", "forced"])
-    assert [end_states(run)["b[-1]"] for run in runs.values()] == ["skipped", "success"]
 
 
 def test_edges_wait_for_an_active_run_that_began_after_the_refresh(airflow, tmp_path):

@@ -8,7 +8,7 @@ from datetime import timedelta
 import pytest
 
 from airflow_edgesched.errors import EdgeschedError
-from edgesched_experiments.virtual.virtual_airflow import A_MONDAY
+from edgesched_experiments.virtual.virtual_airflow import A_MONDAY, VirtualAirflow
 from tests.deployment import LONG_LAST
 
 CHAIN = "with DAG('d', **nightly()): op('a') >> op('b')"
@@ -81,8 +81,8 @@ def test_the_plan_shortens_the_next_night_and_rest_says_so_at_the_virtual_time(s
     assert story.edgesched("refresh", "--json").lines[0]["action"] == "planned"
     story.parse()
     story.nights(1)
-    assert [seconds for _, seconds in story.ends("d")] == pytest.approx([904, 904, 606], abs=102)
-    assert story.ends("d")[-1][1] < 610 < story.ends("d")[0][1]
+    first, second, planned = (seconds for _, seconds in story.ends("d"))
+    assert (min(first, second) > 700, planned) == (True, 606)
     story.run_for(hours=1, seconds=50)
     over_rest = story.edgesched("forecast", "--json", "--url", story.url).lines
     assert over_rest[0]["end"]["median"].startswith("2026-01-08T01:1")
@@ -98,3 +98,8 @@ def test_it_refuses_to_run_with_the_users_own_settings(tmp_path):
     }
     done = subprocess.run([sys.executable, "-c", code], env=env, capture_output=True, text=True)
     assert "use_own_home() before Airflow is imported" in done.stderr
+
+
+def test_a_process_has_one_open_at_a_time(story):
+    with pytest.raises(EdgeschedError, match="already open"), VirtualAirflow():
+        pass

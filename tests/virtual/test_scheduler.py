@@ -139,3 +139,14 @@ def test_a_deadline_alert_is_sent_when_its_time_has_passed(story, kind, function
     assert TOLD == []
     story.run_for(seconds=10)
     assert [told] == TOLD
+
+
+def test_one_worker_takes_a_loops_tasks_in_the_order_that_the_model_has_for_this_version(
+    open_story,
+):
+    story = open_story(workers=[Worker(1)])
+    story.write("with DAG('d', **nightly()): [op(f't{n}', priority_weight=n) for n in range(1, 7)]")
+    story.nights(1, {f"t{n}": 30 for n in range(1, 7)})
+    (queue,) = story.model().days[-1].queues.values()
+    served = [ti.weight for ti in sorted(story.instances("d"), key=lambda ti: ti.start)]
+    assert (queue.slots, served) == (1, sorted(served, reverse=queue.service != "lowest first"))

@@ -56,7 +56,7 @@ def end_states(run: MeasuredRun) -> dict[str, str | None]:
 def run(bench: Bench) -> Iterator[Table]:
     with airflow_on_postgres({"core.parallelism": "6"}) as airflow:
         airflow.start()
-        found = compare_generated(airflow, 10 if bench.quick else bench.dags, bench.say)
+        found = _compare_generated(airflow, 10 if bench.quick else bench.dags, bench.say)
     states = Counter(state for pair in found for state in end_states(pair.as_written).values())
     kinds = Counter(task.role or task.kind for pair in found for task in pair.spec.tasks)
     differing = [pair for pair in found if pair.differences]
@@ -77,11 +77,11 @@ def run(bench: Bench) -> Iterator[Table]:
         )
 
 
-def compare_generated(
+def _compare_generated(
     airflow: LocalAirflow, total: int, say: Callable[[str], None]
 ) -> list[Comparison]:
     found: list[Comparison] = []
-    planned = _planned_specs()
+    planned = planned_specs()
     while len(found) < total:
         batch = [next(planned) for _ in range(min(_DAGS_AT_ONCE, total - len(found)))]
         found += _compare(airflow, batch)
@@ -89,7 +89,7 @@ def compare_generated(
     return found
 
 
-def _planned_specs() -> Iterator[tuple[DagSpec, Record]]:
+def planned_specs() -> Iterator[tuple[DagSpec, Record]]:
     """Random weights and random allowed edges: harsher than a planner, which adds few."""
     from airflow_edgesched.store.dag_structure import structure_of
     from edgesched_experiments.live.safety_dags import build
@@ -113,13 +113,17 @@ def _random_edges(dag: DagStructure, chance: random.Random) -> list[tuple[str, s
     return edges
 
 
-def _compare(airflow: LocalAirflow, batch: Sequence[tuple[DagSpec, Record]]) -> list[Comparison]:
-    specs = json.dumps([asdict(spec) for spec, _ in batch])
-    airflow.add_dag_file(
-        batch[0][0].name,
+def twins_file(specs: Sequence[DagSpec]) -> str:
+    """Returns a DAG file with each DAG as written, and again as `<name>_planned`."""
+    fields = json.dumps([asdict(spec) for spec in specs])
+    return (
         "# Airflow DAGs\nimport json\nfrom edgesched_experiments.live.safety_dags import twins\n"
-        f"twins(json.loads({specs!r}))\n",
+        f"twins(json.loads({fields!r}))\n"
     )
+
+
+def _compare(airflow: LocalAirflow, batch: Sequence[tuple[DagSpec, Record]]) -> list[Comparison]:
+    airflow.add_dag_file(batch[0][0].name, twins_file([spec for spec, _ in batch]))
     dag_ids = [spec.name + suffix for spec, _ in batch for suffix in ("", "_planned")]
     for dag_id in dag_ids:
         airflow.wait_for_dag(dag_id)

@@ -9,7 +9,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from datetime import UTC, datetime
 from functools import cache, partial
 from pathlib import Path
@@ -19,15 +19,21 @@ from unittest.mock import patch
 import dill
 from airflow import settings
 from sqlalchemy import event
+from sqlalchemy.orm import close_all_sessions
 
 from airflow_edgesched.errors import EdgeschedError
 
 _EMPTY = {dill.dumps({}, protocol) for protocol in range(dill.HIGHEST_PROTOCOL + 1)}
+_ORM = (
+    "SQL_ALCHEMY_CONN", "SQL_ALCHEMY_CONN_ASYNC", "engine", "async_engine",
+    "Session", "NonScopedSession", "AsyncSession",
+)  # fmt: skip
+"""These globals of `airflow.settings` lead to the database."""
 
 
 class Database:
-    def __init__(self, folder: Path) -> None:
-        self.path = folder / "airflow.db"
+    def __init__(self) -> None:
+        self.path = _folder() / "airflow.db"
         self._watches: list[tuple[str, Callable[..., None]]] = []
 
     def watch(self, change: str, values: str, notice: Callable[..., None]) -> None:
@@ -42,19 +48,17 @@ class Database:
     @contextmanager
     def open(self) -> Iterator[None]:
         """Points Airflow's sessions here, and afterwards back at the database that they had."""
-        shutil.copy(_migrated(), self.path)
-        before = settings.SQL_ALCHEMY_CONN, settings.SQL_ALCHEMY_CONN_ASYNC
-        _connect_airflow(*urls(self.path))
-        try:
+        with ExitStack() as stack:
+            self._reader = sqlite3.connect(self.path, check_same_thread=False)
+            stack.callback(self._reader.close)
+            _migrated().backup(self._reader)
+            stack.enter_context(patch.multiple(settings, **_orm()))
+            stack.enter_context(patch.object(dill, "loads", partial(_unpickled, dill.loads)))
+            stack.callback(_close_connections)
             for engine in (settings.engine, settings.async_engine.sync_engine):
                 event.listen(engine, "connect", self._prepare)
-            with (
-                closing(sqlite3.connect(self.path, check_same_thread=False)) as self._reader,
-                patch.object(dill, "loads", partial(_unpickled, dill.loads)),
-            ):
-                yield
-        finally:
-            _connect_airflow(*before)
+                stack.callback(event.remove, engine, "connect", self._prepare)
+            yield
 
     def rows(self, query: str, *values: object) -> list[Any]:
         return self._reader.execute(query, values).fetchall()
@@ -87,26 +91,39 @@ def _unpickled(loads: Callable[..., Any], data: bytes, **options: Any) -> Any:
     return {} if data in _EMPTY else loads(data, **options)
 
 
-def _connect_airflow(url: str, async_url: str) -> None:
-    asyncio.run(settings.async_engine.dispose())  # Airflow's own clean-up cannot close these.
-    settings.SQL_ALCHEMY_CONN, settings.SQL_ALCHEMY_CONN_ASYNC = url, async_url
-    settings.reconfigure_orm()
+def _close_connections() -> None:
+    close_all_sessions()
+    settings.engine.dispose()
+    asyncio.run(settings.async_engine.dispose())
 
 
 @cache
-def _migrated() -> Path:
-    """Returns an empty database of this Airflow. Making it takes seconds, so it is made once."""
-    folder = Path(tempfile.mkdtemp(prefix="edgesched-migrated-"))
+def _folder() -> Path:
+    folder = Path(tempfile.mkdtemp(prefix="edgesched-database-"))
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return folder
+
+
+@cache
+def _orm() -> dict[str, Any]:
+    """Returns the values of `_ORM`. They are kept, as a new engine compiles every query again."""
+    with patch.multiple(settings, **{name: getattr(settings, name) for name in _ORM}):
+        settings.SQL_ALCHEMY_CONN, settings.SQL_ALCHEMY_CONN_ASYNC = urls(_folder() / "airflow.db")
+        settings.configure_orm()
+        return {name: getattr(settings, name) for name in _ORM}
+
+
+@cache
+def _migrated() -> sqlite3.Connection:
+    """Returns an empty database of this Airflow. Making it takes seconds, so it is made once."""
+    path = _folder() / "migrated.db"
     names = "AIRFLOW__DATABASE__SQL_ALCHEMY_CONN", "AIRFLOW__DATABASE__SQL_ALCHEMY_CONN_ASYNC"
     done = subprocess.run(
         [sys.executable, "-m", "airflow", "db", "migrate"],
-        env=os.environ | dict(zip(names, urls(folder / "migrated.db"))),
+        env=os.environ | dict(zip(names, urls(path))),
         capture_output=True,
         text=True,
     )
     if done.returncode:
         raise EdgeschedError(f"`airflow db migrate` failed: {(done.stdout + done.stderr)[-1500:]}")
-    with closing(sqlite3.connect(folder / "migrated.db")) as migrated:
-        migrated.execute("VACUUM INTO ?", [str(folder / "airflow.db")])
-    return folder / "airflow.db"
+    return sqlite3.connect(path)

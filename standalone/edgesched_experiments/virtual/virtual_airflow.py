@@ -6,6 +6,7 @@ import logging
 import os
 import secrets
 import tempfile
+import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
 from datetime import UTC, datetime, timedelta
@@ -38,6 +39,7 @@ from edgesched_experiments.virtual.triggerer import Triggerer
 A_MONDAY = datetime(2026, 1, 5, tzinfo=UTC)
 _AN_ACTION = 0.001
 """Seconds. Airflow orders versions and names runs by their time, so no two may share one."""
+_OPEN = threading.Lock()
 
 
 class Printed(NamedTuple):
@@ -77,12 +79,16 @@ class VirtualAirflow:
         self._clock, self._workers = Clock(start.timestamp()), workers
         self._settings, self._loop, self._every_loop = settings or {}, loop, every_loop
         self._password = secrets.token_hex(12)
+        self.login = {"username": "admin", "password": self._password}
 
     def __enter__(self) -> Self:
         require_own_home()
+        if not _OPEN.acquire(blocking=False):
+            raise EdgeschedError("a virtual Airflow is already open in this process")
         with ExitStack() as stack:
+            stack.callback(_OPEN.release)
             home = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="edgesched-")))
-            clock, database = self._clock, Database(home)
+            clock, database = self._clock, Database()
             self._database, self._dags = database, DagFolder(home / "dags")
             self.folder = self._dags.path
             self.folder.mkdir()
