@@ -53,15 +53,8 @@ def instance(row: dict[str, Any]) -> Instance:
     plain = ("dag_run_id", "task_id", "map_index", "state")
     counts = ("try_number", "max_tries", "pool", "pool_slots", "priority_weight", "queue")
     times = ("scheduled_when", "queued_when", "start_date", "end_date")
-    return Instance._make(
-        (
-            *(row[key] for key in plain + counts),
-            *(epoch(row[key]) for key in times),
-            None,
-            row["hostname"],
-            row["executor"],
-        )
-    )
+    values = [row[key] for key in plain + counts] + [epoch(row[key]) for key in times]
+    return Instance(*values)._replace(host=row["hostname"], executor=row["executor"])
 
 
 def epoch(stamp: str | None) -> float | None:

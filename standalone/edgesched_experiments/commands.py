@@ -44,6 +44,7 @@ BENCHMARK = Command(
             help="nights, small, stability, deadlock, priorities, policy, search, planner, "
             "forecast (the default is these); deployment, celery, scale, safety, paper "
             "(these start Airflow and PostgreSQL); pages (this needs Playwright and Chromium); "
+            "scheduler (this runs Airflow's scheduler with stand-in workers); "
             "own_model (this needs the train extra)",
         ),
         switch("--quick", "a small sample with short budgets, to see that it runs"),

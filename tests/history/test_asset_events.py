@@ -1,5 +1,7 @@
 """A run follows the Asset events that it consumed, and a draining DAG gets no new run."""
 
+from urllib.parse import quote
+
 import pytest
 
 from airflow_edgesched.analysis.active.forecast import forecast
@@ -22,16 +24,23 @@ def followed(story):
     return [[name.rpartition("/")[2] for name in starts.get(run.start_task, ())] for run in runs]
 
 
+def consumed(story, run):
+    path = f"/dags/reader/dagRuns/{quote(run.run_id)}/upstreamAssetEvents"
+    events = story.request("GET", path)["asset_events"]
+    return sorted(f"write[{e['source_map_index']}]" for e in events if e["source_task_id"])
+
+
 def test_a_run_follows_its_own_events_and_one_from_outside_follows_nothing(story):
-    """The first two events come within one loop. From Airflow 3.4 each still gets its own run."""
+    """The first two events come within one loop, and each version hands them to other runs."""
     story.seconds = {"write": [100.1, 100.2, 300]}
     story.write(DAGS)
     story.run_for(hours=2)
     (asset,) = story.request("GET", "/assets")["assets"]
     story.request("POST", "/assets/events", json={"asset_id": asset["id"]})
     story.run_for(hours=1)
-    together = [["write[0]"], ["write[1]"]] if is_3_4(story) else [["write[0]", "write[1]"]]
-    assert followed(story) == [*together, ["write[2]"], []]
+    *from_tasks, from_outside = (consumed(story, run) for run in story.runs("reader"))
+    assert (sum(map(len, from_tasks)), from_outside) == (3, [])
+    assert followed(story) == [*from_tasks, []]
     assert story.rest.asset_events(0) == story.source.asset_events(0)
 
 

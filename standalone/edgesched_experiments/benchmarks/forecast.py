@@ -147,9 +147,7 @@ def _as_it_stands(
                     task.queue,
                     *times,
                     max(end - LATENCY, start) if end <= now else None,
-                    None,
-                    None,
-                    None,
+                    *Instance._field_defaults.values(),
                 )
             )
         )

@@ -21,8 +21,8 @@ _SIMULATED = (
     "planner",
     "forecast",
 )
-_LIVE = ("deployment", "celery", "scale", "safety", "pages", "paper")
-_ALL = (*_SIMULATED, "own_model", "scheduler", *_LIVE)
+_LIVE = ("deployment", "celery", "scale", "safety", "pages", "paper", "scheduler")
+_ALL = (*_SIMULATED, "own_model", *_LIVE)
 
 
 def run(arguments: Namespace, terminal: Terminal) -> None:

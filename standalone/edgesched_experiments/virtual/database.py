@@ -55,7 +55,7 @@ class Database:
             stack.enter_context(patch.multiple(settings, **_orm()))
             stack.enter_context(patch.object(dill, "loads", partial(_unpickled, dill.loads)))
             stack.callback(_close_connections)
-            for engine in (settings.engine, settings.async_engine.sync_engine):
+            for engine in (_orm()["engine"], _orm()["async_engine"].sync_engine):
                 event.listen(engine, "connect", self._prepare)
                 stack.callback(event.remove, engine, "connect", self._prepare)
             yield
@@ -93,8 +93,8 @@ def _unpickled(loads: Callable[..., Any], data: bytes, **options: Any) -> Any:
 
 def _close_connections() -> None:
     close_all_sessions()
-    settings.engine.dispose()
-    asyncio.run(settings.async_engine.dispose())
+    _orm()["engine"].dispose()
+    asyncio.run(_orm()["async_engine"].dispose())
 
 
 @cache

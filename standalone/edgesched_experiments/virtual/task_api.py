@@ -20,7 +20,7 @@ def client_for(ti_id: UUID) -> Client:
     client = InProcessTestSupervisor._Client(
         base_url=None, token="", dry_run=True, transport=_server().transport
     )
-    client.base_url = "http://task-api.invalid/"  # type: ignore[assignment]
+    client.base_url = "http://task-api.invalid/"
     client.headers[versions.ATTEMPT_HEADER] = str(ti_id)
     return client
 
