@@ -8,7 +8,7 @@ from airflow_edgesched.airflow_io.source import Source, opted_in, require_dags
 from airflow_edgesched.analysis import advice, obstacles
 from airflow_edgesched.analysis.backtest import Backtest
 from airflow_edgesched.analysis.observed import observe
-from airflow_edgesched.analysis.preview import Preview, empty_report
+from airflow_edgesched.analysis.preview import empty_report, preview_each
 from airflow_edgesched.analysis.report import DagReport, Report
 from airflow_edgesched.analysis.summary import Summary
 from airflow_edgesched.analysis.survey import Planning, Survey
@@ -16,7 +16,6 @@ from airflow_edgesched.clock import counted
 from airflow_edgesched.planning.budget import Budget
 from airflow_edgesched.planning.options import PlanOptions
 from airflow_edgesched.planning.parts import divide
-from airflow_edgesched.planning.planner import plan_each
 from airflow_edgesched.planning.reasons import Cause, Reason
 from airflow_edgesched.planning.warm_up import compile_kernels
 from airflow_edgesched.scheduling.deployment import Deployment
@@ -166,11 +165,14 @@ def analyze_model(
     analysis, most = Analysis(empty_report(deployment, time.time())), 0.0
     parts = [part for part in divide(deployment) if not dag_ids or set(part.dag_ids) & set(dag_ids)]
     backtest = backtest or Backtest(deployment)
-    for planned in plan_each(parts, options, None, backtest.misfits):
-        preview, plan = Preview(planned, backtest), planned.plan
-        reports, order = preview.reports(analysis.report.grid), plan.order
-        analysis.refusals += [plan.refusal] * len(reports) if plan.refusal else []
+    for reports, preview, failure in preview_each(parts, options, backtest, analysis.report.grid):
         analysis.report.dags |= reports
+        if preview is None:
+            analysis.left_alone |= {dag_id: failure for dag_id in reports if failure}
+            continue
+        planned = preview.planned
+        plan, order = planned.plan, planned.plan.order
+        analysis.refusals += [plan.refusal] * len(reports) if plan.refusal else []
         analysis.left_alone |= plan.left_alone
         if not with_advice:
             continue

@@ -11,12 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from airflow_edgesched.analysis.backtest import Backtest
-from airflow_edgesched.analysis.preview import Preview
+from airflow_edgesched.analysis.preview import preview_each
 from airflow_edgesched.analysis.report import Report
 from airflow_edgesched.planning.constraints.deadlock import hazards
 from airflow_edgesched.planning.options import PlanOptions
 from airflow_edgesched.planning.parts import divide
-from airflow_edgesched.planning.planner import plan_each
 from airflow_edgesched.scheduling.deployment import PARALLELISM, Deployment
 from airflow_edgesched.scheduling.profile import Profile
 from airflow_edgesched.scheduling.queues import MAX_TIS_PER_QUERY, UNLIMITED, Service, pool_name
@@ -69,10 +68,10 @@ class Waiters(NamedTuple):
 def predicted(deployment: Deployment, options: PlanOptions, backtest: Backtest) -> Report | None:
     """It returns None if a DAG would end later than as written."""
     report = Report(days=len(deployment.days), limits=deployment.sizes)
-    for planned in plan_each(divide(deployment), options, None, backtest.misfits):
-        if planned.plan.late:
+    for reports, preview, _ in preview_each(divide(deployment), options, backtest):
+        if preview and preview.planned.plan.late:
             return None
-        report.dags |= Preview(planned, backtest).reports(None)
+        report.dags |= reports
     return report
 
 

@@ -1,8 +1,11 @@
 """Reports on each DAG of a part that the planner has planned."""
 
+import logging
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,9 +15,15 @@ from airflow_edgesched.analysis.figures import Forecast
 from airflow_edgesched.analysis.outlook import Outlook
 from airflow_edgesched.analysis.report import DagReport, Grid, Report
 from airflow_edgesched.clock import clock
-from airflow_edgesched.planning.planner import PlannedPart
+from airflow_edgesched.history.reading import cause_of
+from airflow_edgesched.planning.options import PlanOptions
+from airflow_edgesched.planning.parts import Part, shared_out
+from airflow_edgesched.planning.planner import PlannedPart, plan_part
+from airflow_edgesched.planning.reasons import Cause, Reason
 from airflow_edgesched.scheduling.deployment import Deployment
 from airflow_edgesched.scheduling.replay import replay
+
+log = logging.getLogger(__name__)
 
 _STEPS = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600)
 
@@ -84,6 +93,33 @@ class Preview:
         if forecast.deadline and not forecast.deadline.at_risk:
             return ", which its deadline leaves room for"
         return ", which is within the margin that every DAG has" * (not dag.group)
+
+
+class Previewed(NamedTuple):
+    reports: dict[str, DagReport]
+    preview: Preview | None = None
+    failure: Reason | None = None
+    """A part has either a preview or this."""
+
+
+def preview_each(
+    parts: Sequence[Part], options: PlanOptions, backtest: Backtest, grid: Grid | None = None
+) -> Iterator[Previewed]:
+    """Plans each part. As in a refresh, a fault in one part does not stop the others."""
+    for part, share in zip(parts, shared_out(parts, options)):
+        try:
+            preview = Preview(plan_part(part, share, None, backtest.misfits), backtest)
+            found = Previewed(preview.reports(grid), preview)
+        except Exception as error:
+            log.debug("Planning %s failed", part.dag_ids, exc_info=error)
+            failure = Reason(
+                Cause.PLANNING_FAILED, dags=", ".join(part.dag_ids), cause=cause_of(error)
+            )
+            reports = {
+                d: DagReport(dag_id=d, state="none", reason=str(failure)) for d in part.dag_ids
+            }
+            found = Previewed(reports, failure=failure)
+        yield found
 
 
 def empty_report(deployment: Deployment, as_of: float) -> Report:

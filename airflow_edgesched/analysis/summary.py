@@ -147,10 +147,14 @@ class Summary:
         if fewest < today:
             fewer = sized(curve.resource, fewest)
             return f"With the plan, {fewer} would do as well as {today:.0f} do as written."
-        return (
-            f"With fewer than {sized(curve.resource, today)}, runs take longer. With "
-            f"{curve.sizes[-1]}, the mean run would be {change(planned, curve.after[-1])}."
-        ).replace("be no change", "stay as it is")
+        most = curve.sizes[-1]
+        opening = (
+            f"With fewer than {sized(curve.resource, today)}, runs take longer. With {most}"
+            if today > 1
+            else f"With {sized(curve.resource, most)}"
+        )
+        outcome = f"the mean run would be {change(planned, curve.after[-1])}"
+        return f"{opening}, {outcome}.".replace("be no change", "stay as it is")
 
     @cached_property
     def curve(self) -> Curve | None:

@@ -8,12 +8,11 @@ from typing import NamedTuple
 from airflow_edgesched.airflow_io.source import Source, require_dags
 from airflow_edgesched.analysis.analyze import completed, read_for_analysis, short_search
 from airflow_edgesched.analysis.pool_sizes import check_names, check_sizes
-from airflow_edgesched.analysis.preview import Preview
+from airflow_edgesched.analysis.preview import preview_each
 from airflow_edgesched.analysis.report import Report
 from airflow_edgesched.analysis.survey import Planning, Survey
 from airflow_edgesched.errors import InputError
 from airflow_edgesched.planning.parts import divide
-from airflow_edgesched.planning.planner import plan_each
 from airflow_edgesched.scheduling.deployment import PARALLELISM, Deployment
 from airflow_edgesched.scheduling.queues import Queue
 from airflow_edgesched.scheduling.rearrange import Placement, SourceDay, rearranged
@@ -55,8 +54,10 @@ def answer_to(
     reports = []
     for deployment in (today, changed):
         report = Report(days=len(deployment.days), limits=deployment.sizes)
-        for planned in plan_each(divide(deployment), options, None, survey.backtest.misfits):
-            report.dags |= Preview(planned, survey.backtest).reports(None)
+        for part in preview_each(divide(deployment), options, survey.backtest):
+            report.dags |= part.reports
+            if part.failure:
+                say(f"This answer is incomplete: {part.failure}")
         reports.append(completed(report, survey, named))
     queues = survey.modelled.queues
     shared = {

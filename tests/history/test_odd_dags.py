@@ -7,6 +7,7 @@ import pytest
 
 from airflow_edgesched.history import model
 from airflow_edgesched.history.days.timetable import Timetable, dead_cron
+from airflow_edgesched.planning import planner
 from airflow_edgesched.refresh import maintenance
 from airflow_edgesched.store import tags
 from edgesched_experiments.live.made_up_history import as_of, write_run
@@ -130,6 +131,24 @@ edgesched(long_task_last('a')), edgesched(small('b', schedule='@daily')), small(
     assert (outcomes["a"].action, outcomes["b"].action) == ("planned", action)
     assert "ZeroDivisionError" in outcomes["b"].reason
     assert {run.dag for run in deployment.model().days[-1].runs} == set(load)
+
+
+def test_a_fault_in_planning_costs_only_the_dags_planned_together(deployment, cli, monkeypatch):
+    deployment.pool("other", 2)
+    deployment.write("edgesched(long_task_last('a')), edgesched(long_task_last('b', 'other'))")
+    deployment.run("a", LONG_LAST, 2)
+    deployment.run("b", LONG_LAST, 2, beside=0)
+    usual = planner.make_plan
+    monkeypatch.setattr(
+        planner,
+        "make_plan",
+        lambda problem, *rest: 1 / 0 if "b" in problem.deployment.dag_index else usual(problem, *rest),
+    )  # fmt: skip
+    for question in ([], ["--pool", "two=3"]):
+        code, printed, said = cli("analyze", *question)
+        assert (code, "shorter" in printed) == (0, True)
+        assert "planning b failed (ZeroDivisionError" in " ".join((printed + said).split())
+    assert {d: o.action for d, o in deployment.refresh().items()} == {"a": "planned", "b": "failed"}
 
 
 def test_a_fault_without_any_dag_is_blamed_on_none(deployment, monkeypatch):

@@ -44,6 +44,7 @@ class Drawn:
             "workers": [Worker(self.workers)],
             "settings": {
                 "core.parallelism": self.parallelism,
+                # The model does not take back a task that is queued for long: docs/how-it-works.md.
                 "scheduler.task_queued_timeout": 86_400,
             },
         }

@@ -252,10 +252,11 @@ class _Day:
             and _in_one_group(dag, name, task_id)
         ]
         rounds = range(1, len(instances))
-        in_turn = all(
-            (run.tasks[name][at - 1][-1].end or 0) <= (first_sign(instances[at][0]) or 0)
+        # The whole group counts, since the last task of a mapped one can begin late by chance.
+        in_turn = bool(body) and all(
+            max(run.tasks[name][at - 1][-1].end or 0 for name in body)
+            <= min(filter(None, (first_sign(run.tasks[name][at][0]) for name in body)), default=0)
             for at in rounds
-            for name in body
         )
         chains = self._chains[run]
         return {at: [chains[name][at - 1].ids[-1] for name in body] for at in rounds if in_turn}
