@@ -142,6 +142,10 @@ class DatabaseSource(Source):
             team=team,
         )
 
+    def dialect(self) -> str:
+        with _session() as session:
+            return session.get_bind().dialect.name
+
     def latest_start(self) -> float | None:
         return _epoch(_rows(select(func.max(_RUNS.start_date)))[0][0])
 

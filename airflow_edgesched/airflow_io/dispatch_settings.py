@@ -6,12 +6,15 @@ from dataclasses import dataclass
 from packaging.version import Version
 
 from airflow_edgesched.scheduling.queues import MAX_TIS_PER_QUERY, UNLIMITED, Executor, Service
+from airflow_edgesched.scheduling.task import Undated
 
 _LOWEST_FIRST = (3, 2, 0), (3, 3, 1)
 """From the first version to the second, `BaseExecutor` sorts each loop's tasks the wrong way."""
 EDGE_PROVIDER = "apache-airflow-providers-edge3"
 _EDGE_BY_WEIGHT = (5, 1)
 """From this version of the provider, a worker takes the job with the highest weight."""
+_NULLS_FIRST = "mysql", "sqlite"
+"""PostgreSQL sorts them last. It is the usual database, so an unknown one is taken for it."""
 
 
 def is_true(setting: str | None) -> bool:
@@ -29,12 +32,17 @@ class DispatchSettings:
     pods_a_loop: int = 1
     edge_by_weight: bool = True
     multi_team: bool = False
+    undated: Undated = Undated.LAST
 
     @classmethod
     def read(
-        cls, version: str, option: Callable[[str, str], str | None], edge: str | None = None
+        cls,
+        version: str,
+        option: Callable[[str, str], str | None],
+        edge: str | None = None,
+        database: str | None = None,
     ) -> "DispatchSettings":
-        """`edge` is the version of the Edge provider, if that is known."""
+        """`edge` is the Edge provider's version and `database` the SQL dialect, where known."""
 
         def number(section: str, name: str, default: float) -> float:
             try:
@@ -51,6 +59,7 @@ class DispatchSettings:
             int(number("kubernetes_executor", "worker_pods_creation_batch_size", 1)),
             edge is not None and Version(edge).release >= _EDGE_BY_WEIGHT,
             is_true(option("core", "multi_team")),
+            Undated.FIRST if database in _NULLS_FIRST else Undated.LAST,
         )
 
     def entry(self, name: str | None, team: str | None = None) -> str:

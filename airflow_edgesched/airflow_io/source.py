@@ -170,6 +170,10 @@ class Source(ABC):
     def version(self) -> str:
         return version("apache-airflow-core")
 
+    def dialect(self) -> str | None:
+        """Names the kind of the metadata database, which REST does not show."""
+        return None
+
     def provider_version(self, package: str) -> str | None:
         try:
             return version(package)

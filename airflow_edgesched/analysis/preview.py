@@ -113,7 +113,7 @@ def preview_each(
         except Exception as error:
             log.debug("Planning %s failed", part.dag_ids, exc_info=error)
             failure = Reason(
-                Cause.PLANNING_FAILED, dags=", ".join(part.dag_ids), cause=cause_of(error)
+                Cause.PLANNING_FAILED, dags=", ".join(part.dag_ids), fault=cause_of(error)
             )
             reports = {
                 d: DagReport(dag_id=d, state="none", reason=str(failure)) for d in part.dag_ids

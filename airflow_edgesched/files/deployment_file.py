@@ -24,7 +24,7 @@ from airflow_edgesched.scheduling.queues import MAX_TIS_PER_QUERY, Queue, Scalin
 from airflow_edgesched.scheduling.task import Run
 from airflow_edgesched.scheduling.workload import Workload
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _ADDED_IN = {
     3: {
         "former_sizes",
@@ -46,6 +46,7 @@ _ADDED_IN = {
         "allowed_delay",
         "allowed_share",
     },
+    5: {"logical_offset", "undated"},
 }
 _Entry = TypeVar("_Entry", Dag, Operator, Run)
 

@@ -1,5 +1,6 @@
 """What each entry of a workload file may hold. docs/workload-files.md describes the format."""
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from enum import StrEnum
@@ -12,6 +13,7 @@ from airflow_edgesched import values
 from airflow_edgesched.errors import InputError
 from airflow_edgesched.files.document import is_blank
 from airflow_edgesched.scheduling.queues import MAX_TIS_PER_QUERY, Executor, Service
+from airflow_edgesched.scheduling.task import Undated
 from airflow_edgesched.store.preferences import importance_in
 
 NO_LIMIT = -1
@@ -43,6 +45,12 @@ def _share(value: Any, what: str) -> float:
         if 0 <= float(value) <= 1000:
             return float(value)
     raise InputError(f"{what} must be a number such as 0.25, not {values.shown(value)}")
+
+
+def _offset(value: Any, what: str) -> float:
+    if (amount := values.bare_number(value)) is None or not math.isfinite(amount):
+        raise InputError(f"{what} must be seconds, such as -86400, not {values.shown(value)}")
+    return amount
 
 
 def _one_of(choices: type[StrEnum], value: Any, what: str) -> StrEnum:
@@ -170,6 +178,8 @@ class RunEntry(Entry):
     recorded: Seconds | None = None
     timeout: Seconds | None = None
     span: Seconds = 0.0
+    logical_offset: Annotated[float, _read_by(_offset)] = 0.0
+    undated: Annotated[Undated | None, _read_by(partial(_one_of, Undated))] = None
 
 
 class ScalingEntry(Entry):

@@ -96,7 +96,10 @@ def read_history(
         source.scheduler_starts(),
         settings.waits_outside(),
         DispatchSettings.read(
-            source.version(), source.option, source.provider_version(EDGE_PROVIDER)
+            source.version(),
+            source.option,
+            source.provider_version(EDGE_PROVIDER),
+            source.dialect(),
         ),
         settings.workers(),
         settings.by_pattern("importance"),

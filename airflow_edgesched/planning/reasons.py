@@ -39,7 +39,7 @@ class Cause(Enum):
     EVERY_ORDER_DEADLOCKS = "every order found can deadlock"
     NO_CLEAR_GAIN = "no order found is clearly {gain:.0%} shorter"
     BREAKS_A_PROMISE = "every shorter order found would {harm}"
-    PLANNING_FAILED = "planning {dags} failed ({cause})"
+    PLANNING_FAILED = "planning {dags} failed ({fault})"
 
     # A DAG ends later than under the plan in use.
     FOR_A_PROMISE = "that plan would now {harm}"

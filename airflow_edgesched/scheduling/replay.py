@@ -15,9 +15,9 @@ _MAP_INDEX = re.compile(r"\[(\d{1,9})\](?: \([^()]*\))*$")
 
 
 def run_ranks(day: Workload) -> Ints:
-    """By task. Among equal weights, Airflow serves the earlier run first."""
-    dues = np.array([*(run.due for run in day.runs), -1.0])
-    return np.unique(dues, return_inverse=True)[1][day.run_of]
+    """By task. Among equal weights, Airflow serves the run with the earlier logical date first."""
+    dates = np.round([*(run.seniority for run in day.runs), -np.inf], 3)
+    return np.unique(dates, return_inverse=True)[1][day.run_of]
 
 
 def tie_ranks(day: Workload) -> Ints:

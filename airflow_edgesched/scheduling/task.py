@@ -3,6 +3,7 @@
 import math
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, field
+from enum import StrEnum
 
 from airflow_edgesched.errors import InputError
 
@@ -42,6 +43,13 @@ class Task:
     """It is ready once any one of its upstream tasks has ended."""
 
 
+class Undated(StrEnum):
+    """Where the database sorts a run that has no logical date."""
+
+    FIRST = "first"
+    LAST = "last"
+
+
 @dataclass(frozen=True, slots=True)
 class Run:
     id: str
@@ -61,6 +69,17 @@ class Run:
     span: float = 0.0
     """Someone starts it at any time within this long after `due`. Its `start_task` takes that
     time."""
+    logical_offset: float = 0.0
+    """Its logical date is this long after `due`. With data intervals, that is minus an interval."""
+    undated: Undated | None = None
+    """It is set for a run with no logical date, such as one that an Asset has set off."""
+
+    @property
+    def seniority(self) -> float:
+        """Among equal weights, Airflow serves first the run for which this is lowest."""
+        if self.undated:
+            return -math.inf if self.undated is Undated.FIRST else math.inf
+        return self.due + self.logical_offset
 
 
 def check_task(

@@ -45,6 +45,8 @@ def test_a_cooldown_comes_back_and_needs_the_third_version(document, tmp_path):
         (lambda d: d["days"][0]["tasks"][0].update(operator="nope"), "known `operator`"),
         (lambda d: d["days"][0]["tasks"][0].update(waits_for="nope"), "unknown task"),
         (lambda d: d["days"][0]["runs"][0].update(start_task="nope"), "unknown `start_task`"),
+        (lambda d: d["days"][0]["runs"][0].update(undated="soon"), "one of first, last"),
+        (lambda d: d["days"][0]["runs"][0].update(logical_offset="nan"), "such as -86400"),
         (lambda d: d["days"][0].update(workers={"default": 0}), "at least one worker"),
         (
             lambda d: d["days"][0].update(cooldown={"nope": 1}),

@@ -148,4 +148,6 @@ def test_the_curve_is_over_workers_where_tasks_wait_for_those(two_queues):
     story.refresh()
     summary = Summary(live_report(story.source))
     assert (summary.curve.resource, summary.curve.sizes) == ("worker slots of queue heavy", [1, 2])
-    assert summary.enough_slots.startswith("With 2 worker slots, the mean run would be 50% shorter")
+    assert summary.enough_slots.startswith(
+        "With 2 worker slots for queue heavy, the mean run would be 50% shorter"
+    )

@@ -19,7 +19,7 @@ from airflow_edgesched.policy.proposals import Beam
 from airflow_edgesched.report.page import dag_page
 from airflow_edgesched.scheduling.orders import run_rule
 from airflow_edgesched.scheduling.queues import Queue
-from airflow_edgesched.scheduling.replay import run_times
+from airflow_edgesched.scheduling.replay import replay, run_times
 from airflow_edgesched.store.record import Record, variable_key
 from tests.deployment import STARVED
 from tests.planning.searches import search_in
@@ -148,3 +148,9 @@ def test_a_version_4_workload_still_reads():
         True,
         60,
     )
+
+
+def test_a_version_5_workload_still_reads():
+    (day,) = read_file(FIXTURES / "workload-5.json").days
+    assert [run.id for run in day.runs] == ["due", "interval", "asset"]
+    assert run_times(day, replay(day, np.ones(3, np.int64)).finishes).tolist() == [30, 20, 10]

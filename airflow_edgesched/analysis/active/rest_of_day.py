@@ -48,6 +48,16 @@ class _Placed(NamedTuple):
     def stands_for_its_run(self) -> bool:
         return self.id == self.run.id
 
+    @property
+    def as_run(self) -> Run:
+        run, row = self.run, self.active.row if self.active else None
+        offset, undated = run.logical_offset, run.undated
+        if row and row.logical is not None:
+            offset, undated = row.logical - row.run_after, None
+        return Run(
+            self.id, run.dag, self.due, run.max_active_tasks, logical_offset=offset, undated=undated
+        )
+
 
 class ModelDay:
     def __init__(self, workload: Workload) -> None:
@@ -217,7 +227,7 @@ class _Builder:
             )
             for t in others
         ]
-        runs = [Run(p.id, p.run.dag, p.due, p.run.max_active_tasks) for p in every]
+        runs = [placed.as_run for placed in every]
         # An autoscaler has long since started its workers if runs are under way.
         queues = {name: replace(queue, scaling=None) for name, queue in day.queues.items()}
         workload = Workload.of(

@@ -123,11 +123,14 @@ class _Day:
         set_off = marker and (marker.triggered_by or (marker.upstream and run in links.after))
         # An old run is here without the others that it met, so no replay can match it.
         timed = run.tasks and not self._old and self._known.kinds[run] is not RunKind.PAUSED
+        logical = run.run.logical
         return Run(
             run.name, run.dag_id, run.due - self._start, dag.max_active_tasks,
             marker.id if marker and set_off else None,
             deadline.seconds if deadline else None, bool(deadline and deadline.by_clock),
             round(run.seconds, 3) if timed and not run.had_edges else None, dag.timeout,
+            logical_offset=0.0 if logical is None else round(logical - run.run.run_after, 6),
+            undated=self._known.capacity.settings.undated if logical is None else None,
         )  # fmt: skip
 
     def _chains_of(self, run: RecordedRun, task_id: str) -> list[_Chain]:

@@ -65,5 +65,5 @@ def estimated_runs(dags: Iterable[DagStructure]) -> list[RecordedRun]:
 
 
 def _made_up(dag_id: str, kind: str, due: float) -> RecordedRun:
-    row = RunRow("estimated", "success", kind, due, None, due, due)
+    row = RunRow("estimated", "success", kind, due, due, due, due)
     return RecordedRun(dag_id, row, {}, False, due, due)

@@ -1,0 +1,57 @@
+"""Among equal weights, the logical date decides, and not the time at which a run was due."""
+
+import json
+
+import numpy as np
+import pytest
+
+from airflow_edgesched.analysis.active.forecast import forecast
+from airflow_edgesched.files.workload_file import read_file
+from airflow_edgesched.scheduling.replay import replay, run_times
+from edgesched_experiments.live.made_up_history import write_run
+from edgesched_experiments.virtual.virtual_airflow import A_MONDAY
+
+DAGS = """
+from airflow.timetables.interval import CronDataIntervalTimetable
+
+with DAG("wide", **nightly()): [op(f"t{{n}}", pool="two", pool_slots=2) for n in range(3)]
+with DAG("small", schedule={schedule}, start_date=datetime(2026, 1, 4)): op("t", pool="two")
+with DAG("writer", **nightly(1, 1)): op("write", outlets=[Asset("orders")])
+"""
+
+
+@pytest.mark.parametrize(
+    ("schedule", "goes_ahead"),
+    [
+        ("'1 1 * * *'", False),
+        ("CronDataIntervalTimetable('1 1 * * *', 'UTC')", True),
+        ("[Asset('orders')]", True),
+    ],
+)
+def test_a_later_run_can_go_ahead(story, tmp_path, schedule, goes_ahead):
+    story.write(DAGS.format(schedule=schedule))
+    story.nights(2, {"t0": 300, "t1": 300, "t2": 300})
+    real = story.ends("small")[-1][1]
+    assert (real < 300) == goes_ahead
+
+    (tmp_path / "model.json").write_text(story.edgesched("export").output)
+    day = read_file(tmp_path / "model.json").days[-1]
+    finishes = replay(day, np.array([task.weight for task in day.tasks])).finishes
+    times = dict(zip([run.dag for run in day.runs], run_times(day, finishes)))
+    assert times["small"] == pytest.approx(real, abs=3)
+    version = json.loads((tmp_path / "model.json").read_text())["version"]
+    assert (version == 5) == goes_ahead
+
+    story.run_for(hours=1, seconds=100)
+    (expected,) = [run for run in forecast(story.source).runs if run.dag_id == "small"]
+    assert expected.end.median - expected.due == pytest.approx(real, abs=20)
+
+
+def test_the_database_sorts_an_undated_run_as_the_model_does(deployment):
+    deployment.write("with DAG('d'): op('t')")
+    rows = list(deployment.rows("d", {"t": 10}).values())
+    write_run("d", rows, deployment.clock, logical_date=A_MONDAY)
+    write_run("d", rows, deployment.clock + 60)
+    first, _ = deployment.sql("select logical_date from dag_run order by logical_date")
+    runs = [run for day in deployment.survey().modelled.past.days for run in day.runs]
+    assert bool(min(runs, key=lambda run: run.seniority).undated) == (first == (None,))
