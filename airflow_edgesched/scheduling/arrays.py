@@ -64,6 +64,8 @@ class DayArrays(NamedTuple):
     links: Links
     caps: Caps
     any_upstream: Bools
+    needs_nothing: Bools
+    """These tasks take no slot and no worker. It is empty if there is none."""
     dependencies: Small
     """Each task has this many parents, triggers and times of day to wait for."""
     has_releases: bool
@@ -79,6 +81,7 @@ def build_arrays(
     links: Links,
     caps: Caps,
     any_upstream: Bools,
+    needs_nothing: Bools,
 ) -> DayArrays:
     dependencies = np.diff(graph.first_parent).astype(np.int32)
     dependencies[any_upstream] = np.minimum(dependencies[any_upstream], 1)
@@ -87,8 +90,9 @@ def build_arrays(
     np.add.at(dependencies, np.concatenate([timed, links.triggered]), 1)
     flags = bool(release.any()), bool(background.any())
     return DayArrays(
-        graph, lanes, release, timed, background, links, caps, any_upstream, dependencies, *flags
-    )
+        graph, lanes, release, timed, background, links, caps, any_upstream,
+        needs_nothing if needs_nothing.any() else np.empty(0, np.bool_), dependencies, *flags,
+    )  # fmt: skip
 
 
 def build_links(

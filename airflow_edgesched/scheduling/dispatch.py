@@ -8,6 +8,10 @@ and never reserves, so small tasks pass a large one that waits:
 
 A task that has its slots may still wait twice while it holds them: for a worker, in the order of
 its queue, and then for the tasks that it waits for. If nothing can end, that is a deadlock.
+
+The model has steps that Airflow lacks, such as one that joins a mapped task's instances. They take
+no time and no slot. They end before free slots are handed out, so that the task behind one competes
+for the slot that its real parent has just left.
 """
 
 from typing import NamedTuple
@@ -112,8 +116,12 @@ def _run(day: DayArrays, state: _State, order: Ints, lag: float) -> float:
     ranked, released, ended, now, makespan = len(order), 0, 0, 0.0, 0.0
     while True:
         ranked = _schedule(day, state, now, len(order) == 0, ranked)
-        _queue(day, state, now)
-        _start(day, state, now)
+        if state.starting.size[0]:
+            _start(day, state, now)
+        if state.events.size[0] == 0 or state.events.times[0] > now:
+            _queue(day, state, now)
+            _serve(day, state, now)
+            _start(day, state, now)
         if state.events.size[0] == 0 and released == len(day.timed):
             return makespan if ended == len(state.durations) else np.inf
         now = state.events.times[0] if state.events.size[0] else np.inf
@@ -144,6 +152,9 @@ def _schedule(day: DayArrays, state: _State, now: float, by_arrival: bool, ranke
         task = arrived.items[at]
         if delays and not_before[task] > now:
             push(state.events, not_before[task], ~task)
+            continue
+        if len(day.needs_nothing) and day.needs_nothing[task] and state.durations[task] == 0:
+            append(state.starting, task)
             continue
         if by_arrival:
             give_place(state.ready, day.lanes, task, ranked)
@@ -191,11 +202,16 @@ def _queue(day: DayArrays, state: _State, now: float) -> None:
 
 
 @step
-def _start(day: DayArrays, state: _State, now: float) -> None:
-    links, unmet = day.links, state.dependencies.unmet
+def _serve(day: DayArrays, state: _State, now: float) -> None:
+    links = day.links
     for queue in range(len(links.workers)):
         if serve(state.brokers, links, queue, now, state.ends, state.starting):
             push(state.events, now + links.scaling_delay[queue], len(state.durations) + queue)
+
+
+@step
+def _start(day: DayArrays, state: _State, now: float) -> None:
+    links, unmet = day.links, state.dependencies.unmet
     for at in range(state.starting.size[0]):
         task = state.starting.items[at]
         state.starts[task], seconds = now, state.durations[task]

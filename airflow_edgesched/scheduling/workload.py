@@ -117,8 +117,16 @@ class Workload:
         links = build_links(self.tasks, self.waits, self.triggers, self.queues, self.loop_size)
         caps = build_caps(self.tasks, self.runs, self.run_of, self.demands, lanes, self.loop_size)
         any_upstream = np.array([task.any_upstream for task in self.tasks])
+        needs_nothing = np.array([not (task.demand or task.queue) for task in self.tasks])
         return build_arrays(
-            self.graph, lanes, self.release, self.background, links, caps, any_upstream
+            self.graph,
+            lanes,
+            self.release,
+            self.background,
+            links,
+            caps,
+            any_upstream,
+            needs_nothing,
         )
 
     @cached_property
@@ -160,6 +168,7 @@ class Workload:
             old.links,
             old.caps,
             old.any_upstream,
+            old.needs_nothing,
         )
         return result
 

@@ -30,7 +30,8 @@ def reference_starts(workload, order, added=(), lag=0):
             if task not in starts and task not in queue and all(p in ends for p, _ in parents[task])
         }
         queue += [task for task in due if due[task] <= now]
-        for task in sorted(queue, key=rank.get) if rank else list(queue):
+        instant = [t for t in queue if not (workload.durations[t] or workload.tasks[t].demand)]
+        for task in instant or (sorted(queue, key=rank.get) if rank else list(queue)):
             if (workload.demand[task] <= free).all():
                 queue.remove(task)
                 free -= workload.demand[task]
@@ -83,6 +84,14 @@ def test_trying_many_edges_equals_running_each(workload, rule):
     ]
     tried = makespans_with_each(run_rule(workload, rule), rule, as_edges(edges[:25]))
     assert tried.tolist() == [run_rule(workload, rule, as_edges([e])).makespan for e in edges[:25]]
+
+
+@pytest.mark.parametrize("link", [{"upstream": ["parent"]}, {"waits_for": ["parent"]}])
+def test_a_step_that_takes_nothing_does_not_cost_its_child_the_free_slot(link):
+    tasks = [Task("parent", 10, {"p": 1}), Task("join", 0, **link)]
+    tasks += [Task("child", 10, {"p": 1}, ["join"]), Task("other", 100, {"p": 1})]
+    schedule = simulate(Workload.of("joined", {"p": 1}, tasks), np.arange(4))
+    assert schedule.starts[2:].tolist() == [10, 20]
 
 
 def test_small_tasks_pass_a_large_one_that_waits():
