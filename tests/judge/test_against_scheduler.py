@@ -35,7 +35,7 @@ class Compared(NamedTuple):
     delays: float
     """The seconds by which the scheduler's loops can have moved this run's end."""
     with_ties: tuple[float, float]
-    """Our earliest and latest end, when events within one loop come in any order."""
+    """Our earliest and latest end, when events that are under a loop apart swap or coincide."""
 
     @property
     def agrees(self):
@@ -70,15 +70,18 @@ def real_nights(story, case):
     return nights
 
 
-def had_an_unknowable_wait(case, nights):
-    """A wait for outside data, or one that nothing declares, shows only on a night that has it."""
+def had_an_unknowable_wait(story, case, nights):
+    """A wait for outside data, or one that nothing declares, shows only on a night that has it.
+
+    So does the time of a rescheduled sensor's last poke, since the model has no earlier pokes.
+    """
     hidden = {
         (flow.id, job.id): job.seconds
         for flow in case.world.flows
         for job in flow.jobs
         if job.sensor != bool(job.awaits)
     }
-    return any(
+    return story.sql("select 1 from task_reschedule") or any(
         ti.end - ti.start > hidden.get((dag_id, ti.task_id), np.inf) + LOOP
         for night in nights
         for (dag_id, _), instances in night.items()
@@ -89,8 +92,8 @@ def had_an_unknowable_wait(case, nights):
 
 def compare(story, case, adjust=lambda day: day):
     nights, days = real_nights(story, case), story.survey().modelled.past.days
-    pairs = [(0, 0), (1, 1)] if had_an_unknowable_wait(case, nights) else product((0, 1), (0, 1))
-    for modelled, night in pairs:
+    own_night_only = had_an_unknowable_wait(story, case, nights)
+    for modelled, night in [(0, 0), (1, 1)] if own_night_only else product((0, 1), (0, 1)):
         day, real = adjust(days[modelled]), nights[night]
         rows = {
             (f"{dag_id}/{ti.task_id}", due): ti for (dag_id, due), own in real.items() for ti in own
@@ -100,7 +103,10 @@ def compare(story, case, adjust=lambda day: day):
         own = [rows.get((task.operator, dues[at])) for task, at in zip(day.tasks, day.run_of)]
         weights = np.array([ti.weight if ti else 0 for ti in own])
         # Airflow leaves the order of equal weights open, so that is taken from the night itself.
-        turns = np.array([(ti and ti.queued and min(ti.queued, ti.start)) or 0 for ti in own])
+        moments = [
+            (min(ti.queued, ti.start), ti.start) if ti and ti.queued else (0, 0) for ti in own
+        ]
+        turns = np.unique(moments, axis=0, return_inverse=True)[1].ravel()
         ours = ends_in_our_simulator(day, weights, turns)
         with_ties = ends_with_ties(day, weights, turns)
         ends = [ti.end % DAY for instances in real.values() for ti in instances]
@@ -116,9 +122,9 @@ def ends_in_our_simulator(day, weights, turns):
 
 
 def ends_with_ties(day, weights, turns):
-    """Returns the runs' times on many days whose tasks end up to half a loop sooner or later."""
-    jitter = np.random.default_rng(0).uniform(-LOOP / 2, LOOP / 2, (300, len(day)))
-    durations = day.durations + jitter * (day.durations > LOOP / 2)
+    """Returns the runs' times on many days whose tasks end in the loop before or the loop after."""
+    luck = np.random.default_rng(0).random((300, len(day)))
+    durations = LOOP * np.floor(day.durations / LOOP + luck)
     return np.array(
         [ends_in_our_simulator(day.with_durations(d), weights, turns) for d in durations]
     )
@@ -130,7 +136,10 @@ def test_each_run_ends_when_our_simulator_says(open_story, seed, record_property
     tied = {run.dag_id for run in found if not run.agrees}
     for later in range(day + 1, day + 1 + MORE_DAYS * bool(tied)):
         found += compare(lived(open_story, case, later), case)
-    record_property("runs", (len(found), sum(run.agrees for run in found), bool(tied)))
+    record_property("comparisons", len(found))
+    record_property("on the other night", sum(len(set(run.nights)) == 2 for run in found))
+    record_property("decided by a tie", sum(not run.agrees for run in found))
+    record_property("errors", [round(float(abs(run.real - run.ours)), 1) for run in found])
 
     assert [run for run in found if not (run.agrees or run.a_tie_decides)] == [], case.traits
     for dag_id in tied:

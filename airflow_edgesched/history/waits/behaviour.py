@@ -85,7 +85,7 @@ def behaviours(
             deferred = bool(past) and all(ti.deferred for _, ti in past)
             found[key] = Behaviour(
                 usual, width, sensor, rescheduled, rescheduled and sensors.waits_to_poke(key),
-                *_own_work_and_poll(past, task_id, links, rescheduled),
+                *_own_work_and_poll(past, task_id, links, rescheduled, task.poke_interval),
                 not (rescheduled or named or deferred or key in outside), key in outside,
                 sensor or linked or task.waits_for_run, max(survived, default=None),
             )  # fmt: skip
@@ -155,9 +155,13 @@ def _seconds(ti: Instance) -> float:
 
 
 def _own_work_and_poll(
-    past: Sequence[tuple[RecordedRun, Instance]], task_id: str, links: Links, rescheduled: bool
+    past: Sequence[tuple[RecordedRun, Instance]],
+    task_id: str,
+    links: Links,
+    rescheduled: bool,
+    interval: float | None,
 ) -> tuple[float, float]:
-    lags, quick = [], []
+    lags, quick, awake = [], [], []
     for run, ti in past:
         awaited = max((target.end for target in links.awaited.get((run, task_id), ())), default=0)
         if awaited > (ti.start or 0):
@@ -166,8 +170,10 @@ def _own_work_and_poll(
             quick.append((ti.end or 0) - max(ti.start or 0, (ti.queued or 0) * rescheduled))
     if rescheduled:
         quick += [(ti.end or 0) - (ti.queued or 0) for _, ti in past]
+    elif interval:  # It sleeps for whole intervals, so the rest of its time was work.
+        awake = [_seconds(ti) % interval for _, ti in past if not ti.deferred]
     linked = any((run, task_id) in links.awaited for run, _ in past)
-    work = median(quick) if quick and linked else min([*quick, *lags, 5.0])
+    work = median(quick) if quick and linked else min([*quick, *lags, *awake, FIRST_LOOK])
     return work, max(sum(lags) / len(lags) - work, 0.0) if lags else 0.0
 
 
