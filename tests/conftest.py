@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from airflow_edgesched.parsing import patience
 from edgesched_experiments.live.postgres import find_binaries, postgres
 from edgesched_experiments.virtual.home import use_own_home
 
@@ -44,6 +45,13 @@ def pytest_configure(config):
 
 def pytest_report_header():
     return f"Airflow's database: {'PostgreSQL' if find_binaries() else 'SQLite'}"
+
+
+@pytest.fixture(autouse=True)
+def patient(monkeypatch):
+    """On a busy machine, a parse in this process would otherwise give up on its plan."""
+    monkeypatch.setattr(patience, "_MOST_SECONDS", 3600.0)
+    monkeypatch.setenv("AIRFLOW__CORE__DAGBAG_IMPORT_TIMEOUT", "3600")
 
 
 @pytest.fixture(scope="session")

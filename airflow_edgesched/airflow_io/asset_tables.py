@@ -13,7 +13,7 @@ def event_query(since: datetime) -> Any:
     event, consumed = asset.AssetEvent, asset.association_table.c
     source = event.source_dag_id, event.source_run_id, event.source_task_id, event.source_map_index
     return (
-        select(DagRun.dag_id, DagRun.run_id, *source)
+        select(DagRun.dag_id, DagRun.run_id, *source, event.timestamp)
         .where(consumed.dag_run_id == DagRun.id, consumed.event_id == event.id)
         .where(DagRun.run_after >= since)
         .order_by(event.timestamp, event.id)

@@ -47,6 +47,7 @@ from airflow_edgesched.airflow_io.source import (
     with_deferrals,
 )
 from airflow_edgesched.errors import EdgeschedError
+from airflow_edgesched.scheduling.task import Undated
 from airflow_edgesched.store.dag_structure import DagStructure, structure_of
 from airflow_edgesched.store.deadlines import tag_for_alert
 from airflow_edgesched.store.time_zones import timetable_zone
@@ -142,9 +143,11 @@ class DatabaseSource(Source):
             team=team,
         )
 
-    def dialect(self) -> str:
+    def undated(self) -> Undated:
         with _session() as session:
-            return session.get_bind().dialect.name
+            return (
+                Undated.LAST if session.get_bind().dialect.name == "postgresql" else Undated.FIRST
+            )
 
     def latest_start(self) -> float | None:
         return _epoch(_rows(select(func.max(_RUNS.start_date)))[0][0])
@@ -228,9 +231,9 @@ class DatabaseSource(Source):
 
     def asset_events(self, since: float) -> dict[str, list[AssetEvent]]:
         found: dict[str, list[AssetEvent]] = {}
-        for dag_id, *fields, map_index in _rows(event_query(_moment(since))):
+        for dag_id, *fields, map_index, at in _rows(event_query(_moment(since))):
             index = -1 if map_index is None else map_index
-            found.setdefault(dag_id, []).append(AssetEvent._make((*fields, index)))
+            found.setdefault(dag_id, []).append(AssetEvent._make((*fields, index, at.timestamp())))
         return found
 
     def pools(self) -> dict[str, Pool]:

@@ -13,8 +13,6 @@ _LOWEST_FIRST = (3, 2, 0), (3, 3, 1)
 EDGE_PROVIDER = "apache-airflow-providers-edge3"
 _EDGE_BY_WEIGHT = (5, 1)
 """From this version of the provider, a worker takes the job with the highest weight."""
-_NULLS_FIRST = "mysql", "sqlite"
-"""PostgreSQL sorts them last. It is the usual database, so an unknown one is taken for it."""
 
 
 def is_true(setting: str | None) -> bool:
@@ -40,9 +38,9 @@ class DispatchSettings:
         version: str,
         option: Callable[[str, str], str | None],
         edge: str | None = None,
-        database: str | None = None,
+        undated: Undated = Undated.LAST,
     ) -> "DispatchSettings":
-        """`edge` is the Edge provider's version and `database` the SQL dialect, where known."""
+        """`edge` is the version of the Edge provider, if that is known."""
 
         def number(section: str, name: str, default: float) -> float:
             try:
@@ -59,7 +57,7 @@ class DispatchSettings:
             int(number("kubernetes_executor", "worker_pods_creation_batch_size", 1)),
             edge is not None and Version(edge).release >= _EDGE_BY_WEIGHT,
             is_true(option("core", "multi_team")),
-            Undated.FIRST if database in _NULLS_FIRST else Undated.LAST,
+            undated,
         )
 
     def entry(self, name: str | None, team: str | None = None) -> str:

@@ -310,8 +310,9 @@ class RestSource(Source):
                 source = [
                     event[f"source_{f}"] for f in ("dag_id", "run_id", "task_id", "map_index")
                 ]
+                at = rest_rows.epoch(event["timestamp"])
                 for run in event["created_dagruns"]:
-                    consumed = AssetEvent(run["run_id"], *source)
+                    consumed = AssetEvent._make((run["run_id"], *source, at))
                     found.setdefault(run["dag_id"], []).append(consumed)
         return found
 

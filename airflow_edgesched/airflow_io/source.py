@@ -10,6 +10,7 @@ from typing import NamedTuple, Self
 from croniter import croniter
 
 from airflow_edgesched.errors import EdgeschedError, InputError
+from airflow_edgesched.scheduling.task import Undated
 from airflow_edgesched.store import tags
 from airflow_edgesched.store.dag_structure import DagStructure
 from airflow_edgesched.values import nearest
@@ -85,6 +86,7 @@ class AssetEvent(NamedTuple):
     source_run_id: str | None
     source_task_id: str | None
     source_map_index: int
+    at: float
 
 
 class Guard(NamedTuple):
@@ -170,9 +172,9 @@ class Source(ABC):
     def version(self) -> str:
         return version("apache-airflow-core")
 
-    def dialect(self) -> str | None:
-        """Names the kind of the metadata database, which REST does not show."""
-        return None
+    def undated(self) -> Undated:
+        """REST does not name the database, so it is taken for the usual one, PostgreSQL."""
+        return Undated.LAST
 
     def provider_version(self, package: str) -> str | None:
         try:

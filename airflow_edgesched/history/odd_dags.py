@@ -28,6 +28,8 @@ def despite_odd_dags(history: History, build: Callable[[History], _Model]) -> _M
     def fault_among(dag_ids: Sequence[str]) -> Exception | None:
         try:
             build(replace(history, dags={dag_id: history.dags[dag_id] for dag_id in dag_ids}))
+        except MemoryError:
+            raise
         except Exception as error:
             return error
         return None
@@ -38,9 +40,14 @@ def despite_odd_dags(history: History, build: Callable[[History], _Model]) -> _M
         except MemoryError:
             raise
         except Exception as error:
-            if fault_among([]):  # No DAG is to blame.
+            everyone = list(history.dags)
+            if not fault_among(everyone):  # It was a passing fault, such as a full disk.
+                return build(history)
+            if fault_among([]):
                 raise
-            culprits = _culprits(list(history.dags), [], fault_among, error)
+            culprits = _culprits(everyone, [], fault_among, error)
+            if len(culprits) == len(everyone) > 1:  # A fault that every DAG meets is ours.
+                raise
         dags, problems = dict(history.dags), dict(history.problems)
         for dag_id, fault in culprits.items():
             log.debug("Modelling %s failed", dag_id, exc_info=fault)

@@ -99,7 +99,7 @@ def read_history(
             source.version(),
             source.option,
             source.provider_version(EDGE_PROVIDER),
-            source.dialect(),
+            source.undated(),
         ),
         settings.workers(),
         settings.by_pattern("importance"),

@@ -44,6 +44,14 @@ def test_a_run_follows_its_own_events_and_one_from_outside_follows_nothing(story
     assert story.rest.asset_events(0) == story.source.asset_events(0)
 
 
+def test_a_run_that_a_cleared_task_sets_off_stays_at_its_time(story):
+    story.write(DAGS.replace("* 3", "* 1"))
+    story.run_for(hours=10)
+    story.clear("writer", story.runs("writer")[0].run_id)
+    story.run_for(hours=1)
+    assert followed(story) == [["write[0]"], []]
+
+
 def test_a_draining_dag_has_a_forecast_and_is_no_load_tomorrow(story):
     if not is_3_4(story):
         pytest.skip("a DAG can drain from Airflow 3.4")

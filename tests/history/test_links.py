@@ -127,11 +127,12 @@ def test_one_run_in_which_two_tasks_stalled_together_is_no_link(deployment, firs
 def test_a_sensor_that_always_waits_shows_its_own_work_between_whole_intervals(story):
     story.write("""
         with DAG("supplier", **nightly()): op("load")
-        with DAG("reader", **nightly()):
+        with DAG("reader", **nightly()) as reader:
             ExternalTaskSensor(
                 task_id="wait", external_dag_id="supplier", external_task_id="load",
                 poke_interval=900, pre_execute=lambda context: time.sleep(2),
             )
+        edgesched(reader)
     """)
     story.nights(1, {"load": 1000})
     assert story.ends("reader") == [("success", 1803)]

@@ -2,6 +2,7 @@
 
 import json
 import time
+from itertools import count
 
 import pytest
 
@@ -151,11 +152,23 @@ def test_a_fault_in_planning_costs_only_the_dags_planned_together(deployment, cl
     assert {d: o.action for d, o in deployment.refresh().items()} == {"a": "planned", "b": "failed"}
 
 
-def test_a_fault_without_any_dag_is_blamed_on_none(deployment, monkeypatch):
-    deployment.write("long_task_last('a')")
-    monkeypatch.setattr(model, "find_links", lambda *_: 1 / 0)
+@pytest.mark.parametrize("needs_a_dag", [False, True])
+def test_a_fault_that_every_dag_meets_is_blamed_on_none(deployment, monkeypatch, needs_a_dag):
+    deployment.write("long_task_last('a'), long_task_last('b')")
+    usual = model.find_links
+    monkeypatch.setattr(
+        model,
+        "find_links",
+        lambda dags, *rest: 1 / 0 if dags or not needs_a_dag else usual(dags, *rest),
+    )
     with pytest.raises(ZeroDivisionError):
         deployment.survey()
+
+
+def test_a_passing_fault_costs_no_dag_its_plan(planned, monkeypatch):
+    usual, divisors = model.find_links, count()
+    monkeypatch.setattr(model, "find_links", lambda *given: 1 / next(divisors) and usual(*given))
+    assert planned.refresh()["d"].action == "kept"
 
 
 def test_a_dag_that_becomes_odd_loses_its_plan(planned, warnings):

@@ -1,6 +1,7 @@
 """Among equal weights, the logical date decides, and not the time at which a run was due."""
 
 import json
+from datetime import timedelta
 
 import numpy as np
 import pytest
@@ -45,6 +46,39 @@ def test_a_later_run_can_go_ahead(story, tmp_path, schedule, goes_ahead):
     story.run_for(hours=1, seconds=100)
     (expected,) = [run for run in forecast(story.source).runs if run.dag_id == "small"]
     assert expected.end.median - expected.due == pytest.approx(real, abs=20)
+
+
+@pytest.mark.parametrize("how", ["a backfill", "no date"])
+def test_so_can_a_run_that_a_person_starts(story, how):
+    story.write(DAGS.format(schedule="'0 12 * * *'"))
+    story.nights(2, {"t0": 300, "t1": 300, "t2": 300})
+    story.run_for(hours=1, seconds=100)
+    if how == "a backfill":
+        noon = A_MONDAY + timedelta(hours=12)
+        story.backfill("small", noon, noon, reprocess_behavior="completed")
+    else:
+        story.trigger("small")
+    story.run_for(seconds=10)
+    (expected,) = [run for run in forecast(story.source).runs if run.dag_id == "small"]
+    story.run_for(hours=1)
+    real = max(run.end for run in story.runs("small"))
+    assert real < story.runs("wide")[-1].end - 500
+    assert expected.end.median == pytest.approx(real, abs=20)
+
+
+def test_a_late_run_keeps_its_date_on_its_day_and_is_on_time_tomorrow(story):
+    story.write("with DAG('d', **nightly()): op('t')")
+    story.nights(2)
+    story.stop_scheduler()
+    story.run_for(hours=2)
+    story.start_scheduler()
+    story.nights(2)
+    modelled = story.survey().modelled
+    past, coming = (
+        [round(run.logical_offset) for day in model.days for run in day.runs]
+        for model in (modelled.past, modelled.deployment)
+    )
+    assert (min(past), set(coming)) == (-3600, {0})
 
 
 def test_the_database_sorts_an_undated_run_as_the_model_does(deployment):

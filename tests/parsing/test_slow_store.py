@@ -21,6 +21,7 @@ from airflow_edgesched.store import tags
 from airflow_edgesched.store.record import Edges, Handover, Record, StoredPlan, keyed
 from tests.deployment import HEADER
 
+USUAL_SECONDS = patience._MOST_SECONDS
 PLAN = StoredPlan(keyed({"a": 7}), 1.0, Edges(), None, None)
 RECORDS = Record("", plan=PLAN).variables("d0")
 THREE_DAGS = """
@@ -93,6 +94,19 @@ def forever():
     event.set()
 
 
+CLOCK_STANDS_UNTIL_IT_ASKS = """
+import time, types
+from airflow_edgesched.parsing import channel, patience
+
+began = []
+def sendall(self, frame, usual=channel._Channel.sendall):
+    usual(self, frame)
+    began.append(time.monotonic())
+channel._Channel.sendall = sendall
+channel.time = patience.time = types.SimpleNamespace(
+    monotonic=lambda: time.monotonic() - began[0] if began else 0.0
+)
+"""
 REPORT = 'with DAG("report", description=f"{len(said)} %s", doc_md="x" * 2_000_000): op("a")\n'
 ASKS_AGAIN = REPORT % "{Variable.get('first')} {Variable.get('second')}"
 
@@ -123,9 +137,10 @@ def test_a_late_answer_reaches_nobody(tmp_path, gone_on, impatient, late, rest, 
         wait()
         return late
 
-    dags = parse_in_a_dag_processor(tmp_path, THREE_DAGS + go_on + rest, variable)
+    code = CLOCK_STANDS_UNTIL_IT_ASKS + THREE_DAGS + go_on + rest
+    dags = parse_in_a_dag_processor(tmp_path, code, variable)
     assert (planned_in(dags), dags["report"]["description"]) == ([], expected)
-    assert len(asked) <= 1
+    assert len(asked) == 1
 
 
 @pytest.mark.smoke
@@ -211,6 +226,7 @@ def test_an_answer_that_stops_half_way_is_dropped_whole(monkeypatch, impatient):
     [(30, 0, 10), (0, 0, 10), (600, 600, 10), (6, 0, 2), (30, 3, 1)],
 )
 def test_most_of_the_import_timeout_is_left_to_the_file(monkeypatch, timeout, alarm, seconds):
+    monkeypatch.setattr(patience, "_MOST_SECONDS", USUAL_SECONDS)
     monkeypatch.setenv("AIRFLOW__CORE__DAGBAG_IMPORT_TIMEOUT", str(timeout))
     monkeypatch.setattr(signal, "getitimer", lambda which: (alarm, 0))
     assert patience.Patience()._seconds_left() == pytest.approx(seconds)
@@ -218,6 +234,7 @@ def test_most_of_the_import_timeout_is_left_to_the_file(monkeypatch, timeout, al
 
 def test_slow_answers_add_up(monkeypatch):
     clock, waiting = SimpleNamespace(now=0), patience.Patience()
+    monkeypatch.setattr(patience, "_MOST_SECONDS", USUAL_SECONDS)
     monkeypatch.setattr(patience, "time", SimpleNamespace(monotonic=lambda: clock.now))
 
     def four_seconds():

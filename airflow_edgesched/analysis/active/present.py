@@ -7,6 +7,7 @@ from functools import cached_property
 
 from airflow_edgesched.airflow_io.source import PAUSING_EVENTS, Instance, Listing, RunRow, Source
 from airflow_edgesched.history.runs.recorded import LATE_START
+from airflow_edgesched.scheduling.task import Undated
 
 
 class Stage(IntEnum):
@@ -33,6 +34,8 @@ class ActiveRun:
     dag_id: str
     row: RunRow
     tries: list[Instance]
+    undated: Undated | None = None
+    """It is set for a run with no logical date."""
 
     @property
     def due(self) -> float:
@@ -61,10 +64,13 @@ def active_runs(source: Source, listings: Mapping[str, Listing]) -> list[ActiveR
     for dag_id, row in source.active_runs():
         if dag_id in listings:
             rows.setdefault(dag_id, []).append(row)
-    found = []
+    found, undated = [], source.undated()
     for dag_id, dag_rows in rows.items():
         tries: dict[str, list[Instance]] = {row.run_id: [] for row in dag_rows}
         for ti in source.instances(dag_id, list(tries)):
             tries[ti.run_id].append(ti)
-        found += [ActiveRun(dag_id, row, tries[row.run_id]) for row in dag_rows]
+        found += [
+            ActiveRun(dag_id, row, tries[row.run_id], undated if row.logical is None else None)
+            for row in dag_rows
+        ]
     return sorted(found, key=lambda run: (run.due, run.dag_id))

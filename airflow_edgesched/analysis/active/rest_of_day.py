@@ -50,10 +50,10 @@ class _Placed(NamedTuple):
 
     @property
     def as_run(self) -> Run:
-        run, row = self.run, self.active.row if self.active else None
+        run, active = self.run, self.active
         offset, undated = run.logical_offset, run.undated
-        if row and row.logical is not None:
-            offset, undated = row.logical - row.run_after, None
+        if active:
+            offset, undated = (active.row.logical or active.due) - active.due, active.undated
         return Run(
             self.id, run.dag, self.due, run.max_active_tasks, logical_offset=offset, undated=undated
         )

@@ -129,7 +129,7 @@ class _Day:
             marker.id if marker and set_off else None,
             deadline.seconds if deadline else None, bool(deadline and deadline.by_clock),
             round(run.seconds, 3) if timed and not run.had_edges else None, dag.timeout,
-            logical_offset=0.0 if logical is None else round(logical - run.run.run_after, 6),
+            logical_offset=0.0 if logical is None else round(logical - run.due, 6),
             undated=self._known.capacity.settings.undated if logical is None else None,
         )  # fmt: skip
 

@@ -7,6 +7,7 @@ the coming week. A DAG that runs too rarely for the window is set beside the lat
 
 from bisect import bisect_left
 from collections.abc import Container, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import lru_cache
 from itertools import cycle
 from typing import NamedTuple
@@ -76,9 +77,11 @@ def days_to_come(
         ):
             modelled = source.runs[run.name]
             shift = due - days[at].start - modelled.due
-            placed[at].append(
-                Placement(source, modelled, shift * (abs(shift) > SAME_TIME), by_clocks)
-            )
+            shift *= abs(shift) > SAME_TIME
+            if shift and run.run.logical is not None:  # It may have begun late, and is now on time.
+                offset = round(run.run.logical - run.run.run_after, 6)
+                modelled = replace(modelled, logical_offset=offset)
+            placed[at].append(Placement(source, modelled, shift, by_clocks))
     coming = [
         rearranged(sources[at], placed[at], _background(workloads[at], paused))
         for at in range(len(days))

@@ -83,9 +83,10 @@ def behaviours(
                 named = named and all((run, task_id) in links.awaited for run in done)
             survived = [_seconds(ti) for _, ti in past if task.sensor and ti.state == "success"]
             deferred = bool(past) and all(ti.deferred for _, ti in past)
+            interval = _declared_interval(dag, task_id)
             found[key] = Behaviour(
                 usual, width, sensor, rescheduled, rescheduled and sensors.waits_to_poke(key),
-                *_own_work_and_poll(past, task_id, links, rescheduled, task.poke_interval),
+                *_own_work_and_poll(past, task_id, links, rescheduled, interval),
                 not (rescheduled or named or deferred or key in outside), key in outside,
                 sensor or linked or task.waits_for_run, max(survived, default=None),
             )  # fmt: skip
@@ -115,9 +116,7 @@ def _with_its_looks(
 ) -> Behaviour:
     """It adds what a sensor that never had to wait would meet if it started sooner."""
     task, done = dag.tasks[task_id], [(run, ti) for run, ti in past if ti.state == "success"]
-    declared = task.poke_interval
-    if dag.shows_sensor_arguments and (task.sensor or task.waits_for_run):
-        declared = declared or DEFAULT_POKE_INTERVAL
+    declared = _declared_interval(dag, task_id)
     waits = [wait for _, ti in done if (wait := _seconds(ti) - behaviour.own_work) > FIRST_LOOK]
     interval = 0.0 if any(ti.deferred for _, ti in done) else poke_interval(declared, waits)
     behaviour = replace(behaviour, poke_interval=interval)
@@ -128,6 +127,13 @@ def _with_its_looks(
     )
     longest = max(behaviour.longest_wait or 0.0, _SHORTEST_TIMEOUT)
     return replace(behaviour, data_after=found_after, longest_wait=longest)
+
+
+def _declared_interval(dag: DagStructure, task_id: str) -> float | None:
+    task = dag.tasks[task_id]
+    if dag.shows_sensor_arguments and (task.sensor or task.waits_for_run):
+        return task.poke_interval or DEFAULT_POKE_INTERVAL
+    return task.poke_interval
 
 
 def _with_likely_arrivals(

@@ -14,6 +14,8 @@ from airflow_edgesched.store.task_structure import UNKNOWN_DAG, TaskStructure
 
 _SLACK = 2.0
 """Two hosts' clocks, or a write and its commit, may differ by this many seconds."""
+_EVENT_DELAY = 60.0
+"""A task's Asset event is stored within these seconds of its end, even if two clocks differ."""
 
 
 class Target(NamedTuple):
@@ -182,6 +184,8 @@ def _sources(
         for at, tries in enumerate(run.tasks.get(event.source_task_id or "", ()) if run else ()):
             if run and tries[0].map_index == event.source_map_index:
                 source = Target(run, event.source_task_id, at if tries[0].map_index >= 0 else None)
+        if source and event.at > source.end + _EVENT_DELAY:
+            source = None  # Someone has cleared the task, and history has only its first execution.
         found.setdefault(event.run_id, []).append(source)
     return found
 
