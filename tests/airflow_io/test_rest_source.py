@@ -36,6 +36,7 @@ edgesched(d, estimates={"right": "1m"})
 def test_both_give_the_same_workload_and_rest_leaves_the_audit_log_alone(story):
     story.write(MIXED)
     story.nights(1)
+    story.pause("mixed", False)  # Airflow 3.1 has logged nothing so far.
     entries = story.sql("select event from log")
     from_database = json.loads(story.edgesched("export", "mixed").output)
     assert (

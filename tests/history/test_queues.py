@@ -151,3 +151,15 @@ def test_the_curve_is_over_workers_where_tasks_wait_for_those(two_queues):
     assert summary.enough_slots.startswith(
         "With 2 worker slots for queue heavy, the mean run would be 50% shorter"
     )
+
+
+@pytest.mark.parametrize(("parallelism", "slots", "past"), [(2, 5, 5), (32, 2, 2)])
+def test_a_wait_for_parallelism_is_no_sign_of_a_smaller_pool(open_story, parallelism, slots, past):
+    story = open_story(settings={"core.parallelism": parallelism})
+    story.pool("db", slots)
+    story.write("with DAG('d', **nightly()): [op(f't{n}', pool='db') for n in range(6)]")
+    story.durations = lambda ti: 100
+    story.nights(1)
+    story.pool("db", 5)
+    (day,) = story.survey().modelled.past.days
+    assert dict(zip(day.pools, day.capacity))["db"] == past

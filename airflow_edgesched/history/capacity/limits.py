@@ -23,6 +23,7 @@ from airflow_edgesched.history.reading import History
 from airflow_edgesched.history.runs.lasting_runs import Lasting
 from airflow_edgesched.history.runs.recorded import RecordedRun, ran
 from airflow_edgesched.history.runs.tries import TryTable
+from airflow_edgesched.scheduling.compiled import Bools
 from airflow_edgesched.scheduling.deployment import PARALLELISM
 from airflow_edgesched.scheduling.queues import UNLIMITED, Executor, Queue
 from airflow_edgesched.scheduling.rearrange import DAY
@@ -138,7 +139,7 @@ def infer_capacity(
         queues = dict.fromkeys(queues, ALL_QUEUES)  # No host says which queues share workers.
         workers, start_ups = _workers(by_day, everything, queues, {})
     latency = _latency([run for runs in days for run in runs], dags)
-    past = [_past_pools(day, history, latency) for day in by_day]
+    past = [_past_pools(day, history, latency, parallelism) for day in by_day]
     peaks = [_most_in_flight(day) for day in by_day]
     for at, (day, sizes) in enumerate(zip(by_day, past)):
         # A lower plateau is a past `parallelism` only if more have run since.
@@ -220,24 +221,30 @@ def _most_in_flight(tries: TryTable) -> int:
     return int(np.percentile(long.held(long.queued), 98)) if len(long.end) else 0
 
 
-def _past_pools(day: TryTable, history: History, latency: float) -> dict[str, float]:
+def _past_pools(
+    day: TryTable, history: History, latency: float, parallelism: int
+) -> dict[str, float]:
     """Airflow keeps no past sizes. A pool that was full had as many slots as were then in use."""
     sizes = {}
     for name in set(day.pool) & history.pools.keys():
         users, today = day.where(day.pool == name), history.pools[name].slots
         peak = float(users.held(users.queued, by_slots=True).max())
+        # A task that took the last place under `parallelism` may have waited for that alone.
+        telling = day.held(users.queued) != parallelism
         if 0 <= today < peak or (
-            (name, today) != _DEFAULT_POOL and _waited_at_peak(users, latency, True)
+            (name, today) != _DEFAULT_POOL and _waited_at_peak(users, latency, True, telling)
         ):
             sizes[name] = peak
     return sizes
 
 
-def _waited_at_peak(tries: TryTable, latency: float, by_slots: bool) -> bool:
+def _waited_at_peak(
+    tries: TryTable, latency: float, by_slots: bool, among: Bools | bool = True
+) -> bool:
     """Most tasks that waited to be queued took the last of what was ever in use."""
     held, waited = (
         tries.held(tries.queued, by_slots),
-        tries.queued - tries.scheduled > 3 * latency + 2,
+        among & (tries.queued - tries.scheduled > 3 * latency + 2),
     )
     widest = tries.slots.max(initial=1) if by_slots else 1
     return bool(waited.any() and (held[waited] > held.max() - widest).mean() >= _AGREEING)
