@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from airflow_edgesched.planning.problem import Problem
 from airflow_edgesched.scheduling.replay import replay, run_times
 from edgesched_experiments.deployments.blueprint import Blueprint, Pipeline, Step
 
@@ -137,3 +138,20 @@ def test_a_sensor_that_always_waits_shows_its_own_work_between_whole_intervals(s
     story.nights(1, {"load": 1000})
     assert story.ends("reader") == [("success", 1803)]
     assert story.tasks("reader")["wait"].duration == pytest.approx(3, abs=0.6)
+
+
+def test_a_rescheduled_sensor_counts_its_interval_from_the_end_of_each_poke(story):
+    story.write("""
+        with DAG("supplier", **nightly()): op("load")
+        with DAG("reader", **nightly()) as reader:
+            ExternalTaskSensor(
+                task_id="wait", external_dag_id="supplier", external_task_id="load",
+                mode="reschedule", poke_interval=900, pre_execute=lambda context: time.sleep(4),
+            )
+        edgesched(reader)
+    """)
+    story.nights(1, {"load": 2000})
+    assert story.ends("reader") == [("success", 2720)]
+    model = story.model()
+    ours = Problem(model, 0.0).profile.as_written[model.dag_index["reader"]]
+    assert ours == pytest.approx(2720, abs=3)

@@ -214,10 +214,13 @@ class _Day:
         for task_id, instances in chains.items():
             operator = f"{run.dag_id}/{task_id}"
             parents, any_one = _parents(dag, run, task_id)
-            interval = self._known.behaviours[run.dag_id, task_id].poke_interval
+            behaviour = self._known.behaviours[run.dag_id, task_id]
             past, free_at = self._past(run, task_id)
             rounds = self._earlier_rounds(run, task_id) if len(instances) > 1 else {}
             for index, chain in enumerate(instances):
+                interval = behaviour.poke_interval
+                if interval and behaviour.rescheduled:  # Its interval counts from each poke's end.
+                    interval = round(interval + chain.phases[-1].seconds, 3)
                 upstream = [] if parents or not marker else [marker.id]
                 release = max(0.0 if parents or marker else begins, free_at)
                 upstream += [*past, *rounds.get(index, ())]
