@@ -41,7 +41,7 @@ def test_an_experiment_without_data_is_labelled_and_resumes(cli, tmp_path, monke
 
 def test_the_simulated_benchmarks_run(cli, tmp_path):
     code, printed, _ = cli(
-        "benchmark", "policy", "planner", "--quick", "--synthetic", "--out", tmp_path
+        "benchmark", "policy", "planner", "forecast", "--quick", "--synthetic", "--out", tmp_path
     )
     assert code == 0
     assert all(

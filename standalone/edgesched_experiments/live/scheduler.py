@@ -2,8 +2,10 @@
 
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import redirect_stdout
 from datetime import timedelta
 from importlib.metadata import version
+from io import StringIO
 from multiprocessing import get_context
 from typing import Any, NamedTuple
 
@@ -88,7 +90,10 @@ def _live(blueprint: Blueprint, nights: Sequence[Workload], planned: bool) -> _N
         "scheduler.max_dagruns_per_loop_to_schedule": len(blueprint.pipelines) + 1,
     }
     start = A_MONDAY - timedelta(minutes=1)
-    with VirtualAirflow(start, duration, settings=settings, loop=_LOOP) as airflow:
+    with (
+        redirect_stdout(StringIO()),  # Airflow 3.2.2 prints a line for every task that succeeds.
+        VirtualAirflow(start, duration, settings=settings, loop=_LOOP) as airflow,
+    ):
         add_pools(blueprint)
         write_dag_files(blueprint, airflow.folder, cron=Cron(None, A_MONDAY.timestamp()))
         airflow.parse()
