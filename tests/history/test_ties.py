@@ -16,7 +16,7 @@ DAGS = """
 from airflow.timetables.interval import CronDataIntervalTimetable
 
 with DAG("wide", **nightly()): [op(f"t{{n}}", pool="two", pool_slots=2) for n in range(3)]
-with DAG("small", schedule={schedule}, start_date=datetime(2026, 1, 4)): op("t", pool="two")
+with DAG("small", schedule={schedule}, start_date=datetime(2026, 1, 4)): op("t", pool="two", pool_slots=2)
 with DAG("writer", **nightly(1, 1)): op("write", outlets=[Asset("orders")])
 """
 
@@ -64,6 +64,17 @@ def test_so_can_a_run_that_a_person_starts(story, how):
     real = max(run.end for run in story.runs("small"))
     assert real < story.runs("wide")[-1].end - 500
     assert expected.end.median == pytest.approx(real, abs=20)
+
+
+def test_history_overrules_the_database_that_rest_assumes(story):
+    story.write(DAGS.format(schedule="[Asset('orders')]"))
+    story.nights(2, {"t0": 300, "t1": 300, "t2": 300})
+
+    def sides(*where):
+        days = json.loads(story.edgesched("export", *where).output)["days"]
+        return {run.get("undated") for day in days for run in day["runs"] if run["dag"] == "small"}
+
+    assert (sides(), sides("--url", story.url)) == ({"first"}, {None})
 
 
 def test_a_late_run_keeps_its_date_on_its_day_and_is_on_time_tomorrow(story):

@@ -12,6 +12,7 @@ from airflow_edgesched.airflow_io.dispatch_settings import DispatchSettings
 from airflow_edgesched.airflow_io.source import Instance
 from airflow_edgesched.history.capacity.pods import infer_launches
 from airflow_edgesched.history.capacity.queue_groups import queue_names, served_as, shared_queues
+from airflow_edgesched.history.capacity.ties import undated_as_recorded
 from airflow_edgesched.history.capacity.workers import (
     Front,
     StartUp,
@@ -28,6 +29,7 @@ from airflow_edgesched.scheduling.deployment import PARALLELISM
 from airflow_edgesched.scheduling.queues import UNLIMITED, Executor, Queue
 from airflow_edgesched.scheduling.rearrange import DAY
 from airflow_edgesched.scheduling.replay import ALL_QUEUES, worker_limit
+from airflow_edgesched.scheduling.task import Undated
 from airflow_edgesched.store.dag_structure import DagStructure
 
 DEFAULT_LATENCY = 1.0
@@ -63,6 +65,7 @@ class Capacity:
     """It says who serves the queues of each name."""
     names: dict[tuple[str, str], str]
     """It gives the queue that the model has for each recorded pair of a queue and an executor."""
+    undated: Undated | None
 
     @property
     def used_queues(self) -> set[str]:
@@ -152,8 +155,9 @@ def infer_capacity(
             )
     executors = {name: _executor(name, everything, queues, history.dispatch) for name in workers}
     return Capacity(
-        parallelism, workers, queues, start_ups, latency, past, history.dispatch, executors, names
-    )
+        parallelism, workers, queues, start_ups, latency, past, history.dispatch, executors, names,
+        undated_as_recorded(days, history.dispatch.undated),
+    )  # fmt: skip
 
 
 def _route(ti: Instance) -> tuple[str, str]:

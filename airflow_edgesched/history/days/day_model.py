@@ -130,7 +130,7 @@ class _Day:
             deadline.seconds if deadline else None, bool(deadline and deadline.by_clock),
             round(run.seconds, 3) if timed and not run.had_edges else None, dag.timeout,
             logical_offset=0.0 if logical is None else round(logical - run.due, 6),
-            undated=self._known.capacity.settings.undated if logical is None else None,
+            undated=self._known.capacity.undated if logical is None else None,
         )  # fmt: skip
 
     def _chains_of(self, run: RecordedRun, task_id: str) -> list[_Chain]:
