@@ -125,31 +125,28 @@ def test_one_run_in_which_two_tasks_stalled_together_is_no_link(deployment, firs
     assert bool(deployment.tasks("d")["second"].waits_for) == follows
 
 
-def test_a_sensor_that_always_waits_shows_its_own_work_between_whole_intervals(story):
-    story.write("""
+def write_a_slow_sensor(story, mode, work):
+    """It works for `work` seconds whenever it starts, and looks for `supplier` every 900."""
+    story.write(f"""
         with DAG("supplier", **nightly()): op("load")
         with DAG("reader", **nightly()) as reader:
             ExternalTaskSensor(
                 task_id="wait", external_dag_id="supplier", external_task_id="load",
-                poke_interval=900, pre_execute=lambda context: time.sleep(2),
+                mode={mode!r}, poke_interval=900, pre_execute=lambda context: time.sleep({work}),
             )
         edgesched(reader)
     """)
+
+
+def test_a_sensor_that_always_waits_shows_its_own_work_between_whole_intervals(story):
+    write_a_slow_sensor(story, "poke", work=2)
     story.nights(1, {"load": 1000})
     assert story.ends("reader") == [("success", 1803)]
     assert story.tasks("reader")["wait"].duration == pytest.approx(3, abs=0.6)
 
 
 def test_a_rescheduled_sensor_counts_its_interval_from_the_end_of_each_poke(story):
-    story.write("""
-        with DAG("supplier", **nightly()): op("load")
-        with DAG("reader", **nightly()) as reader:
-            ExternalTaskSensor(
-                task_id="wait", external_dag_id="supplier", external_task_id="load",
-                mode="reschedule", poke_interval=900, pre_execute=lambda context: time.sleep(4),
-            )
-        edgesched(reader)
-    """)
+    write_a_slow_sensor(story, "reschedule", work=4)
     story.nights(1, {"load": 2000})
     assert story.ends("reader") == [("success", 2720)]
     model = story.model()

@@ -229,14 +229,14 @@ def _past_pools(
     day: TryTable, history: History, latency: float, parallelism: int
 ) -> dict[str, float]:
     """Airflow keeps no past sizes. A pool that was full had as many slots as were then in use."""
-    sizes = {}
+    # A task that took the last place under `parallelism` may have waited for that alone.
+    sizes, telling = {}, day.held(day.queued) != parallelism
     for name in set(day.pool) & history.pools.keys():
-        users, today = day.where(day.pool == name), history.pools[name].slots
+        own = day.pool == name
+        users, today = day.where(own), history.pools[name].slots
         peak = float(users.held(users.queued, by_slots=True).max())
-        # A task that took the last place under `parallelism` may have waited for that alone.
-        telling = day.held(users.queued) != parallelism
         if 0 <= today < peak or (
-            (name, today) != _DEFAULT_POOL and _waited_at_peak(users, latency, True, telling)
+            (name, today) != _DEFAULT_POOL and _waited_at_peak(users, latency, True, telling[own])
         ):
             sizes[name] = peak
     return sizes

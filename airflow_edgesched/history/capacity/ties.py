@@ -7,6 +7,7 @@ import numpy as np
 from airflow_edgesched.history.runs.recorded import RecordedRun
 from airflow_edgesched.scheduling.compiled import Floats
 from airflow_edgesched.scheduling.task import Undated
+from airflow_edgesched.scheduling.usage import in_use
 
 _MOST_EXCEPTIONS = 0.1
 """This share of ties may go the other way, since a DAG's own cap can hold its task back."""
@@ -35,5 +36,5 @@ def undated_as_recorded(days: Sequence[Sequence[RecordedRun]], expected: Undated
 
 def _went_ahead(waits: Floats, others: Floats) -> int:
     """Counts the tries that were queued while another still waited. A row is a wait's two ends."""
-    begun, ended = (np.sort(times).searchsorted(waits[:, 1], "right") for times in others.T)
-    return int((begun > ended).sum())
+    waiting = in_use(others[:, 0], others[:, 1], np.ones(len(others)), waits[:, 1])
+    return int(np.count_nonzero(waiting))
