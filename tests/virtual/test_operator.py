@@ -58,6 +58,24 @@ def test_a_resized_pool_and_an_edit_count_from_the_next_night(story):
         story.write("1 / 0")
 
 
+def test_a_dag_that_leaves_its_file_gets_no_run_until_it_is_back(story):
+    for name in ("old", "new", "old"):
+        story.write(f"with DAG({name!r}, **nightly()): op('t')")
+        assert list(story.source.dags()) == [name]
+        story.nights(1)
+    # A DAG that appears first makes up for the one run that it missed.
+    assert [state for state, _ in story.ends("new")] == ["success"] * 2
+    assert [state for state, _ in story.ends("old")] == ["success"] * 3
+
+
+def test_a_run_with_a_later_logical_date_waits_just_until_then(story):
+    story.write("with DAG('d'): op('t')")
+    date = story.now + timedelta(minutes=10)
+    story.trigger("d", logical_date=date.isoformat(), run_after=story.now.isoformat())
+    story.run_for(hours=1)
+    assert story.instances("d")[0].start == pytest.approx(date.timestamp() + 1, abs=1)
+
+
 def test_tasks_go_on_without_a_scheduler_and_the_next_one_adopts_them(story):
     story.seconds = {"t0": 100, "t1": 2000, "t2": 100, "t3": 100}
     story.write(WIDE.replace("pool='two'", "pool='two', priority_weight=9 - n"))

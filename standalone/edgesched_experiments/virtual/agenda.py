@@ -130,7 +130,6 @@ def _times_in_tables() -> list[tuple[str, str, float]]:
     return [
         ("next_dagrun_create_after", "dag WHERE NOT is_paused", 0.0),
         ("run_after", f"dag_run WHERE {active}", 0.0),
-        ("logical_date", f"dag_run WHERE {active}", 0.0),
         ("deadline_time", "deadline WHERE true", 0.0),
         ("queued_dttm", "task_instance WHERE state = 'queued'", queued),
         (

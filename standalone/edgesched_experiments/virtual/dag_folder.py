@@ -6,8 +6,11 @@ from typing import Any
 from unittest.mock import patch
 
 from airflow.dag_processing.bundles.manager import DagBundlesManager
+from airflow.models.dag import DagModel
 from airflow.sdk.definitions.context import _AIRFLOW_PARSING_CONTEXT_DAG_ID as DAG_ID
 from airflow.sdk.definitions.context import _AIRFLOW_PARSING_CONTEXT_TASK_ID as TASK_ID
+from airflow.utils.session import create_session
+from sqlalchemy import update
 
 from edgesched_experiments.virtual.versions import DagBag, sync_bag_to_db
 
@@ -25,6 +28,10 @@ class DagFolder:
         DagBundlesManager().sync_bundles_to_db()
         bag = self._bag(self.path)
         sync_bag_to_db(bag, _BUNDLE, None)
+        # The processor's manager does this, and not the parser.
+        with create_session() as session:
+            gone = DagModel.dag_id.in_(self._files.keys() - bag.dags.keys())
+            session.execute(update(DagModel).where(gone).values(is_stale=True))
         self._files |= {dag_id: dag.fileloc for dag_id, dag in bag.dags.items()}
         self._on_workers.clear()
         return bag

@@ -102,6 +102,8 @@ class Scheduler:
                 run.last_scheduling_decision = versions.utcnow()  # The others get their turn.
         callbacks = examine(guard, chosen, session)
         for run in chosen:
+            if run.logical_date and run.logical_date.timestamp() >= self._clock.now:
+                self.agenda.appoint(run.dag_id, run.logical_date.timestamp())
             if run.dag and run.dag.dagrun_timeout and run.start_date:
                 timeout = (run.start_date + run.dag.dagrun_timeout).timestamp()
                 if timeout >= self._clock.now:

@@ -110,8 +110,8 @@ class VirtualAirflow:
         return self
 
     def __exit__(self, *_: object) -> None:
-        if "rest" in vars(self):
-            self.rest.close()
+        if "_client" in vars(self):
+            self._client.close()
         self._stack.close()
 
     def _own_settings(self, home: Path) -> dict[str, object]:
