@@ -62,9 +62,6 @@ def test_made_up_rows_have_the_columns_of_real_ones(story):
     write_run("d", rows, midnight + DAY)
     assert latest_shapes(story) == finished
 
-    # Between two pokes, Airflow keeps all four times of the last one, and `as_of` only a start.
-    assert under_way["sensor", -1]["set"] == {"scheduled", "queued", "start", "end"}
-    under_way["sensor", -1]["set"] = {"start"}
     write_run("d", as_of(rows, UNDER_WAY), midnight + 2 * DAY, state="running", end_date=None)
     assert latest_shapes(story) == under_way
 

@@ -97,7 +97,11 @@ def as_of(rows: Iterable[Mapping[str, Any]], seconds: float) -> list[dict[str, A
                 else:
                     row[column] = None
             if row["state"] == "running" and row["queued_dttm"] is None:
-                row["state"] = "up_for_reschedule"
+                # Airflow keeps the times of the last poke, and ours has had only its first.
+                poke = dict.fromkeys(
+                    ("scheduled_dttm", "queued_dttm", "end_date"), row["start_date"]
+                )
+                row |= poke | {"state": "up_for_reschedule"}
             row["try_number"] *= row["state"] is not None
             row["hostname"] = _host(row["start_date"] is not None)
         found.append(row)
