@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from airflow_edgesched.errors import EdgeschedError
-from airflow_edgesched.scheduling.compiled import Floats, Ints
+from airflow_edgesched.scheduling.compiled import Floats
 from airflow_edgesched.scheduling.replay import replay, run_times
 from airflow_edgesched.scheduling.workload import Workload
 from edgesched_experiments.benchmarks.bench import Bench
@@ -36,7 +36,8 @@ _HEADERS = (
 class _Nights(NamedTuple):
     seconds: Floats
     """By night and DAG, from when the run was due to its end."""
-    weights: Ints
+    simulated: Floats
+    """The same by our simulator, with the same durations and weights."""
 
 
 def run(bench: Bench) -> Iterator[Table]:
@@ -52,24 +53,44 @@ def run(bench: Bench) -> Iterator[Table]:
     # Each order has a process, since a process holds one Airflow and must not have the user's.
     with ProcessPoolExecutor(2, get_context("spawn"), use_own_home) as pool:
         found = list(pool.map(_live, [blueprint] * 2, [nights] * 2, [False, True]))
-    rows, written = [], found[0].seconds
-    for order, (seconds, weights) in zip(("as written", "planned"), found):
-        by_task = weights[blueprint.operator_of]
-        simulated = np.array([run_times(day, replay(day, by_task).finishes) for day in nights])
+    yield _means(bench, blueprint, *found)
+    yield _later_dags(bench, blueprint, *found)
+
+
+def _means(bench: Bench, blueprint: Blueprint, written: _Nights, planned: _Nights) -> Table:
+    rows = []
+    for order, (seconds, simulated) in (("as written", written), ("planned", planned)):
         rows.append(
             [
                 version("apache-airflow-core"),
                 order,
                 ", ".join(f"{minutes:.1f}" for minutes in seconds.mean(axis=1) / 60),
                 f"{seconds.mean() / 60:.1f}",
-                f"{seconds.mean() / written.mean():.3f}",
-                int(is_later(written.mean(axis=0), seconds.mean(axis=0)).sum()),
+                f"{seconds.mean() / written.seconds.mean():.3f}",
+                int(is_later(written.seconds.mean(axis=0), seconds.mean(axis=0)).sum()),
                 f"{simulated.mean() / 60:.1f}",
                 f"{np.median(np.abs(simulated / seconds - 1)):.1%}",
             ]
         )
     title = f"{len(blueprint.pipelines)} DAGs of {blueprint.name} at parallelism"
-    yield Table(bench.title(f"{title} {blueprint.parallelism}", KIND), _HEADERS, rows)
+    return Table(bench.title(f"{title} {blueprint.parallelism}", KIND), _HEADERS, rows)
+
+
+def _later_dags(bench: Bench, blueprint: Blueprint, written: _Nights, planned: _Nights) -> Table:
+    before, after = written.seconds.mean(axis=0), planned.seconds.mean(axis=0)
+    simulated = planned.simulated.mean(axis=0) / written.simulated.mean(axis=0)
+    rows = [
+        [
+            blueprint.pipelines[at].id,
+            f"{before[at] / 60:.1f}",
+            f"{after[at] / 60:.1f}",
+            f"{after[at] / before[at] - 1:+.1%}",
+            f"{simulated[at] - 1:+.1%}",
+        ]
+        for at in np.flatnonzero(is_later(before, after))
+    ]
+    headers = "DAG", "as written, min", "planned, min", "change", "simulated change"
+    return Table(bench.title("The DAGs that end later", KIND), headers, rows)
 
 
 def _live(blueprint: Blueprint, nights: Sequence[Workload], planned: bool) -> _Nights:
@@ -112,4 +133,6 @@ def _live(blueprint: Blueprint, nights: Sequence[Workload], planned: bool) -> _N
         by_dag = {p.id: airflow.source.structure(p.id) for p in blueprint.pipelines}
         weights = [by_dag[op.dag].effective_weights[op.task_id] for op in blueprint.operators]
     seconds = [[(r.end or 0.0) - r.run_after for r in own] for own in runs]
-    return _Nights(np.array(seconds).T, np.array(weights))
+    by_task = np.array(weights)[blueprint.operator_of]
+    simulated = [run_times(day, replay(day, by_task).finishes) for day in nights]
+    return _Nights(np.array(seconds).T, np.array(simulated))
