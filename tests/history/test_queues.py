@@ -138,8 +138,19 @@ def test_the_advised_policy_moves_only_the_tasks_that_fit():
     assert [task.pool for task in tasks] == ["it's_workers", "db", "default_pool", "default_pool"]
 
 
-def test_the_curve_is_over_workers_where_tasks_wait_for_those(two_queues):
-    story = two_queues
+@pytest.mark.parametrize(
+    ("slots", "sizes", "opening"),
+    [
+        (1, [1, 2], "With 2 worker slots for queue heavy"),
+        (
+            2,
+            [1, 2, 3, 4],
+            "With fewer than 2 worker slots for queue heavy, runs take longer. With 4",
+        ),
+    ],
+)
+def test_the_curve_is_over_workers_where_tasks_wait_for_those(open_story, slots, sizes, opening):
+    story = open_story(workers=[Worker(1, ["default"]), Worker(slots, ["heavy"])])
     story.write("""
         with DAG("d", **nightly()) as d: [op(f"h{n}", queue="heavy") for n in range(4)]
         edgesched(d)
@@ -147,10 +158,8 @@ def test_the_curve_is_over_workers_where_tasks_wait_for_those(two_queues):
     story.nights(3, {f"h{n}": 100 for n in range(4)})
     story.refresh()
     summary = Summary(live_report(story.source))
-    assert (summary.curve.resource, summary.curve.sizes) == ("worker slots of queue heavy", [1, 2])
-    assert summary.enough_slots.startswith(
-        "With 2 worker slots for queue heavy, the mean run would be 50% shorter"
-    )
+    assert (summary.curve.resource, summary.curve.sizes) == ("worker slots of queue heavy", sizes)
+    assert summary.enough_slots.startswith(f"{opening}, the mean run would be 50% shorter")
 
 
 @pytest.mark.parametrize(("parallelism", "slots", "past"), [(2, 5, 5), (32, 2, 2)])
