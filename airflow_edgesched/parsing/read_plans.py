@@ -79,6 +79,7 @@ def _dag_module(fileloc: str) -> dict[str, Any] | None:
     """Airflow imports a DAG file anew for each parse, under a name with this prefix.
 
     A file in a zip archive keeps its own name, and is the outermost module that is being imported.
+    The search ends at Airflow's `DagBag`, since the program around that outlives a parse.
     """
     frame: FrameType | None = sys._getframe()
     outermost = None
@@ -86,6 +87,8 @@ def _dag_module(fileloc: str) -> dict[str, Any] | None:
         name = str(frame.f_globals.get("__name__"))
         if name.startswith("unusual_prefix_"):
             return frame.f_globals
+        if name.startswith("airflow.") and name.endswith(".dagbag"):
+            break
         code = frame.f_code
         if code.co_name == "<module>" and (name != "__main__" or code.co_filename == fileloc):
             outermost = frame.f_globals

@@ -257,10 +257,11 @@ def test_a_file_waits_and_warns_once(deployment, warnings, monkeypatch, impatien
     if how == "zip":
         with zipfile.ZipFile(deployment.folder / "dags.zip", "w") as archive:
             archive.writestr("zipped_dags.py", HEADER + code)
-        dags = deployment.parse()
     else:
-        dags = deployment.write(code)
-    assert [dag.tags for dag in dags.values()] == [{tags.OPTED_IN}] * 5
+        (deployment.folder / "dags.py").write_text(HEADER + code)
+    # A tool may parse while it is being imported itself, and is then no DAG file.
+    exec("deployment.parse()", {"__name__": "a_tool", "deployment": deployment})
+    assert [dag.tags for dag in deployment.dags.values()] == [{tags.OPTED_IN}] * 5
     assert len(warnings) == 1
     assert "could not be read within" in warnings[0]
 
