@@ -51,8 +51,13 @@ class _Guess(NamedTuple):
 
 
 def run(bench: Bench) -> Iterator[Table]:
-    path, random = bench.mozilla(), np.random.default_rng(0)
-    night = mozilla(path, 1, 28) if path else generate_deployment(random, hourly=0)
+    random = np.random.default_rng(0)
+    if bench.quick:
+        night = generate_deployment(random, 12, 150, hourly=0)
+    elif path := bench.mozilla():
+        night = mozilla(path, 1, 28)
+    else:
+        night = generate_deployment(random, hourly=0)
     history = night.history(random, _DAYS)
     named = (
         replace(d, name=datetime.fromtimestamp(at * DAY, UTC).isoformat())

@@ -51,6 +51,7 @@ def run(bench: Bench) -> Iterator[Table]:
     yield Table(bench.title("The policy on the paper's cells, seconds, whole slots"), headers, rows)
 
     random, count = np.random.default_rng(31_415), 1 if bench.quick else 10
+    dag_counts, shape_sizes = ((8,), (20,)) if bench.quick else ((8, 15, 30), (20, 50, 150))
     fresh = [
         [bench.catalog.workload(draw_sequence(random, dags, sizes), pool) for _ in range(count)]
         for pool, sizes in (
@@ -59,12 +60,12 @@ def run(bench: Bench) -> Iterator[Table]:
             (1200, SIZES),
             (2400, SIZES[-1:]),
         )
-        for dags in (8, 15, 30)
+        for dags in dag_counts
     ]
-    shapes = [[generate(random, size) for _ in range(count)] for size in (20, 50, 150)]
+    shapes = [[generate(random, size) for _ in range(count)] for size in shape_sizes]
     sets = {
         "the paper's 18 cells": published,
-        "fresh: 8, 15, 30 DAGs; pools of 750, 1200, 2400": [
+        f"fresh: {', '.join(map(str, dag_counts))} DAGs; pools of 750, 1200, 2400": [
             _figures(bench, w, r) for w in fresh for r in _RULES
         ],
         "the same, Tetris": [_figures(bench, workloads, "tetris") for workloads in fresh],
