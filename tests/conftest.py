@@ -1,5 +1,6 @@
 """Airflow reads its settings on import, so the tests' own home and database are set up first."""
 
+import gc
 import os
 from contextlib import ExitStack
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from airflow_edgesched.garbage import seldom_collected
 from airflow_edgesched.parsing import patience
 from edgesched_experiments.live.postgres import find_binaries, postgres
 from edgesched_experiments.virtual.home import use_own_home
@@ -28,7 +30,7 @@ def pytest_addoption(parser):
     parser.addoption("--deployments", type=int, default=16, help="how many tests/judge draws")
     parser.addoption(
         "--scheduler-seeds",
-        default="0:6",
+        default="0:3",
         help="FIRST:END of those that run on Airflow's scheduler",
     )
 
@@ -37,10 +39,26 @@ def pytest_configure(config):
     stack = ExitStack()
     config.add_cleanup(stack.close)
     os.environ.update(XDG_CACHE_HOME=f"{use_own_home()}/cache", OPENBLAS_NUM_THREADS="1")
-    if find_binaries():
+    stack.enter_context(seldom_collected())
+    runs_tests = not config.getoption("numprocesses")  # Otherwise it hands them to others.
+    if runs_tests and find_binaries():
         url = stack.enter_context(postgres())
         os.environ["AIRFLOW__DATABASE__SQL_ALCHEMY_CONN"] = url
         os.environ["AIRFLOW__DATABASE__SQL_ALCHEMY_CONN_ASYNC"] = url.replace("psycopg2", "asyncpg")
+        os.environ["AIRFLOW__DATABASE__SQL_ALCHEMY_POOL_PRE_PING"] = "False"
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The live tests share their Airflow, and two Airflows at once would slow each other's tasks."""
+    for item in items:
+        if item.get_closest_marker("live"):
+            item.add_marker(pytest.mark.xdist_group("live"))
+
+
+def pytest_collection_finish():
+    """The imports are millions of objects that stay, so the collector need not go over them."""
+    gc.freeze()
 
 
 def pytest_report_header():

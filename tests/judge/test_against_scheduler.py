@@ -12,9 +12,8 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-import pytest
 
-from airflow_edgesched.scheduling.replay import run_ranks, run_times
+from airflow_edgesched.scheduling.replay import run_ranks, run_times, with_sizes
 from airflow_edgesched.scheduling.simulator import simulate
 from edgesched_experiments.virtual.virtual_airflow import A_MONDAY
 from tests.deployment import DAY
@@ -147,16 +146,14 @@ def test_each_run_ends_when_our_simulator_says(open_story, seed, record_property
         assert np.mean(agreeing) > 0.5, (dag_id, case.traits)
 
 
-@pytest.mark.parametrize("fault", ["a slot too many", "tasks 3% too long"])
-def test_the_comparison_notices_a_wrong_model(open_story, fault):
-    from airflow_edgesched.scheduling.replay import with_sizes
-
+def test_the_comparison_notices_a_wrong_model(open_story):
     case = drawn(1)
-
-    def wrong(day):
-        if fault == "a slot too many":
-            return with_sizes(day, {"db": case.world.pools["db"] + 1})
-        return day.with_durations(1.03 * day.durations)
-
-    found = compare(lived(open_story, case, 0), case, wrong)
-    assert not all(run.agrees or run.a_tie_decides for run in found)
+    story = lived(open_story, case, 0)
+    faults = {
+        "a slot too many": lambda day: with_sizes(day, {"db": case.world.pools["db"] + 1}),
+        "tasks 3% too long": lambda day: day.with_durations(1.03 * day.durations),
+    }
+    for fault, wrong in faults.items():
+        assert not all(run.agrees or run.a_tie_decides for run in compare(story, case, wrong)), (
+            fault
+        )

@@ -4,6 +4,7 @@
 """
 
 import math
+from functools import cache
 from random import Random
 from statistics import mean, stdev
 
@@ -14,6 +15,8 @@ from tests.judge.day import live
 from tests.judge.generator import FUTURE, HISTORY, draw
 from tests.judge.memory_source import DAY, MemorySource
 from tests.judge.world import Flow, Job, World
+
+pytestmark = pytest.mark.xdist_group("drawn_and_planned")
 
 
 def runs_by_dag(world, weights):
@@ -50,6 +53,12 @@ def planned(world, evaluations=2000):
     return source.weights()
 
 
+@cache
+def drawn_and_planned(seed):
+    world, traits = draw(seed)
+    return world, traits, planned(world)
+
+
 def share(world, weights):
     before, after = runs_by_dag(world, world.weights_as_written()), runs_by_dag(world, weights)
     return sum(r.seconds for runs in after.values() for r in runs) / sum(
@@ -63,8 +72,8 @@ def pytest_generate_tests(metafunc):
 
 
 def test_a_plan_keeps_every_promise_and_cannot_deadlock_when_some_dags_are_rolled_back(seed):
-    world, traits = draw(seed)
-    weights, written = planned(world), world.weights_as_written()
+    world, traits, weights = drawn_and_planned(seed)
+    written = world.weights_as_written()
     assert broken_promises(world, weights) == [], traits
     for attempt in range(3):
         random = Random(f"{seed} {attempt}")
@@ -73,8 +82,8 @@ def test_a_plan_keeps_every_promise_and_cannot_deadlock_when_some_dags_are_rolle
 
 
 def test_the_promises_are_not_kept_by_planning_nothing():
-    worlds = [draw(seed)[0] for seed in range(8)]
-    assert mean(share(world, planned(world)) for world in worlds) < 0.95
+    plans = map(drawn_and_planned, range(8))
+    assert mean(share(world, weights) for world, _, weights in plans) < 0.95
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,8 @@ from edgesched_experiments.shapes import generate
 from tests.deployment import LONG_LAST
 from tests.workloads import starved
 
+pytestmark = pytest.mark.xdist_group("hundred_dags")
+
 MARKUP = '</script><a href="//x">{{7*7}}</a>'
 
 
@@ -39,9 +41,10 @@ def browse(tmp_path):
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=chromium)
 
-        def visit(html, theme="light"):
+        def visit(html, theme="light", charts=True):
+            """Without `charts` no script runs, which saves seconds."""
             (tmp_path / "page.html").write_text(html)
-            page = browser.new_page(color_scheme=theme)
+            page = browser.new_page(color_scheme=theme, java_script_enabled=charts)
             page.on("pageerror", trouble.append)
             page.on(
                 "console", lambda message: message.type == "error" and trouble.append(message.text)
@@ -51,11 +54,16 @@ def browse(tmp_path):
                 lambda request: request.url.startswith("http") and trouble.append(request.url),
             )
             page.goto((tmp_path / "page.html").as_uri())
-            page.wait_for_selector("body[data-ready]")
+            if charts:
+                page.wait_for_selector("body[data-ready]")
             return page
 
         yield visit
     assert trouble == []
+
+
+def is_light(page):
+    return page.evaluate("getComputedStyle(document.body).backgroundColor") == "rgb(255, 255, 255)"
 
 
 @pytest.fixture(scope="module")
@@ -69,24 +77,23 @@ def test_names_stay_text_and_edges_come_with_their_warning(report, browse):
     text = json.dumps(workload_document(starved()))
     for name in ("starved", "big", "p"):
         text = text.replace(f'"{name}"', json.dumps(MARKUP + name))
-    page = browse(report(text, "--mode", "edges"))
+    page = browse(report(text, "--mode", "edges"), "dark")
+    assert not is_light(page)
     assert MARKUP + "big " in page.locator("#timeline .ytick").all_text_contents()
     assert MARKUP + "starved" in page.text_content("h1")
     assert page.locator("a[href]").count() == 0
     assert "every retry" in page.text_content(".advice")
 
 
-@pytest.mark.parametrize("theme", ["light", "dark"])
-def test_two_thousand_tasks_are_paged_and_searched(report, browse, theme):
+def test_two_thousand_tasks_are_paged_and_searched(report, browse):
     text = json.dumps(workload_document(generate(np.random.default_rng(1), 2000, "layers")))
-    page = browse(report(text.replace('"t1999"', f'"{"long_" * 20}the_end"')), theme)
+    page = browse(report(text.replace('"t1999"', f'"{"long_" * 20}the_end"')))
     assert page.text_content("#timeline-count") == "1 to 25 of 2000 tasks"
     page.click("#timeline-on")
     assert page.text_content("#timeline-count") == "26 to 50 of 2000 tasks"
     page.fill("#timeline-search", "the_end")
     assert page.text_content("#timeline .ytick").strip().endswith("long_the_end")
-    light = page.evaluate("getComputedStyle(document.body).backgroundColor") == "rgb(255, 255, 255)"
-    assert light == (theme == "light")
+    assert is_light(page)
 
 
 @pytest.mark.parametrize("theme", ["light", "dark"])
