@@ -48,6 +48,11 @@ STARVED = {"prepare": 10, "big": 50, "tail": 400, "small0": 300, "small1": 310}
 DAY = 86_400
 
 
+def short_search(seconds, count):
+    """It has no limit on time, so that a plan does not depend on the machine's speed."""
+    return Budget(None, count or 1000)
+
+
 def stored_dag(source, dag_id):
     return StoredDag.of(source.structure(dag_id), source.read_variables("edgesched_"))
 
@@ -184,9 +189,8 @@ def migrated():
 def deployment(migrated, monkeypatch, request):
     # A test rewrites its DAG file within a second, which a cached .pyc would hide.
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
-    # A short search, and no limit on time, so that a plan does not depend on the machine's speed.
     if not request.node.get_closest_marker("default_budget"):
-        monkeypatch.setattr(survey, "Budget", lambda seconds, count: Budget(None, count or 2400))
+        monkeypatch.setattr(survey, "Budget", short_search)
     deployment = Deployment()
     for table in [
         "log",

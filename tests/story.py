@@ -6,8 +6,7 @@ from contextlib import ExitStack
 import pytest
 
 from airflow_edgesched.analysis import survey
-from airflow_edgesched.planning.budget import Budget
-from tests.deployment import HEADER, Readings
+from tests.deployment import HEADER, Readings, short_search
 
 IMPORTS = """
 import time
@@ -74,7 +73,7 @@ def _story_class():
 @pytest.fixture
 def open_story(monkeypatch):
     """Opens a virtual Airflow with the arguments of `VirtualAirflow`, and closes any before it."""
-    monkeypatch.setattr(survey, "Budget", lambda seconds, count: Budget(None, count or 2400))
+    monkeypatch.setattr(survey, "Budget", short_search)
     with ExitStack() as stack:
 
         def open_one(**options):

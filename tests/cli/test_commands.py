@@ -94,9 +94,14 @@ print(sorted({{"airflow", "torch"}} & set(sys.modules)))"""
 
 
 def test_kernels_work_with_nowhere_to_cache(files):
+    """Numba looks for a cache when a kernel is defined, so running one small kernel is enough."""
     code = f"""
 from numba.core import caching
 caching.CacheImpl._locator_classes = []
-from airflow_edgesched.cli.main import main
-main(["schedule", {str(files[0])!r}, "--method", "cp", "--json"])"""
-    assert json.loads(python(code))["makespan"] == 600
+from pathlib import Path
+import airflow_edgesched.planning.planner
+from airflow_edgesched.files.workload_file import read_workload
+from airflow_edgesched.scheduling.graph import path_to_leaf
+workload = read_workload(Path({str(files[0])!r}))
+print(path_to_leaf(workload.graph, workload.durations).max())"""
+    assert float(python(code)) == 600
