@@ -48,7 +48,8 @@ class Bench:
         return [self.catalog.workload(sequence, pool) for sequence in sequences]
 
     def paper_cells(self) -> dict[tuple[int, int], list[Workload]]:
-        return {(p, n): self.test_set(f"paper-{n}", p) for p in PAPER_POOLS for n in PUBLISHED_DAGS}
+        pools = PAPER_POOLS[: 1 if self.quick else None]
+        return {(p, n): self.test_set(f"paper-{n}", p) for p in pools for n in PUBLISHED_DAGS}
 
     def files(self, folder: str, pattern: str = "*.json") -> list[Path]:
         shared = data_folder()

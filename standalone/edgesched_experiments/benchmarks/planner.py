@@ -30,8 +30,8 @@ def run(bench: Bench) -> Iterator[Table]:
             )
             for w in workloads
         ]
-    shares["all nine cells"] = [pair for name in cells for pair in shares[name]]
-    names = [*cells, "all nine cells", "workflows", "dbt"]
+    shares["all those cells"] = [pair for name in cells for pair in shares[name]]
+    names = [*cells, "all those cells", "workflows", "dbt"]
     headers = ("workloads", "count", "critical path", "planner", "planner's worst")
     title = bench.title(
         f"The planner, weights only, sigma {NOISE}, as a share of Airflow's default"

@@ -64,7 +64,7 @@ def run(bench: Bench) -> Iterator[Table]:
     ]
     shapes = [[generate(random, size) for _ in range(count)] for size in shape_sizes]
     sets = {
-        "the paper's 18 cells": published,
+        f"the paper's {len(published)} cells": published,
         f"fresh: {', '.join(map(str, dag_counts))} DAGs; pools of 750, 1200, 2400": [
             _figures(bench, w, r) for w in fresh for r in _RULES
         ],
