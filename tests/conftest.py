@@ -50,10 +50,12 @@ def pytest_configure(config):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """The live tests share their Airflow, and two Airflows at once would slow each other's tasks."""
+    """Keeps the tests that share something slow to set up in one process."""
     for item in items:
         if item.get_closest_marker("live"):
             item.add_marker(pytest.mark.xdist_group("live"))
+        for fixture in {"open_story", "hundred_dags"}.intersection(item.fixturenames):
+            item.add_marker(pytest.mark.xdist_group(fixture))
 
 
 def pytest_collection_finish():

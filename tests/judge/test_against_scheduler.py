@@ -4,7 +4,7 @@ Each day's durations are lived twice: as written, and under random weights. The 
 night from Airflow's rows. That model must give the ends of its own night, and with the other
 night's weights the ends of that one, which is what a plan rests on.
 
-`pytest tests/judge/test_against_scheduler.py --scheduler-seeds 0:200` is the long run.
+`pytest tests/judge/test_against_scheduler.py --scheduler-seeds 0:200 --dist load` is the long run.
 """
 
 from datetime import timedelta

@@ -15,8 +15,6 @@ from edgesched_experiments.shapes import generate
 from tests.deployment import LONG_LAST
 from tests.workloads import starved
 
-pytestmark = pytest.mark.xdist_group("hundred_dags")
-
 MARKUP = '</script><a href="//x">{{7*7}}</a>'
 
 
