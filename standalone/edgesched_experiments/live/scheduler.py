@@ -87,7 +87,7 @@ def _later_dags(bench: Bench, blueprint: Blueprint, written: _Nights, planned: _
             f"{after[at] / before[at] - 1:+.1%}",
             f"{simulated[at] - 1:+.1%}",
         ]
-        for at in np.flatnonzero(is_later(before, after))
+        for at in np.flatnonzero(is_later(before, after)).tolist()
     ]
     headers = "DAG", "as written, min", "planned, min", "change", "simulated change"
     return Table(bench.title("The DAGs that end later", KIND), headers, rows)
