@@ -39,6 +39,11 @@ class _Nights(NamedTuple):
     simulated: Floats
     """The same by our simulator, with the same durations and weights."""
 
+    def later_than(self, written: "_Nights") -> list[int]:
+        """Returns the DAGs whose mean over the nights counts as later."""
+        later = is_later(written.seconds.mean(axis=0), self.seconds.mean(axis=0))
+        return np.flatnonzero(later).tolist()
+
 
 def run(bench: Bench) -> Iterator[Table]:
     if bench.quick:
@@ -59,7 +64,8 @@ def run(bench: Bench) -> Iterator[Table]:
 
 def _means(bench: Bench, blueprint: Blueprint, written: _Nights, planned: _Nights) -> Table:
     rows = []
-    for order, (seconds, simulated) in (("as written", written), ("planned", planned)):
+    for order, nights in (("as written", written), ("planned", planned)):
+        seconds, simulated = nights
         rows.append(
             [
                 version("apache-airflow-core"),
@@ -67,7 +73,7 @@ def _means(bench: Bench, blueprint: Blueprint, written: _Nights, planned: _Night
                 ", ".join(f"{minutes:.1f}" for minutes in seconds.mean(axis=1) / 60),
                 f"{seconds.mean() / 60:.1f}",
                 f"{seconds.mean() / written.seconds.mean():.3f}",
-                int(is_later(written.seconds.mean(axis=0), seconds.mean(axis=0)).sum()),
+                len(nights.later_than(written)),
                 f"{simulated.mean() / 60:.1f}",
                 f"{np.median(np.abs(simulated / seconds - 1)):.1%}",
             ]
@@ -87,7 +93,7 @@ def _later_dags(bench: Bench, blueprint: Blueprint, written: _Nights, planned: _
             f"{after[at] / before[at] - 1:+.1%}",
             f"{simulated[at] - 1:+.1%}",
         ]
-        for at in np.flatnonzero(is_later(before, after)).tolist()
+        for at in planned.later_than(written)
     ]
     headers = "DAG", "as written, min", "planned, min", "change", "simulated change"
     return Table(bench.title("The DAGs that end later", KIND), headers, rows)
