@@ -25,6 +25,9 @@ settings.load_profile("seeded")
 
 pytest_plugins = ["tests.deployment", "tests.story"]
 
+SLOW_TO_SET_UP = {"airflow", "drawn_and_planned", "hundred_dags", "open_story"}
+"""The tests that use one of these fixtures run in one process, so that it is set up once."""
+
 
 def pytest_addoption(parser):
     parser.addoption("--deployments", type=int, default=16, help="how many tests/judge draws")
@@ -50,11 +53,8 @@ def pytest_configure(config):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Keeps the tests that share something slow to set up in one process."""
     for item in items:
-        if item.get_closest_marker("live"):
-            item.add_marker(pytest.mark.xdist_group("live"))
-        for fixture in {"open_story", "hundred_dags"}.intersection(item.fixturenames):
+        for fixture in SLOW_TO_SET_UP.intersection(item.fixturenames):
             item.add_marker(pytest.mark.xdist_group(fixture))
 
 

@@ -16,8 +16,6 @@ from tests.judge.generator import FUTURE, HISTORY, draw
 from tests.judge.memory_source import DAY, MemorySource
 from tests.judge.world import Flow, Job, World
 
-pytestmark = pytest.mark.xdist_group("drawn_and_planned")
-
 
 def runs_by_dag(world, weights):
     runs = [run for day in FUTURE for run in live(world, weights, day)]
@@ -53,10 +51,14 @@ def planned(world, evaluations=2000):
     return source.weights()
 
 
-@cache
-def drawn_and_planned(seed):
-    world, traits = draw(seed)
-    return world, traits, planned(world)
+@pytest.fixture(scope="session")
+def drawn_and_planned():
+    @cache
+    def of_seed(seed):
+        world, traits = draw(seed)
+        return world, traits, planned(world)
+
+    return of_seed
 
 
 def share(world, weights):
@@ -71,7 +73,9 @@ def pytest_generate_tests(metafunc):
         metafunc.parametrize("seed", range(metafunc.config.getoption("deployments")))
 
 
-def test_a_plan_keeps_every_promise_and_cannot_deadlock_when_some_dags_are_rolled_back(seed):
+def test_a_plan_keeps_every_promise_and_cannot_deadlock_when_some_dags_are_rolled_back(
+    drawn_and_planned, seed
+):
     world, traits, weights = drawn_and_planned(seed)
     written = world.weights_as_written()
     assert broken_promises(world, weights) == [], traits
@@ -81,7 +85,7 @@ def test_a_plan_keeps_every_promise_and_cannot_deadlock_when_some_dags_are_rolle
         assert "deadlock" not in dict(broken_promises(world, mix)), traits
 
 
-def test_the_promises_are_not_kept_by_planning_nothing():
+def test_the_promises_are_not_kept_by_planning_nothing(drawn_and_planned):
     plans = map(drawn_and_planned, range(8))
     assert mean(share(world, weights) for world, _, weights in plans) < 0.95
 

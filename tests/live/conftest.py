@@ -42,7 +42,7 @@ def ordered():
         sleep(f"short{n}", 3, pool="ordered") >> EmptyOperator(task_id=f"done{n}") >> end
     mapped = BashOperator.partial(task_id="mapped", pool="ordered").expand(bash_command=["sleep 3"] * 2)
     mapped >> EmptyOperator(task_id="done") >> end
-    # On a busy machine a short task can take 15 s, and this one must still have to go first.
+    # A busy machine stretches the short tasks, and this one must still be worth starting first.
     sleep("long", 60, pool="ordered") >> end
 
 ordered()
