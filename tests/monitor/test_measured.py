@@ -96,7 +96,7 @@ def test_a_new_plan_waits_for_approval_and_a_withdrawal_does_not(planned):
 
 def test_the_page_and_status_agree_at_each_step(deployment, cli, browse):  # noqa: F811
     def agreed():
-        page = browse(deployment_page(live_report(deployment.source)), charts=False)
+        page = browse(deployment_page(live_report(deployment.source), "/edgesched"), charts=False)
         found = status(cli)
         row = page.locator("#dags tbody tr").first.locator("td")
         shown = [float(row.nth(at).get_attribute("data-value")) for at in (3, 5, 6)]
