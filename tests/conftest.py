@@ -26,7 +26,7 @@ settings.load_profile("seeded")
 pytest_plugins = ["tests.deployment", "tests.story"]
 
 SLOW_TO_SET_UP = {"airflow", "drawn_and_planned", "hundred_dags", "open_story"}
-"""The tests that use one of these fixtures run in one process, so that it is set up once."""
+"""Each of these fixtures is slow on its first use in a process, so all its tests share one."""
 
 
 def pytest_addoption(parser):
@@ -48,6 +48,7 @@ def pytest_configure(config):
         url = stack.enter_context(postgres())
         os.environ["AIRFLOW__DATABASE__SQL_ALCHEMY_CONN"] = url
         os.environ["AIRFLOW__DATABASE__SQL_ALCHEMY_CONN_ASYNC"] = url.replace("psycopg2", "asyncpg")
+        # This server never drops a connection, so a ping before each query would only cost time.
         os.environ["AIRFLOW__DATABASE__SQL_ALCHEMY_POOL_PRE_PING"] = "False"
 
 

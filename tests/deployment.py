@@ -14,7 +14,7 @@ import pytest
 
 from airflow_edgesched.analysis import survey
 from airflow_edgesched.history.stored_dag import StoredDag
-from airflow_edgesched.planning.budget import Budget
+from airflow_edgesched.planning import budget
 from airflow_edgesched.refresh.run import propose
 
 HEADER = """
@@ -48,9 +48,14 @@ STARVED = {"prepare": 10, "big": 50, "tail": 400, "small0": 300, "small1": 310}
 DAY = 86_400
 
 
-def short_search(seconds, count):
-    """It has no limit on time, so that a plan does not depend on the machine's speed."""
-    return Budget(None, count or 1000)
+@pytest.fixture
+def least_search(monkeypatch):
+    """Searches as little as the product ever does, and with no limit on time.
+
+    So a plan is quick to make, and does not depend on the machine's speed.
+    """
+    monkeypatch.setattr(budget, "BUDGET", budget.BudgetParams(tasks=0))
+    monkeypatch.setattr(survey, "Budget", lambda seconds, count: budget.Budget(None, count))
 
 
 def stored_dag(source, dag_id):
@@ -190,7 +195,7 @@ def deployment(migrated, monkeypatch, request):
     # A test rewrites its DAG file within a second, which a cached .pyc would hide.
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     if not request.node.get_closest_marker("default_budget"):
-        monkeypatch.setattr(survey, "Budget", short_search)
+        request.getfixturevalue("least_search")
     deployment = Deployment()
     for table in [
         "log",

@@ -5,8 +5,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from airflow_edgesched.analysis import survey
-from tests.deployment import HEADER, Readings, short_search
+from tests.deployment import HEADER, Readings
 
 IMPORTS = """
 import time
@@ -71,9 +70,8 @@ def _story_class():
 
 
 @pytest.fixture
-def open_story(monkeypatch):
+def open_story(least_search):
     """Opens a virtual Airflow with the arguments of `VirtualAirflow`, and closes any before it."""
-    monkeypatch.setattr(survey, "Budget", short_search)
     with ExitStack() as stack:
 
         def open_one(**options):

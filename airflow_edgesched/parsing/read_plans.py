@@ -79,7 +79,7 @@ def _dag_module(fileloc: str) -> dict[str, Any] | None:
     """Airflow imports a DAG file anew for each parse, under a name with this prefix.
 
     A file in a zip archive keeps its own name, and is the outermost module that is being imported.
-    The search ends at Airflow's `DagBag`, since the program around that outlives a parse.
+    Frames outside Airflow's `DagBag` belong to the program that parses, and not to the DAG file.
     """
     frame: FrameType | None = sys._getframe()
     outermost = None

@@ -99,7 +99,7 @@ def test_kernels_work_with_nowhere_to_cache(files):
 from numba.core import caching
 caching.CacheImpl._locator_classes = []
 from pathlib import Path
-import airflow_edgesched.planning.planner
+import airflow_edgesched.planning.planner  # This defines the planner's kernels.
 from airflow_edgesched.files.workload_file import read_workload
 from airflow_edgesched.scheduling.graph import path_to_leaf
 workload = read_workload(Path({str(files[0])!r}))

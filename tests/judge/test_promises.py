@@ -1,6 +1,6 @@
 """Refresh keeps its promises on drawn deployments, by a simulator that is not the product's.
 
-`pytest tests/judge --deployments 500` is the long run.
+`pytest tests/judge --deployments 500 --dist load` is the long run.
 """
 
 import math

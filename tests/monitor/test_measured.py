@@ -95,8 +95,10 @@ def test_a_new_plan_waits_for_approval_and_a_withdrawal_does_not(planned):
 
 
 def test_the_page_and_status_agree_at_each_step(deployment, cli, browse):  # noqa: F811
-    def agreed():
-        page = browse(deployment_page(live_report(deployment.source), "/edgesched"), charts=False)
+    def agreed(charts=False):
+        # A page that Airflow serves leaves out the chart library, which takes seconds to load.
+        html = deployment_page(live_report(deployment.source), None if charts else "/edgesched")
+        page = browse(html, charts=charts)
         found = status(cli)
         row = page.locator("#dags tbody tr").first.locator("td")
         shown = [float(row.nth(at).get_attribute("data-value")) for at in (3, 5, 6)]
@@ -115,7 +117,7 @@ def test_the_page_and_status_agree_at_each_step(deployment, cli, browse):  # noq
     deployment.clock += 58 * 86_400
     deployment.write("long_task_last('d')")
     run()
-    assert agreed() == ("not opted in", False)
+    assert agreed(charts=True) == ("not opted in", False)
     deployment.write(ours)
     assert agreed() == ("as written", False)
     cli("refresh")

@@ -1,6 +1,5 @@
 import json
 import shutil
-from functools import partial
 
 import numpy as np
 import pytest
@@ -20,10 +19,7 @@ MARKUP = '</script><a href="//x">{{7*7}}</a>'
 
 
 @pytest.fixture
-def report(cli, tmp_path, monkeypatch):
-    short_search = partial(PlanOptions, budget=Budget(evaluations=200))
-    monkeypatch.setattr("airflow_edgesched.cli.report.PlanOptions", short_search)
-
+def report(cli, tmp_path, least_search):
     def write(text, *options):
         (tmp_path / "w.json").write_text(text)
         assert cli("report", tmp_path / "w.json", "-o", tmp_path / "w.html", *options)[0] == 0
