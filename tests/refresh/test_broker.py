@@ -69,22 +69,20 @@ def test_weights_alone_make_no_dag_later_behind_a_broker(broker):
     assert score(BROKER, broker.all_weights(BROKER)).later == 0
 
 
-@pytest.mark.parametrize(
-    ("flags", "changed"),
-    [
-        (("--workers", f"default={2 * SLOTS}"), replace(BROKER, workers=2 * SLOTS)),
-        (("--parallelism", SLOTS - 1), replace(BROKER, parallelism=SLOTS - 1)),
-        (("--pool", f"default_pool={SLOTS}"), CAPPED),
-    ],
-)
-def test_what_if_is_near_to_what_then_happens(broker, cli, flags, changed):
-    found = documents(cli, "analyze", *flags)
-    for blueprint, times in (
-        (BROKER, [line["today"]["before"]["median"] for line in found]),
-        (changed, [line["before"]["median"] for line in found]),
-    ):
-        true = np.median(blueprint.run_times(blueprint.weights), axis=0).mean()
-        assert np.mean(times) == pytest.approx(true, rel=0.1)
+def test_what_if_is_near_to_what_then_happens(broker, cli):
+    changes = {
+        ("--workers", f"default={2 * SLOTS}"): replace(BROKER, workers=2 * SLOTS),
+        ("--parallelism", SLOTS - 1): replace(BROKER, parallelism=SLOTS - 1),
+        ("--pool", f"default_pool={SLOTS}"): CAPPED,
+    }
+    for flags, changed in changes.items():
+        found = documents(cli, "analyze", *flags)
+        for blueprint, times in (
+            (BROKER, [line["today"]["before"]["median"] for line in found]),
+            (changed, [line["before"]["median"] for line in found]),
+        ):
+            true = np.median(blueprint.run_times(blueprint.weights), axis=0).mean()
+            assert np.mean(times) == pytest.approx(true, rel=0.1), flags
     assert broker.sql("select count(*) from variable") == [(0,)]
 
 

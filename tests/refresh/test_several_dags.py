@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -25,14 +26,16 @@ def actions(outcomes):
     return {outcome.action for outcome in outcomes.values()}
 
 
-def test_a_night_gains_stays_stable_and_rolls_back(night, cli):
-    night.refresh(evaluations=12_000)
+@pytest.mark.default_budget
+def test_with_the_default_budget_a_night_gains_stays_stable_and_rolls_back(night, cli):
+    refresh = partial(night.refresh, budget=DAY)  # No machine reaches that limit on time.
+    assert "planned" in actions(refresh())
     weights = night.all_weights(NIGHT)
     found = score(NIGHT, weights)
     assert (found.share < 0.85, found.later) == (True, 0)
 
     night.live(NIGHT, 3)
-    assert {"kept"} <= actions(night.refresh(evaluations=12_000)) <= {"kept", "none", "planned"}
+    assert {"kept"} <= actions(refresh(evaluations=12_000)) <= {"kept", "none", "planned"}
     moved = {
         op.dag for op, a, b in zip(NIGHT.operators, weights, night.all_weights(NIGHT)) if a != b
     }
@@ -40,21 +43,14 @@ def test_a_night_gains_stays_stable_and_rolls_back(night, cli):
     assert "A usual run took" in cli("status")[1]
 
     before = night.all_weights(NIGHT)
-    assert list(night.refresh("dag_0003", evaluations=1000)) == ["dag_0003"]
+    assert list(refresh("dag_0003", evaluations=1000)) == ["dag_0003"]
     others = np.array([op.dag != "dag_0003" for op in NIGHT.operators])
     assert (night.all_weights(NIGHT) == before)[others].all()
 
     assert cli("rollback", "--all", "--none")[0] == 0
-    assert actions(night.refresh()) == {"held"}
+    assert actions(refresh()) == {"held"}
     assert (night.all_weights(NIGHT) == NIGHT.weights).all()
     assert cli("rollback")[0] == 2
-
-
-@pytest.mark.default_budget
-def test_the_default_budget_gains_and_makes_no_dag_later(night):
-    assert "planned" in actions(night.refresh(budget=DAY))  # No machine reaches that limit on time.
-    found = score(NIGHT, night.all_weights(NIGHT))
-    assert (found.share < 0.85, found.later) == (True, 0)
 
 
 def test_analyze_fits_one_screen_and_knows_the_run_times(night, cli):
