@@ -25,7 +25,7 @@ settings.load_profile("seeded")
 
 pytest_plugins = ["tests.deployment", "tests.story"]
 
-SLOW_TO_SET_UP = {"airflow", "drawn_and_planned", "hundred_dags", "open_story"}
+SLOW_TO_SET_UP = {"airflow", "drawn_and_planned", "hundred_dags", "open_story", "torch"}
 """Each of these fixtures is slow on its first use in a process, so all its tests share one."""
 
 
@@ -70,9 +70,10 @@ def pytest_report_header():
 
 @pytest.fixture(autouse=True)
 def patient(monkeypatch):
-    """On a busy machine, a parse in this process would otherwise give up on its plan."""
+    """On a busy machine, a parse would otherwise give up on its plan, and a search end early."""
     monkeypatch.setattr(patience, "_MOST_SECONDS", 3600.0)
     monkeypatch.setenv("AIRFLOW__CORE__DAGBAG_IMPORT_TIMEOUT", "3600")
+    monkeypatch.setenv("AIRFLOW__EDGESCHED__SEARCH_SECONDS", "3600")
 
 
 @pytest.fixture(scope="session")

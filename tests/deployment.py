@@ -50,12 +50,14 @@ DAY = 86_400
 
 @pytest.fixture
 def least_search(monkeypatch):
-    """Searches as little as the product ever does, and with no limit on time.
-
-    So a plan is quick to make, and does not depend on the machine's speed.
-    """
+    """Searches as little as the product does by default, so that a plan is quick to make."""
     monkeypatch.setattr(budget, "BUDGET", budget.BudgetParams(tasks=0))
-    monkeypatch.setattr(survey, "Budget", lambda seconds, count: budget.Budget(None, count))
+
+
+@pytest.fixture
+def no_search(monkeypatch):
+    """Gives the search no time. It is for tests whose assertions do not depend on the plan."""
+    monkeypatch.setenv("AIRFLOW__EDGESCHED__SEARCH_SECONDS", "0")
 
 
 def stored_dag(source, dag_id):

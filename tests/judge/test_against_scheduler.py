@@ -12,6 +12,7 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+import pytest
 
 from airflow_edgesched.scheduling.replay import run_ranks, run_times, with_sizes
 from airflow_edgesched.scheduling.simulator import simulate
@@ -45,18 +46,40 @@ class Compared(NamedTuple):
         return self.with_ties[0] - self.delays <= self.real <= self.with_ties[1] + self.delays
 
 
+class Lived(NamedTuple):
+    """What Airflow recorded on the two nights of one day, and what the product made of it."""
+
+    nights: list[dict]
+    modelled: tuple
+    own_night_only: bool
+
+
 def pytest_generate_tests(metafunc):
     if "seed" in metafunc.fixturenames:
         first, end = map(int, metafunc.config.getoption("scheduler_seeds").split(":"))
         metafunc.parametrize("seed", range(first, end))
 
 
-def lived(open_story, case, day):
-    """Lives that day in both orders, and returns the virtual Airflow."""
-    story = open_story(start=A_MONDAY - timedelta(hours=1), loop=LOOP, **case.options)
-    live_a_night(story, case, day)
-    live_a_night(story, case, day, case.other_order(day))
-    return story
+@pytest.fixture(scope="session")
+def already_lived():
+    return {}
+
+
+@pytest.fixture
+def lived(open_story, already_lived):
+    """Lives a day in both orders, unless an earlier test has done so."""
+
+    def live(case, day):
+        if (case.seed, day) not in already_lived:
+            story = open_story(start=A_MONDAY - timedelta(hours=1), loop=LOOP, **case.options)
+            live_a_night(story, case, day)
+            live_a_night(story, case, day, case.other_order(day))
+            nights, days = real_nights(story, case), story.survey().modelled.past.days
+            unknowable = bool(had_an_unknowable_wait(story, case, nights))
+            already_lived[case.seed, day] = Lived(nights, days, unknowable)
+        return already_lived[case.seed, day]
+
+    return live
 
 
 def real_nights(story, case):
@@ -89,9 +112,8 @@ def had_an_unknowable_wait(story, case, nights):
     )
 
 
-def compare(story, case, adjust=lambda day: day):
-    nights, days = real_nights(story, case), story.survey().modelled.past.days
-    own_night_only = had_an_unknowable_wait(story, case, nights)
+def compare(lived, adjust=lambda day: day):
+    nights, days, own_night_only = lived
     for modelled, night in [(0, 0), (1, 1)] if own_night_only else product((0, 1), (0, 1)):
         day, real = adjust(days[modelled]), nights[night]
         rows = {
@@ -129,12 +151,12 @@ def ends_with_ties(day, weights, turns):
     )
 
 
-def test_each_run_ends_when_our_simulator_says(open_story, seed, record_property):
+def test_each_run_ends_when_our_simulator_says(lived, seed, record_property):
     case, day = drawn(seed), seed % 7
-    found = list(compare(lived(open_story, case, day), case))
+    found = list(compare(lived(case, day)))
     tied = {run.dag_id for run in found if not run.agrees}
     for later in range(day + 1, day + 1 + MORE_DAYS * bool(tied)):
-        found += compare(lived(open_story, case, later), case)
+        found += compare(lived(case, later))
     record_property("comparisons", len(found))
     record_property("on the other night", sum(len(set(run.nights)) == 2 for run in found))
     record_property("decided by a tie", sum(not run.agrees for run in found))
@@ -146,14 +168,16 @@ def test_each_run_ends_when_our_simulator_says(open_story, seed, record_property
         assert np.mean(agreeing) > 0.5, (dag_id, case.traits)
 
 
-def test_the_comparison_notices_a_wrong_model(open_story):
+def test_the_comparison_notices_a_wrong_model(lived):
     case = drawn(1)
-    story = lived(open_story, case, 0)
+    recorded = lived(case, 1)
+
+    def passes(adjust):
+        return all(run.agrees or run.a_tie_decides for run in compare(recorded, adjust))
+
     faults = {
         "a slot too many": lambda day: with_sizes(day, {"db": case.world.pools["db"] + 1}),
         "tasks 3% too long": lambda day: day.with_durations(1.03 * day.durations),
     }
-    for fault, wrong in faults.items():
-        assert not all(run.agrees or run.a_tie_decides for run in compare(story, case, wrong)), (
-            fault
-        )
+    assert passes(lambda day: day)
+    assert [fault for fault, wrong in faults.items() if passes(wrong)] == []

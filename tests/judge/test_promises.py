@@ -22,10 +22,14 @@ def runs_by_dag(world, weights):
     return {flow.id: [run for run in runs if run.flow is flow] for flow in world.flows}
 
 
+def deadlocked(runs):
+    return [name for name, own in runs.items() if any(run.seconds == math.inf for run in own)]
+
+
 def broken_promises(world, weights):
     """Each is a pair of a promise and a DAG id."""
     before, after = runs_by_dag(world, world.weights_as_written()), runs_by_dag(world, weights)
-    if stuck := [name for name in after if any(run.seconds == math.inf for run in after[name])]:
+    if stuck := deadlocked(after):
         return [("deadlock", name) for name in stuck]
 
     def missed(runs):
@@ -82,7 +86,7 @@ def test_a_plan_keeps_every_promise_and_cannot_deadlock_when_some_dags_are_rolle
     for attempt in range(3):
         random = Random(f"{seed} {attempt}")
         mix = {name: random.choice([written, weights])[name] for name in written}
-        assert "deadlock" not in dict(broken_promises(world, mix)), traits
+        assert deadlocked(runs_by_dag(world, mix)) == [], traits
 
 
 def test_the_promises_are_not_kept_by_planning_nothing(drawn_and_planned):

@@ -69,20 +69,21 @@ def test_weights_alone_make_no_dag_later_behind_a_broker(broker):
     assert score(BROKER, broker.all_weights(BROKER)).later == 0
 
 
-def test_what_if_is_near_to_what_then_happens(broker, cli):
+def test_what_if_is_near_to_what_then_happens(broker, cli, no_search):
+    def happens(blueprint):
+        usual = np.median(blueprint.run_times(blueprint.weights), axis=0).mean()
+        return pytest.approx(usual, rel=0.1)
+
     changes = {
         ("--workers", f"default={2 * SLOTS}"): replace(BROKER, workers=2 * SLOTS),
         ("--parallelism", SLOTS - 1): replace(BROKER, parallelism=SLOTS - 1),
         ("--pool", f"default_pool={SLOTS}"): CAPPED,
     }
-    for flags, changed in changes.items():
-        found = documents(cli, "analyze", *flags)
-        for blueprint, times in (
-            (BROKER, [line["today"]["before"]["median"] for line in found]),
-            (changed, [line["before"]["median"] for line in found]),
-        ):
-            true = np.median(blueprint.run_times(blueprint.weights), axis=0).mean()
-            assert np.mean(times) == pytest.approx(true, rel=0.1), flags
+    answers = [documents(cli, "analyze", *flags) for flags in changes]
+    today = [np.mean([line["today"]["before"]["median"] for line in own]) for own in answers]
+    changed = [np.mean([line["before"]["median"] for line in own]) for own in answers]
+    assert today == [happens(BROKER)] * len(changes)
+    assert changed == [happens(blueprint) for blueprint in changes.values()]
     assert broker.sql("select count(*) from variable") == [(0,)]
 
 

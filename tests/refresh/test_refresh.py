@@ -192,15 +192,20 @@ def test_an_export_plans_like_the_dag(planned, cli, tmp_path):
     ] == pytest.approx(600, abs=1)
 
 
-def test_airflows_own_cli_has_the_commands_and_the_config_section(planned):
-    def airflow(*arguments):
-        return subprocess.run(
-            [sys.executable, "-m", "airflow", *arguments], capture_output=True, text=True
-        )
+def test_airflows_own_cli_has_the_commands_and_the_config_section(planned, capsys):
+    from airflow.cli.cli_parser import get_parser
 
-    assert "d: kept" in airflow("edgesched", "refresh", "d").stdout
-    assert airflow("edgesched", "rollback", "typo").returncode == 2
-    assert airflow("config", "get-value", "edgesched", "min_gain").stdout.split()[-1] == "0.02"
+    def here(*words):
+        """A new process takes seconds to import Airflow, so only one command gets one."""
+        arguments = get_parser().parse_args(words)
+        arguments.func(arguments)
+
+    command = [sys.executable, "-m", "airflow", "edgesched", "refresh", "d"]
+    assert "d: kept" in subprocess.check_output(command, text=True)
+    with pytest.raises(SystemExit, match=r"^2$"):
+        here("edgesched", "rollback", "typo")
+    here("config", "get-value", "edgesched", "min_gain")
+    assert capsys.readouterr().out.split()[-1] == "0.02"
 
 
 def test_status_and_rollback_work_while_the_file_does_not_import(planned, cli):

@@ -2,14 +2,13 @@
 
 import json
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pytest
 
 from edgesched_experiments.deployments.generator import generate_deployment
 from edgesched_experiments.deployments.score import score
-from tests.deployment import DAY, LONG_LAST
+from tests.deployment import LONG_LAST
 
 NIGHT = generate_deployment(np.random.default_rng(4), 20, 200, crowding=2.0, hourly=0)
 
@@ -28,14 +27,13 @@ def actions(outcomes):
 
 @pytest.mark.default_budget
 def test_with_the_default_budget_a_night_gains_stays_stable_and_rolls_back(night, cli):
-    refresh = partial(night.refresh, budget=DAY)  # No machine reaches that limit on time.
-    assert "planned" in actions(refresh())
+    assert "planned" in actions(night.refresh())
     weights = night.all_weights(NIGHT)
     found = score(NIGHT, weights)
     assert (found.share < 0.85, found.later) == (True, 0)
 
     night.live(NIGHT, 3)
-    assert {"kept"} <= actions(refresh(evaluations=12_000)) <= {"kept", "none", "planned"}
+    assert {"kept"} <= actions(night.refresh(evaluations=12_000)) <= {"kept", "none", "planned"}
     moved = {
         op.dag for op, a, b in zip(NIGHT.operators, weights, night.all_weights(NIGHT)) if a != b
     }
@@ -43,12 +41,12 @@ def test_with_the_default_budget_a_night_gains_stays_stable_and_rolls_back(night
     assert "A usual run took" in cli("status")[1]
 
     before = night.all_weights(NIGHT)
-    assert list(refresh("dag_0003", evaluations=1000)) == ["dag_0003"]
+    assert list(night.refresh("dag_0003", evaluations=1000)) == ["dag_0003"]
     others = np.array([op.dag != "dag_0003" for op in NIGHT.operators])
     assert (night.all_weights(NIGHT) == before)[others].all()
 
     assert cli("rollback", "--all", "--none")[0] == 0
-    assert actions(refresh()) == {"held"}
+    assert actions(night.refresh()) == {"held"}
     assert (night.all_weights(NIGHT) == NIGHT.weights).all()
     assert cli("rollback")[0] == 2
 

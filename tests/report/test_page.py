@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from airflow_edgesched.analysis.analyze import analyze_model
-from airflow_edgesched.files.workload_file import workload_document
+from airflow_edgesched.analysis.file_plans import as_deployment
+from airflow_edgesched.files.workload_file import read_file, workload_document
 from airflow_edgesched.planning.budget import Budget
 from airflow_edgesched.planning.options import PlanOptions
 from airflow_edgesched.report.hiding import Hiding
@@ -68,7 +69,7 @@ def is_light(page):
 def hundred_dags():
     random = np.random.default_rng(2)
     history = generate_deployment(random, 100, 2000, 1.5).with_deadlines().history(random, 4)
-    return analyze_model(history, PlanOptions(0.2, Budget(evaluations=1500)), (), False).report
+    return analyze_model(history, PlanOptions(0.2, Budget(evaluations=300)), (), False).report
 
 
 def test_names_stay_text_and_edges_come_with_their_warning(report, browse):
@@ -83,9 +84,13 @@ def test_names_stay_text_and_edges_come_with_their_warning(report, browse):
     assert "every retry" in page.text_content(".advice")
 
 
-def test_two_thousand_tasks_are_paged_and_searched(report, browse):
+def test_two_thousand_tasks_are_paged_and_searched(browse, tmp_path):
     text = json.dumps(workload_document(generate(np.random.default_rng(1), 2000, "layers")))
-    page = browse(report(text.replace('"t1999"', f'"{"long_" * 20}the_end"')))
+    (tmp_path / "w.json").write_text(text.replace('"t1999"', f'"{"long_" * 20}the_end"'))
+    deployment = as_deployment(read_file(tmp_path / "w.json"), "weights")
+    options = PlanOptions(budget=Budget(evaluations=100), use_policy=False)
+    (dag,) = analyze_model(deployment, options, (), False).report.dags.values()
+    page = browse(dag_page(dag))
     assert page.text_content("#timeline-count") == "1 to 25 of 2000 tasks"
     page.click("#timeline-on")
     assert page.text_content("#timeline-count") == "26 to 50 of 2000 tasks"
@@ -94,9 +99,9 @@ def test_two_thousand_tasks_are_paged_and_searched(report, browse):
     assert is_light(page)
 
 
-@pytest.mark.parametrize("theme", ["light", "dark"])
-def test_a_hundred_dags_are_drawn_sorted_and_searched(hundred_dags, browse, theme):
-    page = browse(deployment_page(hundred_dags), theme)
+def test_a_hundred_dags_are_drawn_sorted_and_searched(hundred_dags, browse):
+    page = browse(deployment_page(hundred_dags), "dark")
+    assert not is_light(page)
     assert page.locator("#used .scatterlayer .trace").count() == 2
     assert page.locator("#deadlines tbody tr").count() == 100
     page.click("#dags th:text('As written')")
@@ -108,7 +113,10 @@ def test_a_hundred_dags_are_drawn_sorted_and_searched(hundred_dags, browse, them
     assert page.locator("#dags tbody tr:visible").count() == 10
     page.fill("input[data-filters=dags]", "parallelism")
     assert page.is_visible("#dags-none")
+    page.emulate_media(color_scheme="light")
     page.reload()
+    page.wait_for_selector("body[data-ready]")
+    assert (is_light(page), page.locator("#used .scatterlayer .trace").count()) == (True, 2)
     assert page.get_attribute("#dags th:text('As written')", "aria-sort") == "descending"
     page.set_viewport_size({"width": 700, "height": 900})
     assert page.locator("#dags tbody tr").first.bounding_box()["height"] < 40

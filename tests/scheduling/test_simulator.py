@@ -24,10 +24,11 @@ def reference_starts(workload, order, added=(), lag=0):
     starts, ends, running, queue, now = {}, {}, {}, [], 0.0
     free = workload.capacity.copy()
     while len(ends) < len(workload):
+        taken = {*starts, *queue}
         due = {
             task: max([workload.release[task]] + [ends[p] + delay for p, delay in parents[task]])
             for task in parents
-            if task not in starts and task not in queue and all(p in ends for p, _ in parents[task])
+            if task not in taken and all(p in ends for p, _ in parents[task])
         }
         queue += [task for task in due if due[task] <= now]
         instant = [t for t in queue if not (workload.durations[t] or workload.tasks[t].demand)]

@@ -6,7 +6,6 @@ import pytest
 from airflow_edgesched.files.deployment_file import deployment_document
 from airflow_edgesched.policy.own_models import load_own
 from edgesched_experiments.deployments.generator import generate_deployment
-from edgesched_training import fine_tuning, trainers
 from edgesched_training.own_workloads import OwnWorkloads
 
 
@@ -30,6 +29,8 @@ def test_no_lesson_has_a_day_that_was_held_back(exported):
 
 @pytest.mark.parametrize("config", ["priorities", "policy"])
 def test_training_goes_on_from_the_shipped_model(exported, cli, tmp_path, monkeypatch, config):
+    from edgesched_training import fine_tuning, trainers
+
     monkeypatch.setattr(trainers, "_OWN_TEACHING", 200)
     for sizes in (fine_tuning._PRIORITIES, fine_tuning._EDGES):
         monkeypatch.setitem(sizes, "validation_sequences", 2)

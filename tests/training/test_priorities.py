@@ -2,7 +2,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-import torch
 
 from airflow_edgesched.errors import InputError
 from airflow_edgesched.planning.search.policy_step import PolicyOrder, look
@@ -11,12 +10,13 @@ from airflow_edgesched.policy.checkpoint import SHIPPED, Checkpoint
 from airflow_edgesched.policy.network import load_policy
 from airflow_edgesched.policy.priorities import PriorityPolicy, load_priority_policy
 from edgesched_experiments.deployments.generator import generate_deployment
-from edgesched_training.priority_model import PriorityModel
 from tests.planning.searches import search_in
 
 
 @pytest.mark.parametrize("name", ["priorities", "linear"])
-def test_numpy_gives_what_the_torch_model_does(name):
+def test_numpy_gives_what_the_torch_model_does(torch, name):
+    from edgesched_training.priority_model import PriorityModel
+
     random = np.random.default_rng(0)
     search = search_in(generate_deployment(random, 20).with_deadlines().history(random, 2))
     proposed = PolicyOrder.of(best_rule(search), search.problem.profile)
@@ -35,7 +35,7 @@ def test_an_interrupted_run_ends_where_an_unbroken_one_does(cli, tmp_path, monke
     config = tmp_path / "tiny.yaml"
     config.write_text(
         "name: tiny\ntrainer: priorities\narchitecture: {proposes: priorities, width: 4, hops: 1}\n"
-        "iterations: 4\ndeployments: 1\nvalidate_every: 2\nvalidation_sequences: 1\n"
+        "iterations: 2\ndeployments: 1\nvalidate_every: 1\nvalidation_sequences: 1\n"
     )
     assert cli("train", config, "--out", tmp_path / "whole", "--synthetic")[0] == 0
     save = loop.save_state

@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-import torch
 
 from airflow_edgesched.errors import InputError
 from airflow_edgesched.files.config_file import read_config
@@ -11,9 +10,6 @@ from airflow_edgesched.scheduling.orders import run_rule
 from edgesched_experiments.shapes import generate
 from edgesched_experiments.tpch.synthetic import synthetic_catalog
 from edgesched_training.config import SHIPPED_CONFIGS, TrainingConfig
-from edgesched_training.loop import train
-from edgesched_training.model import PolicyModel
-from edgesched_training.reinforce import adjust_rewards, new_lows, sample
 
 NAMES = ["policy", "sjf-paper", "cp-paper"]
 SMALL = {
@@ -28,7 +24,9 @@ SMALL = {
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_numpy_inference_equals_torch(name):
+def test_numpy_inference_equals_torch(torch, name):
+    from edgesched_training.model import PolicyModel
+
     checkpoint = Checkpoint.load(SHIPPED / f"{name}.safetensors")
     policy, model = Policy(checkpoint), PolicyModel(checkpoint.architecture)
     model.load_state_dict({key: torch.tensor(array) for key, array in checkpoint.tensors.items()})
@@ -60,13 +58,17 @@ def test_shipped_checkpoints_come_from_the_shipped_configs(name):
 
 
 def test_algorithm_3_by_hand():
+    from edgesched_training.reinforce import adjust_rewards, new_lows
+
     rewards = np.array([[1.0, 3.0], [4.0, 0.0]])  # Steps by rollouts.
     assert adjust_rewards(rewards, 1, 10).tolist() == [[0.1, -0.1], [0.2, -0.2]]
     assert adjust_rewards(rewards, 0.5, 10).tolist() == [[0, 0], [0.2, -0.2]]
     assert new_lows(np.array([[-1.0], [3.0], [-2.0], [3.0]])).ravel().tolist() == [0, 2, 0, 1]
 
 
-def test_epsilon_explores_allowed_nodes_only():
+def test_epsilon_explores_allowed_nodes_only(torch):
+    from edgesched_training.reinforce import sample
+
     scores = torch.tensor([[0.0, -50.0, -1e9]]).repeat(4000, 1)
     nodes, _ = sample(
         np.random.default_rng(0), scores, np.tile([True, True, False], (4000, 1)), 0.05
@@ -89,6 +91,8 @@ def test_epsilon_explores_allowed_nodes_only():
     ],
 )
 def test_a_resumed_run_equals_an_unbroken_one(tmp_path, settings):
+    from edgesched_training.loop import train
+
     config, catalog = TrainingConfig(**SMALL, **settings), synthetic_catalog()
 
     def interrupt(_):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Literal
 
 import numpy as np
@@ -178,6 +178,11 @@ class Blueprint:
         return np.array(
             [run_times(self.day, self.live(random, weights).finishes) for _ in range(days)]
         )
+
+    @cached_property
+    def times_as_written(self) -> Callable[[int], Floats]:
+        """Gives `run_times` over so many days. They are kept, as each score needs them again."""
+        return cache(partial(self.run_times, self.weights))
 
     @cached_property
     def dag_of_run(self) -> Ints:

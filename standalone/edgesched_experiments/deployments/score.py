@@ -27,7 +27,7 @@ def is_later(was: Floats, now: Floats) -> Bools:
 
 
 def score(blueprint: Blueprint, weights: Ints, days: int = 60) -> Score:
-    before, after = (blueprint.run_times(w, days) for w in (blueprint.weights, weights))
+    before, after = blueprint.times_as_written(days), blueprint.run_times(weights, days)
     was, now = blueprint.by_dag(before), blueprint.by_dag(after)
     deadline = np.array([p.deadline or np.inf for p in blueprint.pipelines])
     later = is_later(was, now) & np.isinf(deadline)
