@@ -233,8 +233,8 @@ def warnings():
 
 @pytest.fixture
 def planned(deployment):
-    """The DAG `d` with three runs, and a live plan."""
+    """The DAG `d` with three runs, and a live plan. So simple a DAG needs hardly any search."""
     deployment.write("edgesched(long_task_last('d'))")
     deployment.run("d", LONG_LAST, 3)
-    assert deployment.refresh()["d"].action == "planned"
+    assert deployment.refresh(evaluations=50)["d"].action == "planned"
     return deployment

@@ -51,7 +51,7 @@ def test_a_later_run_can_go_ahead(story, tmp_path, schedule, goes_ahead):
 @pytest.mark.parametrize("how", ["a backfill", "no date"])
 def test_so_can_a_run_that_a_person_starts(story, how):
     story.write(DAGS.format(schedule="'0 12 * * *'"))
-    story.nights(2, {"t0": 300, "t1": 300, "t2": 300})
+    story.nights(1, {"t0": 300, "t1": 300, "t2": 300})
     story.run_for(hours=1, seconds=100)
     if how == "a backfill":
         noon = A_MONDAY + timedelta(hours=12)

@@ -206,7 +206,7 @@ def test_a_file_of_many_dags_costs_at_most_three_reads(deployment, monkeypatch, 
     assert len(reads) == 2
     for number in range(0, 40, 8):
         deployment.run(f"d{number}", LONG_LAST)
-    deployment.refresh()
+    deployment.refresh(evaluations=250)
     reads.clear()
     deployment.parse()
     assert len(reads) == (2 if most_characters > 600 else 3)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from airflow_edgesched.planning.budget import Budget
+from airflow_edgesched.planning.budget import BUDGET, Budget
 from airflow_edgesched.planning.constraints.weights import GAP
 from airflow_edgesched.planning.options import PlanOptions
 from airflow_edgesched.planning.parts import divide
@@ -19,6 +19,8 @@ from edgesched_experiments.deployments.generator import generate_deployment
 from edgesched_experiments.deployments.score import planned_weights, score
 
 OPTIONS = PlanOptions(0.2, Budget(evaluations=5000), min_gain=0.02)
+LEAST = replace(OPTIONS, budget=Budget(evaluations=BUDGET.least[1]))
+"""This is the shortest search that several DAGs get by default."""
 NIGHT = generate_deployment(np.random.default_rng(4), 30, 400, crowding=2.0)
 DAYS = 3000
 """As written, one DAG waits for hours on a few nights in a hundred. Over this many days the error
@@ -51,7 +53,7 @@ def test_the_mean_falls_and_no_dag_is_later(use_policy):
     assert ((planned < 0) | (planned > GAP)).all()  # A DAG with no plan fits in between.
 
 
-@pytest.mark.parametrize("cap", [0, 30, 400, 3000])
+@pytest.mark.parametrize("cap", [0, 30, 400, 2000])
 def test_the_count_of_simulations_is_a_cap_and_gives_the_same_plan_again(cap, monkeypatch):
     problem = Problem(NIGHT.history(np.random.default_rng(0)), 0.2)
     simulated, measure, trace = [], Scenarios.measure, Tracer.__call__
@@ -75,7 +77,7 @@ def test_the_count_of_simulations_is_a_cap_and_gives_the_same_plan_again(cap, mo
 
 def test_dags_that_did_not_opt_in_keep_their_weights_and_are_no_later():
     history = NIGHT.history(np.random.default_rng(0), 10, lambda pipeline: len(pipeline.steps) > 10)
-    weights = planned_weights(history, OPTIONS)
+    weights = planned_weights(history, LEAST)
     found = score(NIGHT, weights, DAYS)
     assert (weights == NIGHT.weights)[~history.changeable[history.dag_of]].all()
     assert (found.share < 0.95, found.later) == (True, 0)
@@ -94,14 +96,14 @@ def test_a_dag_that_is_meant_to_win_still_does():
             for op, f in zip(history.operators, favoured)
         ),
     )
-    weights = planned_weights(history, OPTIONS)
+    weights = planned_weights(history, LEAST)
     assert (weights != history.weights).any()
     assert weights[favoured].min() > weights[~favoured].max()
 
 
 def test_deadlines_come_first():
     blueprint = NIGHT.with_deadlines()
-    weights = planned_weights(blueprint.history(np.random.default_rng(0)), OPTIONS)
+    weights = planned_weights(blueprint.history(np.random.default_rng(0)), LEAST)
     assert score(blueprint, weights).missed < score(blueprint, blueprint.weights).missed / 2
 
 

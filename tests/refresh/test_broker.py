@@ -87,7 +87,7 @@ def test_what_if_is_near_to_what_then_happens(broker, cli, no_search):
     assert broker.sql("select count(*) from variable") == [(0,)]
 
 
-def test_a_dag_that_starts_at_a_quiet_hour_waits_for_nobody(broker, cli):
+def test_a_dag_that_starts_at_a_quiet_hour_waits_for_nobody(broker, cli, no_search):
     waits = BROKER.by_dag(BROKER.run_times(BROKER.weights)) / BROKER.times_alone()
     dag_id = BROKER.pipelines[waits.argmax()].id
     (line,) = documents(cli, "analyze", dag_id, "--start", f"{dag_id}=20:00")

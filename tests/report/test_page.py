@@ -1,5 +1,6 @@
 import json
 import shutil
+from functools import cache
 
 import numpy as np
 import pytest
@@ -40,9 +41,8 @@ def browse(tmp_path):
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=chromium)
 
-        def visit(html, theme="light", charts=True):
-            """Without `charts` no script runs, which saves seconds."""
-            (tmp_path / "page.html").write_text(html)
+        @cache
+        def tab(theme, charts):
             page = browser.new_page(color_scheme=theme, java_script_enabled=charts)
             page.on("pageerror", trouble.append)
             page.on(
@@ -52,6 +52,12 @@ def browse(tmp_path):
                 "request",
                 lambda request: request.url.startswith("http") and trouble.append(request.url),
             )
+            return page
+
+        def visit(html, theme="light", charts=True):
+            """Without `charts` no script runs, which saves seconds."""
+            (tmp_path / "page.html").write_text(html)
+            page = tab(theme, charts)
             page.goto((tmp_path / "page.html").as_uri())
             if charts:
                 page.wait_for_selector("body[data-ready]")
