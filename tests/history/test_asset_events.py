@@ -5,6 +5,7 @@ from urllib.parse import quote
 import pytest
 
 from airflow_edgesched.analysis.active.forecast import forecast
+from edgesched_experiments.virtual.database import epoch
 
 DAGS = """
 with DAG("writer", **nightly()):
@@ -56,7 +57,8 @@ def test_a_draining_dag_has_a_forecast_and_is_no_load_tomorrow(story):
     if not is_3_4(story):
         pytest.skip("a DAG can drain from Airflow 3.4")
     story.write("for d in 'ab':\n with DAG(d, **nightly()) as d: op('job')\n edgesched(d)")
-    story.nights(2, {"job": 600})
+    # The timer that ends a drain has just run for `a` when `b` ends, so it needs a later loop.
+    story.nights(2, {"a.job": 600, "b.job": 602})
     story.run_for(hours=1, seconds=60)
     story.request("PATCH", "/dags/b", json={"scheduling_state": "draining"})
     assert [source.structure("b").draining for source in (story.source, story.rest)] == [True] * 2
@@ -65,3 +67,5 @@ def test_a_draining_dag_has_a_forecast_and_is_no_load_tomorrow(story):
     assert "draining" in story.refresh()["b"].reason
     story.run_for(days=1)
     assert ([len(story.runs(d)) for d in "ab"], story.source.dags()["b"].paused) == ([4, 3], True)
+    [(paused,)] = story.sql("select dttm from log where event = 'drain_completed'")
+    assert epoch(paused) - story.runs("b")[-1].end < 62

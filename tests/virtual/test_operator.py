@@ -8,6 +8,7 @@ from datetime import timedelta
 import pytest
 
 from airflow_edgesched.errors import EdgeschedError
+from edgesched_experiments.virtual.database import epoch
 from edgesched_experiments.virtual.virtual_airflow import A_MONDAY, VirtualAirflow
 from tests.deployment import LONG_LAST
 
@@ -44,6 +45,8 @@ def test_a_backfill_keeps_its_own_cap_and_ends(open_story):
     first, second = [run for run in story.runs("d") if run.kind == "backfill"]
     assert (first.state, second.state, first.end <= second.start) == ("success", "success", True)
     assert story.request("GET", "/backfills?dag_id=d")["backfills"][0]["completed_at"]
+    [(completed,)] = story.sql("select completed_at from backfill")
+    assert epoch(completed) - second.end < 62
 
 
 def test_a_resized_pool_and_an_edit_count_from_the_next_night(story):

@@ -4,6 +4,7 @@ from datetime import timedelta
 
 import pytest
 
+from edgesched_experiments.virtual.agenda import Agenda
 from edgesched_experiments.virtual.broker import Worker
 from edgesched_experiments.virtual.virtual_airflow import A_MONDAY
 
@@ -48,6 +49,35 @@ def test_leaving_out_idle_loops_changes_no_row(open_story):
     quick = rows(every_loop=False)
     assert [runs[0][0][0] for runs in quick.values()] == ["success", "failed", "success"]
     assert quick == rows(every_loop=True)
+
+
+@pytest.mark.parametrize(
+    "schedule",
+    ["None", "'* * * * *', catchup=True, end_date=datetime(2026, 1, 4, 0, 1)", "[Asset('x')]"],
+    ids=["queued by hand", "catching up", "set off by an Asset"],
+)
+def test_a_run_that_waits_for_another_starts_in_the_next_loop(story, schedule):
+    story.write(f"""
+        with DAG("d", max_active_runs=1, start_date=datetime(2026, 1, 4), schedule={schedule}): op("long")
+        with DAG("writer"): op("a", outlets=[Asset("x")]) >> op("b", outlets=[Asset("x")])
+    """)
+    story.seconds["long"] = 100
+    for dag_id in ["d", "d"] if schedule == "None" else ["writer"]:
+        story.trigger(dag_id)
+    story.run_for(hours=1)
+    first, second = story.runs("d")
+    assert second.start - first.end == pytest.approx(1)
+
+
+def test_a_night_with_one_task_takes_no_loop_that_it_can_do_without(story, monkeypatch):
+    story.write("with DAG('d', **nightly()): op('a')")
+    story.run_for(minutes=30)
+    loops, begin = [], Agenda.begin_loop
+    monkeypatch.setattr(Agenda, "begin_loop", lambda own: loops.append(story.now) or begin(own))
+    story.run_for(hours=1)
+    due = A_MONDAY + timedelta(hours=1)
+    # `run_for` has a loop at each end. Between them, one starts the run and one ends it.
+    assert [round((loop - due).total_seconds()) for loop in loops[1:-1]] == [0, 11]
 
 
 def test_more_runs_than_one_loop_examines_all_get_their_turn(open_story):

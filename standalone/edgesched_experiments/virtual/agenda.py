@@ -14,6 +14,7 @@ from datetime import UTC, datetime
 from airflow.configuration import conf
 from airflow.models.dagrun import DagRun
 
+from edgesched_experiments.virtual import versions
 from edgesched_experiments.virtual.clock import Clock
 from edgesched_experiments.virtual.database import Database, as_stored, epoch
 
@@ -22,6 +23,12 @@ _LONGEST_REST = 1800.0
 _DECIDES_NOTHING = {"scheduled", "queued", "deferred", "up_for_reschedule"}
 """No other task of the DAG becomes ready when one enters these states."""
 _OF_A_PAUSED_DAG = "dag_id IN (SELECT dag_id FROM dag WHERE is_paused)"
+_OF_A_DRAINING_DAG = f"dag_id IN (SELECT dag_id FROM dag WHERE {versions.IS_DRAINING})"
+_A_RUN_TO_START = """
+    SELECT 1 FROM dag_run WHERE state = 'queued'
+    UNION SELECT 1 FROM asset_dag_run_queue
+    UNION SELECT 1 FROM dag WHERE next_dagrun_create_after <= ?
+"""
 _A_TASK_WITH_ROOM = """
     SELECT 1 FROM slot_pool p WHERE EXISTS (
         SELECT 1 FROM task_instance WHERE state = 'scheduled' AND pool = p.pool
@@ -41,15 +48,15 @@ class Agenda:
         """Each run's DAG had this many changes when the run was last examined."""
         self._appointments: list[tuple[float, str]] = []
         self._next_full_look = 0.0
-        self._in_loop = self._moved = False
+        self._in_loop = self._moved = self._runs_changed = False
         self.retrying: set[str] = set()
         """These DAGs have a task whose retry has no appointment yet."""
 
         new_state = "UPDATE OF state ON {} WHEN new.state IS NOT old.state"
         database.watch(new_state.format("task_instance"), "new.dag_id, new.state", self._task_moved)
-        database.watch("INSERT ON task_instance", "new.dag_id, new.state", self._task_moved)
-        database.watch(new_state.format("dag_run"), "new.dag_id", self._changed)
-        database.watch("INSERT ON dag_run", "new.dag_id", self._changed)
+        database.watch("INSERT ON task_instance", "new.dag_id", self._run_changed)
+        database.watch(new_state.format("dag_run"), "new.dag_id", self._run_changed)
+        database.watch("INSERT ON dag_run", "new.dag_id", self._run_changed)
         database.watch(
             "INSERT ON task_reschedule",
             "(SELECT dag_id FROM task_instance WHERE id = new.ti_id), new.reschedule_date",
@@ -66,7 +73,8 @@ class Agenda:
         self._wake()
 
     def begin_loop(self) -> None:
-        now, self._in_loop, self._moved = self._clock.now, True, False
+        now, self._in_loop = self._clock.now, True
+        self._moved = self._runs_changed = False
         while self._appointments and self._appointments[0][0] < now:
             self._changes[heapq.heappop(self._appointments)[1]] += 1
         if now >= self._next_full_look:
@@ -84,6 +92,8 @@ class Agenda:
         self._in_loop = False
         if self._moved and self._database.rows(_A_TASK_WITH_ROOM):
             return now  # One loop queues only so many tasks.
+        if self._runs_changed and self._database.rows(_A_RUN_TO_START, _stored(now)):
+            return now  # One loop starts only so many runs, and a run that ends makes room.
         running = self._database.rows(
             f"SELECT id, dag_id FROM dag_run WHERE state = 'running' AND NOT {_OF_A_PAUSED_DAG}"
             " AND dag_id NOT IN (SELECT dag_id FROM dag WHERE is_stale)"
@@ -93,9 +103,8 @@ class Agenda:
         if running:
             due.append(self._next_full_look)
         for column, rows, delay in _times_in_tables():
-            since = as_stored(datetime.fromtimestamp(now - delay, UTC))
             ((first,),) = self._database.rows(
-                f"SELECT min({column}) FROM {rows} AND {column} >= ?", since
+                f"SELECT min({column}) FROM {rows} AND {column} >= ?", _stored(now - delay)
             )
             if first:
                 due.append(epoch(first) + delay)
@@ -109,11 +118,20 @@ class Agenda:
         elif state in _DECIDES_NOTHING:
             self._wake()
         elif state != "running":
-            self._changed(dag_id)
+            self._changes[dag_id] += 1
+            self._wake()
 
-    def _changed(self, dag_id: str) -> None:
+    def _run_changed(self, dag_id: str) -> None:
+        """A loop mostly deals with its own changes, so `end_loop` decides if another is needed."""
         self._changes[dag_id] += 1
-        self._wake()
+        if self._in_loop:
+            self._runs_changed = True
+        else:
+            self._wake()
+
+
+def _stored(moment: float) -> str:
+    return as_stored(datetime.fromtimestamp(moment, UTC))
 
 
 def _times_in_tables() -> list[tuple[str, str, float]]:
@@ -138,6 +156,6 @@ def _times_in_tables() -> list[tuple[str, str, float]]:
             seconds("trigger_timeout_check_interval"),
         ),
         # Timers of up to a minute end backfills, draining, and the runs of paused DAGs.
-        ("end_date", "dag_run WHERE true", 60.0),
+        ("end_date", f"dag_run WHERE (backfill_id IS NOT NULL OR {_OF_A_DRAINING_DAG})", 60.0),
         ("end_date", f"task_instance WHERE {_OF_A_PAUSED_DAG}", 60.0),
     ]

@@ -6,6 +6,7 @@ from typing import Any
 
 from airflow.executors import workloads
 from airflow.jobs.scheduler_job_runner import SchedulerJobRunner
+from airflow.models.dag import DagModel
 
 try:
     from airflow.dag_processing.dagbag import DagBag, sync_bag_to_db
@@ -16,6 +17,8 @@ __all__ = ["DagBag", "sync_bag_to_db"]
 
 ATTEMPT_HEADER = "X-Airflow-In-Process-Attempt-Id"
 """From Airflow 3.4, the in-process task API learns from this who asks."""
+IS_DRAINING = "is_draining" if hasattr(DagModel, "is_draining") else "false"
+"""This is a condition on the table `dag`. A DAG can drain from Airflow 3.4."""
 
 
 def utcnow() -> datetime:
