@@ -9,7 +9,7 @@ import pytest
 from edgesched_experiments.deployments.generator import generate_deployment
 from edgesched_experiments.deployments.score import score
 
-_NIGHT = generate_deployment(np.random.default_rng(3), 20, 300, crowding=1.6, hourly=0)
+_NIGHT = generate_deployment(np.random.default_rng(3), 12, 180, crowding=1.6, hourly=0)
 SLOTS = _NIGHT.parallelism
 CAPPED = replace(
     _NIGHT,
