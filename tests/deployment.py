@@ -49,9 +49,10 @@ DAY = 86_400
 
 
 @pytest.fixture
-def least_search(monkeypatch):
-    """Searches as little as the product does by default, so that a plan is quick to make."""
-    monkeypatch.setattr(budget, "BUDGET", budget.BudgetParams(tasks=0))
+def least_search(monkeypatch, request):
+    """Makes plans quickly, with the fewest simulations of a default budget and none in reserve."""
+    if not request.node.get_closest_marker("default_budget"):
+        monkeypatch.setattr(budget, "BUDGET", budget.BudgetParams(tasks=0))
 
 
 @pytest.fixture
@@ -193,11 +194,9 @@ def migrated():
 
 
 @pytest.fixture
-def deployment(migrated, monkeypatch, request):
+def deployment(migrated, monkeypatch, least_search):
     # A test rewrites its DAG file within a second, which a cached .pyc would hide.
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
-    if not request.node.get_closest_marker("default_budget"):
-        request.getfixturevalue("least_search")
     deployment = Deployment()
     for table in [
         "log",

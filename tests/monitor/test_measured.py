@@ -117,7 +117,7 @@ def test_the_page_and_status_agree_at_each_step(deployment, cli, browse):  # noq
     deployment.clock += 58 * 86_400
     deployment.write("long_task_last('d')")
     run()
-    assert agreed(charts=True) == ("not opted in", False)
+    assert agreed() == ("not opted in", False)
     deployment.write(ours)
     assert agreed() == ("as written", False)
     cli("refresh")
@@ -125,7 +125,7 @@ def test_the_page_and_status_agree_at_each_step(deployment, cli, browse):  # noq
     deployment.parse()
     deployment.clock += 2 * 86_400  # The page looks for the runs that ended after the refresh.
     run()
-    assert agreed() == ("live plan", True)
+    assert agreed(charts=True) == ("live plan", True)
     deployment.write("d = long_task_last('d')\nd.get_task('a0').priority_weight = 7\nedgesched(d)")
     assert agreed() == ("stale plan", False)
     deployment.write(ours)

@@ -20,7 +20,7 @@ from edgesched_experiments.deployments.score import planned_weights, score
 
 OPTIONS = PlanOptions(0.2, Budget(evaluations=5000), min_gain=0.02)
 LEAST = replace(OPTIONS, budget=Budget(evaluations=BUDGET.least[1]))
-"""This is the shortest search that several DAGs get by default."""
+"""These are the fewest simulations that a default budget gives to several DAGs."""
 NIGHT = generate_deployment(np.random.default_rng(4), 30, 400, crowding=2.0)
 DAYS = 3000
 """As written, one DAG waits for hours on a few nights in a hundred. Over this many days the error

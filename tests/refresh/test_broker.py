@@ -66,7 +66,8 @@ def test_the_advised_pool_comes_with_its_plans_and_goes_with_them(broker, cli, m
 def test_weights_alone_make_no_dag_later_behind_a_broker(broker):
     broker.refresh()
     assert broker.model().days[-1].workers == {"default": SLOTS}
-    assert score(BROKER, broker.all_weights(BROKER)).later == 0
+    weights = broker.all_weights(BROKER)
+    assert ((weights != BROKER.weights).any(), score(BROKER, weights).later) == (True, 0)
 
 
 def test_what_if_is_near_to_what_then_happens(broker, cli, no_search):

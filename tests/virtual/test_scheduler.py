@@ -1,5 +1,6 @@
 """The virtual Airflow does what a real one does. Times are whole seconds after a run was due."""
 
+import time
 from datetime import timedelta
 
 import pytest
@@ -12,11 +13,11 @@ TOLD = []
 
 
 def tell(**_):
-    TOLD.append("at once")
+    TOLD.append(("at once", time.time()))
 
 
 async def tell_later(**_):
-    TOLD.append("in the triggerer")
+    TOLD.append(("in the triggerer", time.time()))
 
 
 def test_leaving_out_idle_loops_changes_no_row(open_story):
@@ -67,6 +68,16 @@ def test_a_run_that_waits_for_another_starts_in_the_next_loop(story, schedule):
     story.run_for(hours=1)
     first, second = story.runs("d")
     assert second.start - first.end == pytest.approx(1)
+
+
+def test_catching_up_steps_over_a_date_that_has_a_run(story):
+    story.write("""
+        with DAG("d", schedule="@daily", start_date=datetime(2026, 1, 1), end_date=datetime(2026, 1, 3),
+                 catchup=True, max_active_runs=1): op("a")
+    """)
+    story.trigger("d", logical_date="2026-01-02T00:00:00Z")
+    story.run_for(hours=1)
+    assert [run.end - A_MONDAY.timestamp() < 45 for run in story.runs("d")] == [True] * 3
 
 
 def test_a_night_with_one_task_takes_no_loop_that_it_can_do_without(story, monkeypatch):
@@ -165,10 +176,9 @@ def test_a_deadline_alert_is_sent_when_its_time_has_passed(story, kind, function
         with DAG("d", deadline=alert, **nightly()): op("long")
     """)
     story.seconds = {"long": 1000}
-    story.run_for(hours=1, seconds=495)
-    assert TOLD == []
-    story.run_for(seconds=10)
-    assert [told] == TOLD
+    story.run_for(hours=2)
+    [(how, when)] = TOLD
+    assert (how, 500 < when - story.runs("d")[0].run_after < 505) == (told, True)
 
 
 def test_one_worker_takes_a_loops_tasks_in_the_order_that_the_model_has_for_this_version(

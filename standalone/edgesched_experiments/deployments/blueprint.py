@@ -181,7 +181,10 @@ class Blueprint:
 
     @cached_property
     def times_as_written(self) -> Callable[[int], Floats]:
-        """Gives `run_times` over so many days. They are kept, as each score needs them again."""
+        """A function from a number of days to the `run_times` under the authors' weights.
+
+        It keeps its results, since every score needs them again.
+        """
         return cache(partial(self.run_times, self.weights))
 
     @cached_property

@@ -57,6 +57,11 @@ class Agenda:
         database.watch("INSERT ON task_instance", "new.dag_id", self._run_changed)
         database.watch(new_state.format("dag_run"), "new.dag_id", self._run_changed)
         database.watch("INSERT ON dag_run", "new.dag_id", self._run_changed)
+        next_run = "next_dagrun_create_after"
+        new_date = f"UPDATE OF {next_run} ON dag WHEN new.{next_run} IS NOT old.{next_run}"
+        database.watch(new_date, "new.dag_id", self._run_changed)
+        # A missed deadline's callback is sent to a worker only in the loop after the miss.
+        database.watch("UPDATE ON deadline", "", wake)
         database.watch(
             "INSERT ON task_reschedule",
             "(SELECT dag_id FROM task_instance WHERE id = new.ti_id), new.reschedule_date",
@@ -122,7 +127,10 @@ class Agenda:
             self._wake()
 
     def _run_changed(self, dag_id: str) -> None:
-        """A loop mostly deals with its own changes, so `end_loop` decides if another is needed."""
+        """Notes a new run, its tasks, its new state, or a new date for the DAG's next run.
+
+        A loop mostly deals with its own changes, so there `end_loop` decides if another is needed.
+        """
         self._changes[dag_id] += 1
         if self._in_loop:
             self._runs_changed = True
