@@ -73,7 +73,7 @@ def test_analyze_fits_one_screen_and_knows_the_run_times(night, cli):
     assert np.median(np.abs(errors)) < 0.1
 
 
-def test_the_exported_deployment_is_planned_and_drawn(night, cli, tmp_path):
+def test_the_exported_deployment_is_planned_and_drawn(night, cli, tmp_path, no_search):
     assert cli("export", "-o", tmp_path / "all.yaml")[0] == 0
     plan = json.loads(cli("plan", tmp_path / "all.yaml", "--evaluations", 3000, "--json")[1])
     weights = np.array([plan["weights"][op.id] for op in NIGHT.operators])
