@@ -73,11 +73,11 @@ def test_a_run_that_waits_for_another_starts_in_the_next_loop(story, schedule):
 def test_catching_up_steps_over_a_date_that_has_a_run(story):
     story.write("""
         with DAG("d", schedule="@daily", start_date=datetime(2026, 1, 1), end_date=datetime(2026, 1, 3),
-                 catchup=True, max_active_runs=1): op("a")
+                 catchup=True): op("a")
     """)
     story.trigger("d", logical_date="2026-01-02T00:00:00Z")
     story.run_for(hours=1)
-    assert [run.end - A_MONDAY.timestamp() < 45 for run in story.runs("d")] == [True] * 3
+    assert [run.start - A_MONDAY.timestamp() < 5 for run in story.runs("d")] == [True] * 3
 
 
 def test_a_night_with_one_task_takes_no_loop_that_it_can_do_without(story, monkeypatch):

@@ -3,6 +3,7 @@
 from datetime import UTC, datetime
 from inspect import signature
 from typing import Any
+from uuid import UUID
 
 from airflow.executors import workloads
 from airflow.jobs.scheduler_job_runner import SchedulerJobRunner
@@ -46,7 +47,10 @@ def dequeue(executor: Any, workload: Any) -> Any:
         key, queue = executor.get_workload_key(workload), executor.executor_queues[workload.type]
     elif hasattr(workload, "ti"):
         key, queue = workload.ti.key, executor.queued_tasks
-    else:  # Airflow 3.2 has no `key`.
-        key, queue = getattr(workload, "key", workload.callback.id), executor.queued_callbacks
+    elif hasattr(workload, "key"):
+        key, queue = workload.key, executor.queued_callbacks
+    else:  # Airflow 3.2 looks the result's key up as it is, and on SQLite that must be a UUID.
+        del executor.queued_callbacks[workload.callback.id]
+        return UUID(workload.callback.id)
     del queue[key]
     return key
