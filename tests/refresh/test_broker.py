@@ -48,7 +48,7 @@ def test_the_advised_pool_comes_with_its_plans_and_goes_with_them(broker, cli, m
     assert f"edgesched refresh --pool {flag}" in cli("analyze")[1]
     assert cli("refresh", "--pool", flag)[0] == 0
     broker.parse()
-    before = BROKER.by_dag(BROKER.run_times(BROKER.weights))
+    before = BROKER.by_dag(BROKER.times_as_written())
     after = CAPPED.by_dag(CAPPED.run_times(broker.all_weights(BROKER)))
     assert after.mean() < 0.95 * before.mean()
     assert (after < np.maximum(1.05 * before, before + 300)).all()
@@ -72,7 +72,7 @@ def test_weights_alone_make_no_dag_later_behind_a_broker(broker):
 
 def test_what_if_is_near_to_what_then_happens(broker, cli, no_search):
     def happens(blueprint):
-        usual = np.median(blueprint.run_times(blueprint.weights), axis=0).mean()
+        usual = np.median(blueprint.times_as_written(), axis=0).mean()
         return pytest.approx(usual, rel=0.1)
 
     changes = {
@@ -89,7 +89,7 @@ def test_what_if_is_near_to_what_then_happens(broker, cli, no_search):
 
 
 def test_a_dag_that_starts_at_a_quiet_hour_waits_for_nobody(broker, cli, no_search):
-    waits = BROKER.by_dag(BROKER.run_times(BROKER.weights)) / BROKER.times_alone()
+    waits = BROKER.by_dag(BROKER.times_as_written()) / BROKER.times_alone()
     dag_id = BROKER.pipelines[waits.argmax()].id
     (line,) = documents(cli, "analyze", dag_id, "--start", f"{dag_id}=20:00")
     assert line["before"]["median"] < 0.6 * line["today"]["before"]["median"]

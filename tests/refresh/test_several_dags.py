@@ -65,7 +65,7 @@ def test_analyze_fits_one_screen_and_knows_the_run_times(night, cli):
     lines = {
         line["dag_id"]: line for line in map(json.loads, cli("analyze", "--json")[1].splitlines())
     }
-    true = np.median(NIGHT.run_times(NIGHT.weights), axis=0)
+    true = np.median(NIGHT.times_as_written(), axis=0)
     errors = [
         lines[run.dag]["before"]["median"] / seconds - 1
         for run, seconds in zip(NIGHT.day.runs, true)
@@ -88,7 +88,7 @@ def test_the_exported_deployment_is_planned_and_drawn(night, cli, tmp_path, no_s
 
 def test_a_deadline_has_its_chance_and_a_remedy(deployment, monkeypatch, cli):
     alone = NIGHT.times_alone()
-    late = int(np.argmax(NIGHT.by_dag(NIGHT.run_times(NIGHT.weights)) / alone))
+    late = int(np.argmax(NIGHT.by_dag(NIGHT.times_as_written()) / alone))
     # Even at the front of the queue, each task of its chain must wait for one of three slots to
     # come free from a task that may be many times as long. So no order meets a tighter deadline.
     deadlines = {late: 5 * alone[late], 0: 0.3 * alone[0]}

@@ -121,8 +121,7 @@ def _roomy(blueprint: Blueprint) -> Blueprint:
 
 def _unlimited(blueprint: Blueprint) -> float:
     """The default order with no shared limit. A better order within runs can still beat it."""
-    times = [own.run_times(blueprint.weights).mean() for own in (_roomy(blueprint), blueprint)]
-    return float(times[0] / times[1])
+    return float(_roomy(blueprint).times_as_written().mean() / blueprint.times_as_written().mean())
 
 
 def _deadlines(bench: Bench, blueprint: Blueprint, options: PlanOptions) -> Table:
@@ -137,7 +136,7 @@ def _deadlines(bench: Bench, blueprint: Blueprint, options: PlanOptions) -> Tabl
 
 def _analyze(bench: Bench, blueprint: Blueprint, options: PlanOptions) -> Table:
     report = analyze_model(blueprint.history(np.random.default_rng(2)), options, (), False).report
-    true = np.median(blueprint.run_times(blueprint.weights), axis=0)
+    true = np.median(blueprint.times_as_written(), axis=0)
     forecasts = [report.dags[run.dag].forecast for run in blueprint.day.runs]
     before, after = np.array([(f.before.median, f.after.median) for f in forecasts if f]).T
     close = int((np.abs(before - true) <= np.maximum(0.15 * true, 300)).sum())

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property, partial
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -179,13 +179,15 @@ class Blueprint:
             [run_times(self.day, self.live(random, weights).finishes) for _ in range(days)]
         )
 
-    @cached_property
-    def times_as_written(self) -> Callable[[int], Floats]:
-        """A function from a number of days to the `run_times` under the authors' weights.
+    def times_as_written(self, days: int = 60) -> Floats:
+        """Returns `run_times` under the authors' weights, and keeps them for the next score."""
+        if days not in self._as_written:
+            self._as_written[days] = self.run_times(self.weights, days)
+        return self._as_written[days].copy()
 
-        It keeps its results, since every score needs them again.
-        """
-        return cache(partial(self.run_times, self.weights))
+    @cached_property
+    def _as_written(self) -> dict[int, Floats]:
+        return {}
 
     @cached_property
     def dag_of_run(self) -> Ints:
@@ -205,7 +207,7 @@ class Blueprint:
     def with_deadlines(self) -> Blueprint:
         """Tier 1 gets 1.3 times its time alone and 15 minutes; the others get 12 hours."""
         roomy = replace(self, parallelism=10**6)
-        alone = roomy.by_dag(roomy.run_times(self.weights, 20))
+        alone = roomy.by_dag(roomy.times_as_written(20))
         pipelines = [
             replace(p, deadline=1.3 * seconds + 900 if p.tier == 1 else 12 * 3600.0)
             for p, seconds in zip(self.pipelines, alone)

@@ -52,14 +52,11 @@ class Agenda:
         self.retrying: set[str] = set()
         """These DAGs have a task whose retry has no appointment yet."""
 
-        new_state = "UPDATE OF state ON {} WHEN new.state IS NOT old.state"
-        database.watch(new_state.format("task_instance"), "new.dag_id, new.state", self._task_moved)
+        database.watch(_change("task_instance", "state"), "new.dag_id, new.state", self._task_moved)
         database.watch("INSERT ON task_instance", "new.dag_id", self._run_changed)
-        database.watch(new_state.format("dag_run"), "new.dag_id", self._run_changed)
+        database.watch(_change("dag_run", "state"), "new.dag_id", self._run_changed)
         database.watch("INSERT ON dag_run", "new.dag_id", self._run_changed)
-        next_run = "next_dagrun_create_after"
-        new_date = f"UPDATE OF {next_run} ON dag WHEN new.{next_run} IS NOT old.{next_run}"
-        database.watch(new_date, "new.dag_id", self._run_changed)
+        database.watch(_change("dag", "next_dagrun_create_after"), "new.dag_id", self._run_changed)
         # A missed deadline's callback is sent to a worker only in the loop after the miss.
         database.watch("UPDATE ON deadline", "", wake)
         database.watch(
@@ -136,6 +133,10 @@ class Agenda:
             self._runs_changed = True
         else:
             self._wake()
+
+
+def _change(table: str, column: str) -> str:
+    return f"UPDATE OF {column} ON {table} WHEN new.{column} IS NOT old.{column}"
 
 
 def _stored(moment: float) -> str:
