@@ -13,7 +13,7 @@ import pytest
 from airflow_edgesched.refresh.run import propose
 from tests.judge.day import live
 from tests.judge.generator import FUTURE, HISTORY, draw
-from tests.judge.memory_source import DAY, MemorySource
+from tests.judge.memory_source import MemorySource
 from tests.judge.world import Flow, Job, World
 
 
@@ -50,7 +50,7 @@ def broken_promises(world, weights):
 
 def planned(world, evaluations=2000):
     source = MemorySource(world, HISTORY)
-    outcomes = propose(source, budget=DAY, evaluations=evaluations).store(source).outcomes
+    outcomes = propose(source, evaluations=evaluations).store(source).outcomes
     assert [outcome for outcome in outcomes if outcome.action == "failed"] == []
     return source.weights()
 

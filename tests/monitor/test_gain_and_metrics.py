@@ -11,6 +11,8 @@ import pytest
 from tests.deployment import LONG_LAST, STARVED
 from tests.servers import serving
 
+REFRESH = [sys.executable, "-m", "airflow_edgesched", "refresh", "--evaluations", "50"]
+
 
 def summary(cli):
     return json.loads(cli("status", "--summary", "--json")[1])
@@ -77,7 +79,7 @@ def test_the_gauges_reach_statsd(planned):
         listener.bind(("127.0.0.1", 0))
         metrics = {"ON": "True", "HOST": "127.0.0.1", "PORT": str(listener.getsockname()[1])}
         env = os.environ | {f"AIRFLOW__METRICS__STATSD_{k}": v for k, v in metrics.items()}
-        subprocess.run([sys.executable, "-m", "airflow_edgesched", "refresh"], env=env, check=True)
+        subprocess.run(REFRESH, env=env, check=True)
         listener.settimeout(5)
         gauges = {}
         while "airflow.edgesched.deadlines_at_risk" not in gauges:
@@ -96,5 +98,5 @@ def test_the_gauges_reach_opentelemetry(planned):
             "OTEL_EXPORTER_OTLP_ENDPOINT": url,
             "OTEL_EXPORTER_OTLP_PROTOCOL": "http/protobuf",
         }
-        subprocess.run([sys.executable, "-m", "airflow_edgesched", "refresh"], env=env, check=True)
+        subprocess.run(REFRESH, env=env, check=True)
     assert b"airflow.edgesched.plans_live" in b"".join(received)

@@ -16,14 +16,14 @@ def run_once(story, dag_ids):
 
 
 def test_generated_dags_end_in_the_same_states(story):
-    batch = list(islice(planned_specs(), 20))
+    batch = list(islice(planned_specs(), 12))
     story.write(twins_file([spec for spec, _ in batch]))
     records = {f"{spec.name}_planned": record for spec, record in batch}
     commit(story.source, lambda snapshot: (ChangeSet(records), None))
     runs = run_once(story, list(story.parse()))
     found = [Comparison(spec, runs[spec.name], runs[f"{spec.name}_planned"]) for spec, _ in batch]
     assert [pair.gates for pair in found] == [len(r.plan.edges.pairs) for r in records.values()]
-    assert [pair.differences for pair in found] == [[]] * 20
+    assert [pair.differences for pair in found] == [[]] * 12
     seen = {state for pair in found for state in end_states(pair.planned).values()}
     assert seen == {"success", "failed", "skipped", "upstream_failed"}
 

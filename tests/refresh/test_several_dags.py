@@ -51,7 +51,7 @@ def test_with_the_default_budget_a_night_gains_stays_stable_and_rolls_back(night
     assert cli("rollback")[0] == 2
 
 
-def test_analyze_fits_one_screen_and_knows_the_run_times(night, cli):
+def test_analyze_fits_one_screen_and_knows_the_run_times(night, cli, request):
     said = cli("analyze")[1]
     assert len(said.splitlines()) <= 26
     for part in (
@@ -62,6 +62,7 @@ def test_analyze_fits_one_screen_and_knows_the_run_times(night, cli):
         "fits 20 of 20",
     ):
         assert part in said
+    request.getfixturevalue("no_search")
     lines = {
         line["dag_id"]: line for line in map(json.loads, cli("analyze", "--json")[1].splitlines())
     }
