@@ -30,10 +30,10 @@ SLOW_TO_SET_UP = {"airflow", "drawn_and_planned", "hundred_dags", "open_story", 
 
 
 def pytest_addoption(parser):
-    parser.addoption("--deployments", type=int, default=12, help="how many tests/judge draws")
+    parser.addoption("--deployments", type=int, help="judge the promises on the first so many")
     parser.addoption(
         "--scheduler-seeds",
-        default="1:3",
+        default="0:3",
         help="FIRST:END of those that run on Airflow's scheduler",
     )
 

@@ -12,9 +12,12 @@ import pytest
 
 from airflow_edgesched.refresh.run import propose
 from tests.judge.day import live
-from tests.judge.generator import FUTURE, HISTORY, draw
+from tests.judge.generator import FUTURE, HISTORY, TRAITS, draw
 from tests.judge.memory_source import MemorySource
 from tests.judge.world import Flow, Job, World
+
+USUAL_SEEDS = (*range(8), 9, 14, 18, 27)
+"""Each of these is the first to draw some trait."""
 
 
 def runs_by_dag(world, weights):
@@ -74,7 +77,13 @@ def share(world, weights):
 
 def pytest_generate_tests(metafunc):
     if "seed" in metafunc.fixturenames:
-        metafunc.parametrize("seed", range(metafunc.config.getoption("deployments")))
+        count = metafunc.config.getoption("deployments")
+        metafunc.parametrize("seed", USUAL_SEEDS if count is None else range(count))
+
+
+def test_the_usual_seeds_have_every_trait(drawn_and_planned):
+    drawn = {trait for seed in USUAL_SEEDS for trait in drawn_and_planned(seed)[1]}
+    assert drawn == {trait.__name__ for trait in TRAITS}
 
 
 def test_a_plan_keeps_every_promise_and_cannot_deadlock_when_some_dags_are_rolled_back(

@@ -15,15 +15,25 @@ def run_once(story, dag_ids):
     return {d: MeasuredRun("", story.runs(d)[0].state, 0, 0, story.instances(d)) for d in dag_ids}
 
 
+def with_something_new(planned):
+    """Yields each DAG that has a kind of task, a role or a trigger rule that no earlier one had."""
+    seen = set()
+    for spec, record in planned:
+        own = {name for task in spec.tasks for name in (task.kind, task.role, task.rule)}
+        if own - seen:
+            seen |= own
+            yield spec, record
+
+
 def test_generated_dags_end_in_the_same_states(story):
-    batch = list(islice(planned_specs(), 12))
+    batch = list(with_something_new(islice(planned_specs(), 20)))
     story.write(twins_file([spec for spec, _ in batch]))
     records = {f"{spec.name}_planned": record for spec, record in batch}
     commit(story.source, lambda snapshot: (ChangeSet(records), None))
     runs = run_once(story, list(story.parse()))
     found = [Comparison(spec, runs[spec.name], runs[f"{spec.name}_planned"]) for spec, _ in batch]
     assert [pair.gates for pair in found] == [len(r.plan.edges.pairs) for r in records.values()]
-    assert [pair.differences for pair in found] == [[]] * 12
+    assert [pair.differences for pair in found] == [[]] * len(batch)
     seen = {state for pair in found for state in end_states(pair.planned).values()}
     assert seen == {"success", "failed", "skipped", "upstream_failed"}
 

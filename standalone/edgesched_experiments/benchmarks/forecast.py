@@ -53,7 +53,7 @@ class _Guess(NamedTuple):
 def run(bench: Bench) -> Iterator[Table]:
     random = np.random.default_rng(0)
     if bench.quick:
-        night = generate_deployment(random, 8, 80, hourly=0)
+        night = generate_deployment(random, 12, 150, hourly=0)
     elif path := bench.mozilla():
         night = mozilla(path, 1, 28)
     else:
