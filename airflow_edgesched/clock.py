@@ -29,10 +29,18 @@ def counted(count: float, noun: str) -> str:
     return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
 
 
+def slots_of(pool_size: int) -> str:
+    return "unlimited slots" if pool_size < 0 else counted(pool_size, "slot")
+
+
 def listed(names: Sequence[str], most: int = 5) -> str:
     """`a`, `a and b`, or `a, b and 3 more`."""
     shown = [*names[:most], f"{len(names) - most} more"] if len(names) > most else list(names)
     return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
+
+
+def sentence(text: str) -> str:
+    return f"{text[:1].upper()}{text[1:]}."
 
 
 def moment(epoch: float, with_date: bool = True) -> str:

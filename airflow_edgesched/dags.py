@@ -20,7 +20,7 @@ from typing import Any
 from airflow.sdk import DAG, get_current_context, task
 
 from airflow_edgesched import settings
-from airflow_edgesched.clock import listed
+from airflow_edgesched.clock import listed, sentence
 from airflow_edgesched.store import tags
 from airflow_edgesched.store.dag_structure import MAX_WEIGHT
 
@@ -99,6 +99,10 @@ def _announce(notifiers: Sequence[Notifier], source: Any, stored: Any) -> None:
     }:
         causes = " ".join(f"The forecast for {d} does not hold: {c}." for d, c in refuted.items())
         tell("forecast_refuted", causes, list(refuted))
+    for trouble in stored.troubles:
+        print(sentence(trouble))
+    if stored.new_troubles:
+        tell("needs_a_person", " ".join(map(sentence, stored.new_troubles)), [])
     if failed := [outcome.dag_id for outcome in outcomes if outcome.action == "failed"]:
         others = len(outcomes) - len(failed)
         rest = f" The other {others} were refreshed." if others else ""
@@ -170,7 +174,8 @@ def maintenance_dag(notify: Notifier | Sequence[Notifier] = (), approve: bool = 
     """It makes the DAG `edgesched_refresh`.
 
     :param notify: Airflow notifiers, or functions of a context. They are called for a withdrawal,
-        a failed refresh, a forecast that runs have refuted, and a deadline that is newly at risk.
+        a failed refresh, a forecast that runs have refuted, a deadline that is newly at risk, and
+        a cap or a Variable that needs a person.
         The context's `edgesched` has the `event`, a `message` and the `dag_ids`.
     :param approve: a change of plans waits for a person in Airflow's UI. A withdrawal never waits.
     """
@@ -188,12 +193,13 @@ def maintenance_dag(notify: Notifier | Sequence[Notifier] = (), approve: bool = 
 
     most_runs = _RUNS_AWAITING_APPROVAL if approve else 1
     with DAG(
-        "edgesched_refresh",
+        tags.MAINTENANCE_DAG,
         description="Replans the DAGs that use @edgesched, from their recent runs.",
         schedule=_schedule("refresh_schedule", settings.refresh_schedule(), most_runs),
         catchup=False,
         max_active_runs=most_runs,
         default_args={"retries": 1, "execution_timeout": timedelta(hours=1)},
+        tags=[tags.UNCOUNTED],
     ) as dag:
         histories: Any = read_history.expand(share=find_dags())
         shares: Any = find_parts(histories)

@@ -2,8 +2,9 @@
 
 import json
 import time
+import zlib
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from datetime import UTC, datetime
 from functools import cached_property
@@ -35,6 +36,7 @@ from airflow_edgesched.airflow_io.source import (
     Guard,
     Instance,
     Listing,
+    Marks,
     OvertakenError,
     Pauses,
     Pool,
@@ -48,6 +50,7 @@ from airflow_edgesched.airflow_io.source import (
 )
 from airflow_edgesched.errors import EdgeschedError
 from airflow_edgesched.scheduling.task import Undated
+from airflow_edgesched.store import tags
 from airflow_edgesched.store.dag_structure import DagStructure, structure_of
 from airflow_edgesched.store.deadlines import tag_for_alert
 from airflow_edgesched.store.time_zones import timetable_zone
@@ -56,6 +59,7 @@ _RUNS = DagRun.__table__.c
 _RUN_COLUMNS = (
     _RUNS.run_id, _RUNS.state, _RUNS.run_type,
     _RUNS.run_after, _RUNS.logical_date, _RUNS.start_date, _RUNS.end_date,
+    _RUNS.created_dag_version_id,
 )  # fmt: skip
 _DRAINING = getattr(DagModel, "is_draining", false())
 _DAG_STATE = (
@@ -104,9 +108,9 @@ class DatabaseSource(Source):
         )
         revisions = dict(_rows(stored.group_by(DagVersion.dag_id)))
         for dag_id, file, broken, paused, draining, tag in _rows(query):
-            tags = found[dag_id].tags if dag_id in found else frozenset()
+            own = found[dag_id].tags if dag_id in found else frozenset()
             found[dag_id] = Listing(
-                tags | {tag} if tag else tags,
+                own | {tag} if tag else own,
                 file or "",
                 bool(broken),
                 bool(paused),
@@ -124,7 +128,7 @@ class DatabaseSource(Source):
             stored = [task.get("__var", task) for task in (row.data or {})["dag"]["tasks"]]
             sensors = {task["task_id"] for task in stored if task.get("_is_sensor")}
             row.load_op_links = False
-            parsed = row.dag
+            parsed, dag_version = row.dag, str(row.dag_version_id)
             state = session.execute(select(*_DAG_STATE).where(DagModel.dag_id == dag_id)).one()
             team = session.scalar(_team_query(dag_id))
             alerts = frozenset(filter(None, map(_alert_tag, _alerts(row))))
@@ -141,6 +145,7 @@ class DatabaseSource(Source):
             next_run=_epoch(next_run),
             draining=bool(draining),
             team=team,
+            version=dag_version,
         )
 
     def undated(self) -> Undated:
@@ -168,7 +173,9 @@ class DatabaseSource(Source):
         query = select(_RUNS.dag_id, *_RUN_COLUMNS, last_end).where(
             _RUNS.state.in_(("success", "failed")), _RUNS.end_date >= _moment(since)
         )
-        return [(row[0], _run([*row[1:-2], row[-1] or row[-2]])) for row in _rows(query)]
+        return [
+            (d, _run([*row, last or end, version])) for d, *row, end, version, last in _rows(query)
+        ]
 
     def active_runs(self) -> list[tuple[str, RunRow]]:
         query = select(_RUNS.dag_id, *_RUN_COLUMNS).where(_RUNS.state.in_(ACTIVE))
@@ -198,6 +205,23 @@ class DatabaseSource(Source):
                         (moment.timestamp(), event)
                     )
         return with_deferrals(found, events)
+
+    def marks(self, dag_id: str, versions: Sequence[str]) -> dict[str, Marks]:
+        """The database picks the two fields out of each version, unless that is compressed."""
+        table: Any = SerializedDagModel.__table__
+        fields = [table.c.data[("dag", name)] for name in ("tags", "default_args")]
+        query, found = select(table.c.dag_version_id, table.c.data_compressed, *fields), {}
+        as_id = table.c.dag_version_id.type.python_type
+        for first in range(0, len(versions), _RUNS_A_QUERY):
+            some = [as_id(version) for version in versions[first : first + _RUNS_A_QUERY]]
+            for version, packed, own, arguments in _rows(
+                query.where(table.c.dag_version_id.in_(some))
+            ):
+                if packed:
+                    dag = json.loads(zlib.decompress(packed))["dag"]
+                    own, arguments = dag.get("tags"), dag.get("default_args")
+                found[str(version)] = Marks(frozenset(own or ()), _plan_in(arguments))
+        return found
 
     @cached_property
     def _deferring_dags(self) -> set[str]:
@@ -295,6 +319,12 @@ def _latest_serialized(session: Any, dag_id: str) -> Any:
     return latest and session.get(SerializedDagModel, latest)
 
 
+def _plan_in(default_args: Any) -> float | None:
+    with suppress(TypeError, KeyError, ValueError):
+        return float(default_args["__var"][tags.PLAN])
+    return None
+
+
 def _text_of(variable: Any) -> str:
     """With a wrong Fernet key Airflow gives None, and with no key it gives the cipher text."""
     text = variable.val
@@ -378,7 +408,7 @@ def _runs(query: Any) -> list[RunRow]:
 
 
 def _run(row: Sequence[Any]) -> RunRow:
-    return RunRow._make((*row[:3], *map(_epoch, row[3:])))
+    return RunRow._make((*row[:3], *map(_epoch, row[3:-1]), row[-1] and str(row[-1])))
 
 
 def _moment(epoch: float) -> datetime:

@@ -27,6 +27,7 @@ from airflow_edgesched.airflow_io.source import (
     AssetEvent,
     Guard,
     Instance,
+    LateWriteError,
     Listing,
     OvertakenError,
     Pauses,
@@ -134,6 +135,7 @@ class RestSource(Source):
             next_run=rest_rows.epoch(dag["next_dagrun_run_after"]),
             draining=dag.get("scheduling_state") == "draining",
             team=dag.get("team_name") or self._teams.get(dag.get("bundle_name")),
+            version=(dag.get("latest_dag_version") or {}).get("id"),
             **fields_in(dag.get("default_args")),
         )
         return (
@@ -362,6 +364,7 @@ class RestSource(Source):
         path, mask = f"/pools/{quote(name, safe='')}", {"update_mask": ["slots"]}
         self._check(guard)
         self._client.request("PATCH", path, params=mask, json=body)
+        self._check(guard, LateWriteError)
 
     def deleted(self, dag_ids: Sequence[str]) -> list[str]:
         """Airflow answers 403, and not 404, for a DAG that the login may not see."""
@@ -414,11 +417,13 @@ class RestSource(Source):
             answer = self._client.request("PATCH", "/variables", json={"actions": [action]})
             if errors := answer["create"]["errors"]:
                 raise RestError(f"Airflow did not store the plan: {errors[0]}")
+            if guard and guard.key not in values:
+                self._check(guard, LateWriteError)
 
-    def _check(self, guard: Guard | None) -> None:
-        """REST has no conditional write, so another writer can still come within one request."""
+    def _check(self, guard: Guard | None, error: type[OvertakenError] = OvertakenError) -> None:
+        """REST has no conditional write, so the guard is checked both before and after one."""
         if guard and _parsed(self.read_variables(guard.key).get(guard.key)) != _parsed(guard.text):
-            raise OvertakenError
+            raise error
 
     def close(self) -> None:
         self._client.close()

@@ -40,7 +40,10 @@ def task_structure(task: dict[str, Any], dag: dict[str, Any]) -> TaskStructure:
 
 def run(row: dict[str, Any]) -> RunRow:
     times = (epoch(row[key]) for key in ("run_after", "logical_date", "start_date", "end_date"))
-    return RunRow._make((row["dag_run_id"], row["state"], row["run_type"], *times))
+    oldest = min(row.get("dag_versions") or [{}], key=lambda own: own.get("version_number", 0))
+    return RunRow._make(
+        (row["dag_run_id"], row["state"], row["run_type"], *times, oldest.get("id"))
+    )
 
 
 def text(moment: float) -> str:

@@ -50,6 +50,16 @@ class RunRow(NamedTuple):
     logical: float | None
     start: float | None
     end: float | None
+    version: str | None = None
+    """The run was created with this version of its DAG. REST gives the oldest of its tasks'."""
+
+
+class Marks(NamedTuple):
+    """What the decorator left on one version of a DAG."""
+
+    tags: frozenset[str]
+    plan: float | None
+    """The `created` of the plan that it applied. An earlier release left only the tag."""
 
 
 class Instance(NamedTuple):
@@ -103,6 +113,10 @@ class OvertakenError(EdgeschedError):
         )
 
 
+class LateWriteError(OvertakenError):
+    """The write went through, perhaps after those of the other command."""
+
+
 class UnavailableError(EdgeschedError):
     """Airflow did not answer, though it may later. What was read so far is not all of history."""
 
@@ -141,6 +155,10 @@ class Source(ABC):
     @abstractmethod
     def instances(self, dag_id: str, run_ids: Sequence[str]) -> list[Instance]:
         """Every try."""
+
+    def marks(self, dag_id: str, versions: Sequence[str]) -> dict[str, Marks]:
+        """By version. REST shows no version but the latest, and so none is known by default."""
+        return {}
 
     @abstractmethod
     def count_since(self, since: float) -> int:

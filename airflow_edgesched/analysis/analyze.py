@@ -7,8 +7,8 @@ from dataclasses import dataclass, field, replace
 from airflow_edgesched.airflow_io.source import Source, opted_in, require_dags
 from airflow_edgesched.analysis import advice, obstacles
 from airflow_edgesched.analysis.backtest import Backtest
-from airflow_edgesched.analysis.observed import observe
-from airflow_edgesched.analysis.preview import empty_report, preview_each
+from airflow_edgesched.analysis.disagreement import set_against_runs
+from airflow_edgesched.analysis.preview import Experience, empty_report, preview_each
 from airflow_edgesched.analysis.report import DagReport, Report
 from airflow_edgesched.analysis.summary import Summary
 from airflow_edgesched.analysis.survey import Planning, Survey
@@ -47,6 +47,8 @@ class Analysis:
     """These DAGs must stay as written."""
     refusals: list[Reason] = field(default_factory=list)
     """Each DAG that got no plan has an entry here."""
+    unchanged: list[str] = field(default_factory=list)
+    """For these DAGs, the plan is the order that runs already."""
 
     @property
     def capped(self) -> Report | None:
@@ -85,6 +87,8 @@ def read_for_analysis(
     if listings:
         say(f"Reading the history of {counted(len(listings), 'DAG')}")
     survey = Survey.read(source, listings, named, say)
+    if survey.doubt:
+        say(survey.doubt)
     if survey.has_work:
         compile_kernels(True, say)
     return survey, named, as_if_opted_in(survey, [*named, *opted_in(listings)])
@@ -115,12 +119,16 @@ def analyze(
     options = Planning().options(int(deployment.changeable.sum()))
     if deployment.days:
         say("Planning")
-    analysis = analyze_model(deployment, options, named, with_advice, survey.backtest)
+    analysis = analyze_model(deployment, options, named, with_advice, survey.experience())
     if with_advice and deployment.days:
         analysis = _with_obstacles(analysis, deployment, options, survey)
-    analysis.report = completed(analysis.report, survey, named)
-    for dag_id in survey.stored.keys() & set(named):
-        analysis.report.dags[dag_id].observed = observe(survey, dag_id)
+    analysis.report, ledger = completed(analysis.report, survey, named), survey.ledger
+    for dag_id in survey.stored.keys() & analysis.report.dags.keys():
+        dag = analysis.report.dags[dag_id]
+        dag.observed, dag.plan_created = ledger.runs(dag_id), ledger.current.plan_of(dag_id)
+        dag.tested_since = ledger.current.number if dag_id in analysis.unchanged else None
+        analysis.report.dags[dag_id] = set_against_runs(dag, survey.tolerance)
+    analysis.report.caps = ledger.current.caps
     return analysis
 
 
@@ -128,29 +136,31 @@ def _with_obstacles(
     analysis: Analysis, deployment: Deployment, options: PlanOptions, survey: Survey
 ) -> Analysis:
     summary, waiters, backtest = Summary(analysis.report), None, survey.backtest
+    quick, rough = short_search(options), Experience(backtest)
     if left := sum(reason.cause is Cause.COULD_DEADLOCK for reason in analysis.left_alone.values()):
-        waiters = obstacles.waiters(deployment, short_search(options), backtest, left)
+        waiters = obstacles.waiters(deployment, quick, rough, left)
     # Where the model fits no DAG, its count of workers may be wrong too.
     if backtest.fits and len(backtest.misfits(backtest.fits)) == len(backtest.fits):
         return replace(analysis, waiters=waiters)
-    dispatch, queues = survey.history.dispatch, deployment.days[-1].queues.values()
+    history, queues = survey.history, deployment.days[-1].queues.values()
 
     def helps(report: Report) -> bool:
         return Summary(report).means[1] < summary.means[1] - _WORTH_SAYING * summary.means[0]
 
-    pools = obstacles.queue_pools(deployment, survey.modelled.queues, options, backtest)
+    resized, names = survey.experience(resized=True), survey.modelled.capacity.queues
+    pools = obstacles.queue_pools(deployment, names, options, resized)
     pools = pools if pools and helps(pools.report) else None
-    caps = () if pools else obstacles.caps(deployment, summary.waits, options, backtest)
-    batch = obstacles.pod_batch(deployment, dispatch.pods_a_loop, short_search(options), backtest)
+    caps = obstacles.caps(deployment, summary.waits, options, resized, history.schedulers)
+    batch = obstacles.pod_batch(deployment, history.dispatch.pods_a_loop, quick, rough)
     wrong_way = any(queue.service is Service.LOWEST_FIRST for queue in queues)
     return replace(
         analysis,
         waiters=waiters,
-        caps=[cap for cap in caps if Summary(cap.report).gain > summary.gain + _WORTH_SAYING],
+        caps=[] if pools else [cap for cap in caps if helps(cap.report)],
         queue_pools=pools,
         pod_batch=batch if batch and helps(batch.report) else None,
-        lowest_first=dispatch.version if wrong_way else None,
-        schedulers=max(len(survey.history.scheduler_starts), 1),
+        lowest_first=history.dispatch.version if wrong_way else None,
+        schedulers=history.schedulers,
     )
 
 
@@ -159,18 +169,19 @@ def analyze_model(
     options: PlanOptions,
     dag_ids: Sequence[str] = (),
     with_advice: bool = True,
-    backtest: Backtest | None = None,
+    experience: Experience | None = None,
 ) -> Analysis:
-    """It analyzes the parts that hold these DAGs, or all. With no `backtest`, the days are real."""
+    """Analyzes the parts that hold these DAGs, or all. With no `experience`, the days are real."""
     analysis, most = Analysis(empty_report(deployment, time.time())), 0.0
     parts = [part for part in divide(deployment) if not dag_ids or set(part.dag_ids) & set(dag_ids)]
-    backtest = backtest or Backtest(deployment)
-    for reports, preview, failure in preview_each(parts, options, backtest, analysis.report.grid):
+    experience, grid = experience or Experience(Backtest(deployment)), analysis.report.grid
+    for reports, preview, failure in preview_each(parts, options, experience, grid):
         analysis.report.dags |= reports
         if preview is None:
             analysis.left_alone |= {dag_id: failure for dag_id in reports if failure}
             continue
         planned = preview.planned
+        analysis.unchanged += reports if preview.is_what_runs else ()
         plan, order = planned.plan, planned.plan.order
         analysis.refusals += [plan.refusal] * len(reports) if plan.refusal else []
         analysis.left_alone |= plan.left_alone

@@ -1,13 +1,16 @@
 """Sets a DAG's measured runs beside its forecast. Where they clearly differ, the runs count."""
 
-from statistics import median
+from collections.abc import Sequence
+from itertools import takewhile
+from statistics import fmean, median
 
 import numpy as np
 
 from airflow_edgesched.analysis.chance import is_beyond_chance
-from airflow_edgesched.analysis.figures import Spread
-from airflow_edgesched.analysis.report import CLOSE, DagReport, ObservedRun, Result
+from airflow_edgesched.analysis.figures import DeadlineForecast, Forecast, Spread
+from airflow_edgesched.analysis.report import CLOSE, DagReport
 from airflow_edgesched.clock import clock
+from airflow_edgesched.ledger.runs import Result, Run
 from airflow_edgesched.planning.later import Tolerance
 
 _FEWEST_RUNS, _LATEST_RUNS = 3, 14
@@ -16,21 +19,63 @@ _OUTSIDE = 0.8
 _IDLE = 0.1
 """A run under this share of the forecast found nothing to do, and forecasts leave those out."""
 _BY_CHANCE = 0.002
-"""Misses refute a chance if as many are less likely than this. A hundred DAGs are tested daily."""
+"""Runs refute a chance if they are less likely than this. A hundred DAGs are tested daily."""
 _SUREST = 0.97
-"""A few dozen scenarios cannot show a higher chance than this."""
+"""A few dozen scenarios cannot show a higher chance than this, either way."""
+_SAME_DEADLINE = 0.05
+"""A run tests a chance only if its own deadline was within this share of the forecast's."""
 
 
-def disagreement(dag: DagReport, tolerance: Tolerance) -> str | None:
-    if not (forecast := dag.forecast):
-        return None
-    runs = _runs_to_test(dag)
-    result, deadline = Result.of(runs), forecast.deadline
-    if deadline and _too_many_misses(result, deadline.chance_after):
-        return (
-            f"its deadline was met in {result.deadlines} runs, against a forecast of "
-            f"{deadline.chance_after:.0%}"
+def set_against_runs(dag: DagReport, tolerance: Tolerance) -> DagReport:
+    """Returns the report as people may see it: each refuted figure gives way to the measured one.
+
+    `dag.observed` must be from the ledger. This is never stored, so it is never applied twice.
+    """
+    if not (forecast := dag.forecast) or not (runs := _runs_to_test(dag, forecast)):
+        return dag
+    other_time = _other_run_time(forecast, runs, tolerance) if forecast.changed else None
+    alarm, cause, deadline = other_time, other_time, forecast.deadline
+    result = deadline and refuting_runs(deadline.seconds, deadline.chance_after, runs, bool(cause))
+    if deadline and result:
+        share = result.met / (result.met + result.missed)
+        if abs(share - deadline.chance_after) > 1 - _SUREST:
+            cause = (
+                f"its deadline was met in {result.deadlines} runs, against a forecast of "
+                f"{deadline.chance_after:.0%}"
+            )
+        if share < deadline.chance_after and forecast.changed:
+            alarm = cause
+        deadline = DeadlineForecast(
+            seconds=deadline.seconds,
+            chance_before=deadline.chance_before if forecast.changed else share,
+            chance_after=share,
+            chance_live=share,
+            measured=result.deadlines,
         )
+    if cause is None:
+        return dag
+    forecast = forecast.model_copy(update={"deadline": deadline})
+    if forecast.changed and (seconds := [run.seconds for run in runs if not run.failed]):
+        p10, middle, p90 = np.percentile(seconds, (10, 50, 90)).tolist()
+        forecast.after = Spread(p10=p10, median=middle, p90=p90, mean=fmean(seconds))
+        forecast.measured = True
+    # Once a refresh has seen the runs, no person can do more about them.
+    alarm = None if dag.known_to_be_off else alarm
+    note = f"Measured figures stand in place of the forecast, because {cause}."
+    notes = dag.notes if alarm else [*dag.notes, note]
+    return dag.model_copy(update={"forecast": forecast, "disagreement": alarm, "notes": notes})
+
+
+def _runs_to_test(dag: DagReport, forecast: Forecast) -> list[Run]:
+    if dag.tested_since is None:
+        return []
+    side, shortest = "plan" if forecast.changed else None, _IDLE * forecast.after.median
+    since = (r for r in dag.observed if r.period >= dag.tested_since and r.plan == dag.plan_created)
+    usable = (r for r in since if r.timed and r.order != "other" and side in (None, r.order))
+    return [run for run in usable if run.failed or run.seconds > shortest][-_LATEST_RUNS:]
+
+
+def _other_run_time(forecast: Forecast, runs: Sequence[Run], tolerance: Tolerance) -> str | None:
     seconds, spread = [run.seconds for run in runs if not run.failed], forecast.after
     if len(seconds) < _FEWEST_RUNS:
         return None
@@ -43,39 +88,21 @@ def disagreement(dag: DagReport, tolerance: Tolerance) -> str | None:
     return None
 
 
-def optimism(dag: DagReport, tolerance: Tolerance) -> float:
-    """The planner takes the DAG's deadline to be shorter by this factor."""
-    took = Result.of(_runs_to_test(dag)).median
-    if not (took and dag.forecast and disagreement(dag, tolerance)):
-        return dag.optimism
-    known = dag.optimism if dag.forecast.measured else 1.0
-    return max(known * took / max(dag.forecast.after.median, 1e-9), 1.0)
+def refuting_runs(
+    seconds: float, chance: float, runs: Sequence[Run], surely: bool = False
+) -> Result | None:
+    """Returns the runs that refute a deadline's chance: the latest row of like ones, or all.
 
-
-def corrected(dag: DagReport, tolerance: Tolerance) -> DagReport:
-    """A new forecast for plans that stay gives way to the runs that they have had."""
-    if not (dag.forecast and (cause := disagreement(dag, tolerance))):
-        return dag.model_copy(update={"optimism": 1.0}) if _runs_to_test(dag) else dag
-    runs, forecast = _runs_to_test(dag), dag.forecast.model_copy(deep=True)
-    if seconds := [run.seconds for run in runs if not run.failed]:
-        p10, middle, p90 = np.percentile(seconds, (10, 50, 90)).tolist()
-        forecast.after = Spread(p10=p10, median=middle, p90=p90)
-    if forecast.deadline and (result := Result.of(runs)).deadlines:
-        forecast.deadline.chance_after = result.met / (result.met + result.missed)
-    forecast.measured = True
-    notes = [*dag.notes, f"The planned figures are measured, because {cause}."]
-    update = {"forecast": forecast, "notes": notes, "optimism": optimism(dag, tolerance)}
-    return dag.model_copy(update=update)
-
-
-def _runs_to_test(dag: DagReport) -> list[ObservedRun]:
-    if not (dag.forecast and dag.forecast.changed):
-        return []
-    shortest = _IDLE * dag.forecast.after.median
-    since = (run for run in dag.observed if run.start > dag.forecast_after and run.order == "plan")
-    return [r for r in since if r.timed and (r.failed or r.seconds > shortest)][-_LATEST_RUNS:]
-
-
-def _too_many_misses(result: Result, chance: float) -> bool:
-    count, miss = result.met + result.missed, 1 - min(chance, _SUREST)
-    return is_beyond_chance(result.missed, count, miss, _BY_CHANCE)
+    With `surely`, the forecast is refuted already.
+    """
+    near = _SAME_DEADLINE * seconds
+    runs = [r for r in runs if r.timed and r.deadline and abs(r.deadline - seconds) <= near]
+    if not (runs := runs[-_LATEST_RUNS:]):
+        return None
+    in_time = runs[-1].in_time
+    rate = max(chance if in_time else 1 - chance, 1 - _SUREST)
+    for tested in (list(takewhile(lambda run: run.in_time == in_time, runs[::-1])), runs):
+        alike = sum(run.in_time == in_time for run in tested)
+        if is_beyond_chance(alike, len(tested), rate, _BY_CHANCE):
+            return Result.of(tested)
+    return Result.of(runs) if surely else None

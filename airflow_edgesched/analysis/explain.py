@@ -63,7 +63,7 @@ class _Explainer:
         self._loads = (
             loads_of(outlook.before[usual], self._after[usual], dag_of, grid) if grid else {}
         )
-        self._curves = curves(outlook, order) if grid else {}
+        self._curves = curves(outlook, order, *self._times[:2]) if grid else {}
         self._deadlines = Deadlines(outlook, order, self._after, live)
 
     def forecast(self, dag: int) -> figures.Forecast:
@@ -71,6 +71,7 @@ class _Explainer:
         every = np.flatnonzero(outlook.dag_of_run == dag)
         working = every[self._times[0][every] >= _IDLE * np.percentile(self._times[0][every], 97)]
         before, after, live = (times[working] for times in self._times)
+        means = [float(times[every].mean()) for times in self._times]
         # The run that is drawn is the one nearest to both medians, so that a page's figures agree.
         distance = np.abs(before - np.median(before)) + np.abs(after - np.median(after))
         scenario, run = outlook.runs[working[distance.argmin()]]
@@ -91,9 +92,9 @@ class _Explainer:
         )
         return figures.Forecast(
             changed=bool(moved or len(edges) or noticeable),
-            before=_spread(before),
-            after=_spread(after),
-            saved=_spread(before - after),
+            before=_spread(before, means[0]),
+            after=_spread(after, means[1]),
+            saved=_spread(before - after, means[0] - means[1]),
             critical_path_seconds=float(min(profile.tail[operators].max(), np.median(after))),
             limit=limit_of(offers, waits, profile.alone[dag], float(before.mean())),
             more_slots=offers,
@@ -151,6 +152,6 @@ class _Explainer:
         return figures.AddedEdge(before=before, after=after, why=why)
 
 
-def _spread(values: Floats) -> figures.Spread:
+def _spread(values: Floats, mean: float) -> figures.Spread:
     p10, median, p90 = np.percentile(values, (10, 50, 90)).round(3).tolist()
-    return figures.Spread(p10=p10, median=median, p90=p90)
+    return figures.Spread(p10=p10, median=median, p90=p90, mean=round(mean, 3))

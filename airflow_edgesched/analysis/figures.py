@@ -11,6 +11,12 @@ class Spread(BaseModel):
     p10: float
     median: float
     p90: float
+    mean: float | None = None
+    """Unlike the others, it counts the runs that find nothing to do. An old report lacks it."""
+
+    @property
+    def average(self) -> float:
+        return self.median if self.mean is None else self.mean
 
 
 class Bar(BaseModel):
@@ -116,6 +122,9 @@ class DeadlineForecast(BaseModel):
     """A run that misses waits longest for these, be they slots or something outside the model."""
     without_queues: float | None = None
     """That run would take this many seconds if no task waited for a slot."""
+    measured: str | None = None
+    """So many runs met it, such as `0 of 4`. They refute the simulation, and the chance is their
+    share."""
 
     @property
     def at_risk(self) -> bool:
@@ -155,7 +164,7 @@ class Forecast(BaseModel):
     live: float | None = None
     """This is the median under the plans that were live when the forecast was made."""
     measured: bool = False
-    """Runs have refuted the simulation, so `after` and the deadline's chance come from them."""
+    """Runs have refuted the simulation, so `after` comes from them."""
 
     def as_written(self) -> "Forecast":
         """It gives what is left of the forecast once its plans are gone."""
@@ -165,7 +174,7 @@ class Forecast(BaseModel):
                 "changed": False,
                 "measured": False,
                 "after": self.before,
-                "saved": Spread(p10=0, median=0, p90=0),
+                "saved": Spread(p10=0, median=0, p90=0, mean=0),
                 "bars": [bar.model_copy(update={"after": bar.before}) for bar in self.bars],
                 "weights": [],
                 "edges": [],

@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from airflow_edgesched.analysis.backtest import Backtest
-from airflow_edgesched.analysis.preview import preview_each
+from airflow_edgesched.analysis.preview import Experience, preview_each
 from airflow_edgesched.analysis.report import Report
+from airflow_edgesched.history.capacity.caps import limits_holding
+from airflow_edgesched.history.capacity.parallelism import DEFAULT_POOL
 from airflow_edgesched.planning.constraints.deadlock import hazards
 from airflow_edgesched.planning.options import PlanOptions
 from airflow_edgesched.planning.parts import divide
@@ -23,10 +24,6 @@ from airflow_edgesched.scheduling.replay import sizes_of, worker_limit
 from airflow_edgesched.scheduling.task import Task
 from airflow_edgesched.scheduling.workload import Workload
 
-DEFAULT_POOL = "default_pool"
-_NEARLY_ALL = 0.8
-"""A pool must hold this share of a queue's work, or the broker would keep its queue."""
-
 
 class Cap(NamedTuple):
     """A limit of the workers' size, which brings the queue back to the scheduler."""
@@ -36,7 +33,10 @@ class Cap(NamedTuple):
     workers: str
     autoscaled: bool
     report: Report
-    """It sets the cap with its plan against what runs today."""
+    """It sets the cap with its plan against the baseline."""
+    today: int
+    stands: bool
+    """The limit is a cap already, for another number of workers."""
 
 
 class QueuePools(NamedTuple):
@@ -65,10 +65,12 @@ class Waiters(NamedTuple):
     """It shows what a plan would gain if they were out of the way."""
 
 
-def predicted(deployment: Deployment, options: PlanOptions, backtest: Backtest) -> Report | None:
+def predicted(
+    deployment: Deployment, options: PlanOptions, experience: Experience
+) -> Report | None:
     """It returns None if a DAG would end later than as written."""
     report = Report(days=len(deployment.days), limits=deployment.sizes)
-    for reports, preview, _ in preview_each(divide(deployment), options, backtest):
+    for reports, preview, _ in preview_each(divide(deployment), options, experience):
         if preview and preview.planned.plan.late:
             return None
         report.dags |= reports
@@ -76,27 +78,42 @@ def predicted(deployment: Deployment, options: PlanOptions, backtest: Backtest) 
 
 
 def caps(
-    deployment: Deployment, waits: Mapping[str, float], options: PlanOptions, backtest: Backtest
+    deployment: Deployment,
+    waits: Mapping[str, float],
+    options: PlanOptions,
+    experience: Experience,
+    schedulers: int,
 ) -> Iterator[Cap]:
-    """It caps the workers that tasks wait for most. `waits` has each limit's seconds a day."""
-    day = max(deployment.days, key=len)
+    """Caps the workers that tasks wait for most, or fits a standing cap to them.
+
+    `waits` has each limit's seconds a day.
+    """
+    day, former = max(deployment.days, key=len), deployment.former_sizes
     queue = max(day.workers, key=lambda queue: waits.get(worker_limit(queue), 0.0), default="")
-    if not waits.get(worker_limit(queue)) or day.queues[queue].service is Service.BY_WEIGHT:
+    if not queue or day.queues[queue].service is Service.BY_WEIGHT:
         return
-    slots, report = day.workers[queue], None
-    for name, covers_all in _holding(day, queue):
-        if (today := deployment.sizes[name]) > slots:
-            former = {name: today, **deployment.former_sizes}
-            if not (report and covers_all):  # Two limits that hold the same tasks gain the same.
-                report = predicted(deployment.with_sizes({name: slots}, former), options, backtest)
-            if report:
-                yield Cap(name, slots, worker_limit(queue), bool(day.queues[queue].scaling), report)
+    holding, predictions = dict(limits_holding(day, queue)), dict[object, Report | None]()
+    standing = [name for name in holding if name in former]
+    for name in standing or (holding if waits.get(worker_limit(queue)) else ()):
+        slots, today = day.workers[queue], deployment.sizes[name]
+        if name == PARALLELISM:
+            slots = -(-slots // schedulers) * schedulers
+        if today == slots or former.get(name, today) <= slots:
+            continue
+        # Two limits that hold the same tasks gain the same.
+        if (key := (holding[name] or name, slots)) not in predictions:
+            capped = deployment.with_sizes({name: slots}, {name: today, **former})
+            capped = capped.with_doubts({}) if name == PARALLELISM else capped
+            predictions[key] = predicted(capped, options, experience)
+        if report := predictions[key]:
+            scaling = bool(day.queues[queue].scaling)
+            yield Cap(name, slots, worker_limit(queue), scaling, report, int(today), name in former)
 
 
 def queue_pools(
-    deployment: Deployment, names: Mapping[str, str], options: PlanOptions, backtest: Backtest
+    deployment: Deployment, names: Mapping[str, str], options: PlanOptions, experience: Experience
 ) -> QueuePools | None:
-    """The tasks of the default pool move to their queue's pool. `names` is `Modelled.queues`."""
+    """The tasks of the default pool move to their queue's pool. `names` is `Capacity.queues`."""
     day = max(deployment.days, key=len)
     slots = {
         name: queue.slots
@@ -119,13 +136,13 @@ def queue_pools(
         for d in deployment.days
     )
     former = dict.fromkeys(sizes, deployment.sizes[DEFAULT_POOL]) | dict(deployment.former_sizes)
-    report = predicted(replace(deployment, days=days, former_sizes=former), options, backtest)
+    report = predicted(replace(deployment, days=days, former_sizes=former), options, experience)
     queues = {name: sorted(q for q in names if names[q] == name) for name in pools}
     return QueuePools({name: slots[name] for name in pools}, queues, report) if report else None
 
 
 def pod_batch(
-    deployment: Deployment, today: int, options: PlanOptions, backtest: Backtest
+    deployment: Deployment, today: int, options: PlanOptions, experience: Experience
 ) -> PodBatch | None:
     """It predicts the runs if one loop could create the pods of all the tasks that it queues."""
     day = deployment.days[-1]
@@ -138,25 +155,12 @@ def pod_batch(
         for name, queue in day.queues.items()
     }
     days = tuple(replace(d, queues=queues) for d in deployment.days)
-    report = predicted(replace(deployment, days=days), options, backtest)
+    report = predicted(replace(deployment, days=days), options, experience)
     return PodBatch(today, size, report) if report else None
 
 
-def _holding(day: Workload, queue: str) -> Iterator[tuple[str, bool]]:
-    """It yields the limits that hold this queue's work and little else, a pool first."""
-    work, served = day.durations, np.array([task.queue == queue for task in day.tasks])
-    names, exact = sorted(day.pools, key=lambda name: name == PARALLELISM), True
-    for name in names:
-        uses = day.demands.pool == day.pools.index(name)
-        held = np.isin(np.arange(len(day)), day.demands.task[uses & (day.demands.slots == 1)])
-        shared = work[held & served].sum()
-        fits = day.demands.slots[uses].max(initial=0) <= day.workers[queue]
-        if fits and shared >= _NEARLY_ALL * work[held | served].sum():
-            yield name, (exact := exact and bool((held == served).all()))
-
-
 def waiters(
-    deployment: Deployment, options: PlanOptions, backtest: Backtest, dags_left: int
+    deployment: Deployment, options: PlanOptions, experience: Experience, dags_left: int
 ) -> Waiters | None:
     """It finds the tasks that could fill a limit while they wait."""
     found = hazards(Profile(deployment))
@@ -173,7 +177,7 @@ def waiters(
         for op in deployment.operators
     )
     days = tuple(_without_slots(day, rescheduled - cleared) for day in deployment.days)
-    report = predicted(replace(deployment, operators=operators, days=days), options, backtest)
+    report = predicted(replace(deployment, operators=operators, days=days), options, experience)
     undeclared, declared = (
         [f"{op.dag}.{op.task_id}" for op in in_the_way if op.may_wait == may_wait]
         for may_wait in (True, False)

@@ -1,53 +1,65 @@
-"""The latest changes of plans, each with what was forecast and what was then measured."""
+"""The ledger's periods as `history` and the pages show them."""
 
-import math
-from collections.abc import Mapping
+from itertools import pairwise
 from statistics import fmean
 
-from airflow_edgesched.analysis.report import PlanChange, PlanOutcome, Report, Result
+from airflow_edgesched.analysis.figures import named
+from airflow_edgesched.analysis.report import PlanChange, PlanOutcome, Report
 from airflow_edgesched.clock import clock, counted, listed, moment
+from airflow_edgesched.ledger.ledger import Ledger, differences
+from airflow_edgesched.ledger.periods import BY_ROLLBACK, Outcome
+from airflow_edgesched.ledger.runs import Result
+from airflow_edgesched.planning.later import Tolerance
 
-KEPT = 30
-HISTORY_HEADERS = "When", "By", "What changed", "Forecast (simulated)", "Result (measured)"
+HISTORY_HEADERS = (
+    "Number", "When", "By", "What changed",
+    "Forecast (simulated)", "Before (measured)", "After (measured)",
+)  # fmt: skip
+_WEIGHTS_NAMED = 3
 
 
-def with_change(report: Report, change: PlanChange, what: Mapping[str, str]) -> Report:
-    """`what` has a sentence for each DAG whose own plan changes."""
-    outcomes = {dag_id: PlanOutcome(change=text) for dag_id, text in what.items()}
-    for dag_id, dag in report.dags.items():
-        if (forecast := dag.forecast) and (forecast.changed or dag_id in what):
-            outcomes[dag_id] = PlanOutcome(
-                change=what.get(dag_id, ""),
-                as_written=forecast.before.median,
-                planned=forecast.after.median if forecast.changed else None,
-                chance=forecast.deadline.chance_after if forecast.deadline else None,
+def history_of(ledger: Ledger) -> list[PlanChange]:
+    """The oldest is first. A DAG's `before` is from the last earlier period in which it ran."""
+    dag_ids = {dag_id for period in ledger.periods for dag_id in period.dags}
+    before = {dag_id: ledger.result(dag_id, ledger.periods[0]) for dag_id in dag_ids}
+    changes = []
+    for earlier, period in pairwise(ledger.periods):
+        results = {dag_id: ledger.result(dag_id, period) for dag_id in dag_ids}
+        changes.append(
+            PlanChange(
+                number=period.number,
+                at=period.at,
+                by=period.by,
+                pools=period.pools,
+                limits=differences(earlier.limits, period.limits),
+                restorable=ledger.plans_in(period) is not None,
+                dags={
+                    d: PlanOutcome(**dict(outcome), before=before[d], result=results[d])
+                    for d, outcome in period.dags.items()
+                },
             )
-    plans = [*report.plans, change.model_copy(update={"dags": outcomes})][-KEPT:]
-    dags = {
-        dag_id: dag.model_copy(update={"forecast_after": change.after})
-        for dag_id, dag in report.dags.items()
-    }
-    return report.model_copy(update={"plans": plans, "dags": dags})
+        )
+        before |= {dag_id: own for dag_id, own in results.items() if own.runs or own.missed}
+    return changes
 
 
-def with_results(report: Report) -> Report:
-    """A result stays once its runs have left the report."""
-    plans = [change.model_copy(deep=True) for change in report.plans]
-    for change, until in zip(plans, [*(later.after for later in plans[1:]), math.inf]):
-        for dag_id, outcome in change.dags.items():
-            runs = report.dags[dag_id].observed if dag_id in report.dags else ()
-            result = Result.of(run for run in runs if change.after < run.start <= until)
-            outcome.result = max(result, outcome.result, key=lambda r: r.runs + r.missed)
-    return report.model_copy(update={"plans": plans})
+def lost_gains(ledger: Ledger, tolerance: Tolerance) -> dict[str, str]:
+    """Finds the DAGs that had gained from other DAGs' plans, which have now been taken back.
 
-
-def was_planned(report: Report, dag_id: str, due: float) -> bool:
-    """It tells whether plans affected a run that was due then."""
-    earlier = [change for change in report.plans if change.after < due]
-    if not report.plans:  # An earlier release kept no history.
-        forecast = report.dags[dag_id].forecast
-        return bool(forecast and forecast.changed and due > report.as_of)
-    return bool(earlier and (outcome := earlier[-1].dags.get(dag_id)) and outcome.planned)
+    Each comes with the rest of a sentence that begins with the DAG.
+    """
+    *earlier, period = ledger.periods
+    if not earlier or not (earlier[-1].abandoned or period.by == BY_ROLLBACK):
+        return {}
+    found = {}
+    for dag_id, outcome in period.dags.items():
+        was, now = earlier[-1].dags.get(dag_id, Outcome()).forecast, outcome.forecast
+        if was and now and not outcome.change and tolerance.is_later(was, now):
+            found[dag_id] = (
+                f"gained from plans that were taken back on {moment(period.at)}, and now takes "
+                f"{clock(now)} in place of {clock(was)} (simulated)"
+            )
+    return found
 
 
 def changes_of(report: Report, dag_id: str | None = None) -> list[PlanChange]:
@@ -61,22 +73,41 @@ def changes_of(report: Report, dag_id: str | None = None) -> list[PlanChange]:
 
 def history_row(change: PlanChange) -> list[str]:
     outcomes = list(change.dags.values())
-    own = [dag_id for dag_id, outcome in change.dags.items() if outcome.change]
-    what = [f"pool {name} to {slots}" for name, slots in change.pools.items()]
-    if len(outcomes) == 1:
-        what.append(outcomes[0].change or "the plans of other DAGs")
-    elif own:
-        what.append(f"the plans of {listed(own, 3)}")
     forecast = ""
-    if times := [(o.as_written, o.planned or o.as_written) for o in outcomes if o.as_written]:
+    if times := [(o.as_written, o.forecast) for o in outcomes if o.as_written and o.forecast]:
         before, after = map(fmean, zip(*times))
-        forecast = clock(before) + f" to {clock(after)}" * (after != before)
+        forecast = clock(before) if after == before else f"{clock(before)} to {clock(after)}"
     if chances := [outcome.chance for outcome in outcomes if outcome.chance is not None]:
         forecast += f", in time {fmean(chances):.0%}"
-    results = [outcome.result for outcome in outcomes]
-    measured = "no run"
+    # Both sides are of the same DAGs, or a DAG that has not run yet would look like a gain.
+    ran = [o for o in outcomes if o.result.runs or o.result.missed] or outcomes
+    measured = _measured([o.before for o in ran]), _measured([o.result for o in ran])
+    return [str(change.number), moment(change.at), change.by, _what(change), forecast, *measured]
+
+
+def _what(change: PlanChange) -> str:
+    sizes = change.pools | {name: new for name, (_, new) in change.limits.items()}
+    what = [f"{named(name)} to {size}" for name, size in sizes.items()]
+    own = {dag_id: outcome for dag_id, outcome in change.dags.items() if outcome.change}
+    if len(own) == 1:
+        ((dag_id, outcome),) = own.items()
+        what += [f"{dag_id}: {outcome.change}", _weights(outcome)]
+    elif own:
+        counts = [f"{d} ({counted(o.weights_changed, 'weight')})" for d, o in own.items()]
+        what.append(f"the plans of {listed(counts)}")
+    return "; ".join(filter(None, what)) or "the plans of other DAGs"
+
+
+def _weights(outcome: PlanOutcome) -> str:
+    shown = list(outcome.weights.items())[:_WEIGHTS_NAMED]
+    names = [f"{task_id} from {old} to {new}" for task_id, (old, new) in shown]
+    if more := outcome.weights_changed - len(names):
+        names.append(f"{more} more")
+    return f"weights of {listed(names)}" if shown else ""
+
+
+def _measured(results: list[Result]) -> str:
+    total, text = sum(results, Result()), "no run"
     if medians := [result.median for result in results if result.median]:
-        measured = f"{clock(fmean(medians))} in {counted(sum(r.runs for r in results), 'run')}"
-    total = Result(met=sum(r.met for r in results), missed=sum(r.missed for r in results))
-    measured += f", in time {total.deadlines}" * bool(total.deadlines)
-    return [moment(change.at), change.by, "; ".join(what), forecast, measured]
+        text = f"{clock(fmean(medians))} in {counted(total.runs, 'run')}"
+    return f"{text}, in time {total.deadlines}" if total.deadlines else text

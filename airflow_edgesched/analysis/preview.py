@@ -1,8 +1,8 @@
 """Reports on each DAG of a part that the planner has planned."""
 
 import logging
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from datetime import datetime
 from functools import cached_property
 from typing import NamedTuple
@@ -17,6 +17,7 @@ from airflow_edgesched.analysis.report import DagReport, Grid, Report
 from airflow_edgesched.clock import clock
 from airflow_edgesched.history.reading import cause_of
 from airflow_edgesched.planning.options import PlanOptions
+from airflow_edgesched.planning.order import Order
 from airflow_edgesched.planning.parts import Part, shared_out
 from airflow_edgesched.planning.planner import PlannedPart, plan_part
 from airflow_edgesched.planning.reasons import Cause, Reason
@@ -36,6 +37,11 @@ class Preview:
     @cached_property
     def outlook(self) -> Outlook:
         return Outlook(self.planned.problem)
+
+    @property
+    def is_what_runs(self) -> bool:
+        """Whether the plan is the order that runs already, so that measured runs can test it."""
+        return self.planned.plan.order.equals(self.planned.in_use or self.outlook.written)
 
     def reports(self, grid: Grid | None) -> dict[str, DagReport]:
         found = forecasts(self.outlook, self.planned.plan.order, grid, self.planned.in_use)
@@ -63,6 +69,8 @@ class Preview:
         self, dag_id: str, forecast: Forecast | None, without_a_plan: str = "order cannot help"
     ) -> str:
         plan = self.planned.plan
+        if dag_id in self.planned.kept:
+            return f"its plan stays as it is, because {self.planned.kept[dag_id]}"
         if forecast and (forecast.changed or dag_id in plan.taken_back):
             return forecast.summary + self.why_later(dag_id, forecast)
         if dag_id in plan.left_alone:
@@ -95,6 +103,20 @@ class Preview:
         return ", which is within the margin that every DAG has" * (not dag.group)
 
 
+@dataclass(frozen=True, eq=False)
+class Experience:
+    """What the recorded runs have shown. `analyze` and `refresh` plan with the same."""
+
+    backtest: Backtest
+    in_use: Order | None = None
+    leeway: Mapping[str, float] = field(default_factory=dict)
+    """It is that of `Cautions`."""
+
+    def preview(self, part: Part, options: PlanOptions) -> Preview:
+        planned = plan_part(part, options, self.in_use, self.backtest.misfits, self.leeway)
+        return Preview(planned, self.backtest)
+
+
 class Previewed(NamedTuple):
     reports: dict[str, DagReport]
     preview: Preview | None = None
@@ -103,12 +125,12 @@ class Previewed(NamedTuple):
 
 
 def preview_each(
-    parts: Sequence[Part], options: PlanOptions, backtest: Backtest, grid: Grid | None = None
+    parts: Sequence[Part], options: PlanOptions, experience: Experience, grid: Grid | None = None
 ) -> Iterator[Previewed]:
     """Plans each part. As in a refresh, a fault in one part does not stop the others."""
     for part, share in zip(parts, shared_out(parts, options)):
         try:
-            preview = Preview(plan_part(part, share, None, backtest.misfits), backtest)
+            preview = experience.preview(part, share)
             found = Previewed(preview.reports(grid), preview)
         except Exception as error:
             log.debug("Planning %s failed", part.dag_ids, exc_info=error)

@@ -1,78 +1,40 @@
 """All that the pages and `analyze` show of a deployment. Imports nothing that plans."""
 
-import math
 from collections.abc import Iterable
+from itertools import takewhile
 from statistics import median
 
 from pydantic import BaseModel
 
 from airflow_edgesched.analysis.figures import Forecast, Step
 from airflow_edgesched.clock import clock
+from airflow_edgesched.ledger.periods import Outcome
+from airflow_edgesched.ledger.runs import Gain, Result, Run, Side
 from airflow_edgesched.planning.later import Tolerance
-from airflow_edgesched.store.record import RanWith
 
 HOW_RUNS_ARE_TIMED = "A run counts from when it was due to the end of its last task."
 CLOSE = 0.15
 """A replayed run that ends within this share of the recorded time fits it."""
 
 
-class ObservedRun(BaseModel):
-    run_id: str
-    start: float
-    seconds: float
-    order: RanWith
-    failed: bool = False
-    timed: bool = True
-    """It is False for a backfill or a paused run, whose time says nothing about the order."""
-    replayed: tuple[float, float] | None = None
-    """Beside a live plan, the run takes these seconds as written and in the order that it had."""
-    deadline: float | None = None
-    """It was allowed this many seconds."""
+class PlanOutcome(Outcome):
+    """What one change of plans meant for one DAG, with its measured runs on either side."""
 
-    @property
-    def in_time(self) -> bool:
-        return not self.failed and self.seconds <= (self.deadline or math.inf)
-
-
-class Result(BaseModel):
-    """Some runs of one DAG, as they were measured."""
-
-    runs: int = 0
-    median: float | None = None
-    """A failed run is no run time, so it is not in this or in `runs`."""
-    met: int = 0
-    missed: int = 0
-
-    @classmethod
-    def of(cls, runs: Iterable[ObservedRun]) -> "Result":
-        timed = [run for run in runs if run.timed]
-        seconds = [run.seconds for run in timed if not run.failed]
-        due = [run.in_time for run in timed if run.deadline]
-        middle = median(seconds) if seconds else None
-        return cls(runs=len(seconds), median=middle, met=sum(due), missed=len(due) - sum(due))
-
-    @property
-    def deadlines(self) -> str:
-        return f"{self.met} of {self.met + self.missed}" if self.met or self.missed else ""
-
-
-class PlanOutcome(BaseModel):
-    """What one change of plans meant for one DAG."""
-
-    change: str = ""
-    as_written: float | None = None
-    planned: float | None = None
-    chance: float | None = None
-    """These three were forecast. `planned` is None if no plan was to affect the DAG."""
+    before: Result = Result()
     result: Result = Result()
 
 
 class PlanChange(BaseModel):
+    """One of the ledger's periods, as people see it."""
+
+    number: int
     at: float
     by: str
-    after: float
-    """The latest run of any DAG had started then, so later runs count for these plans."""
     pools: dict[str, int] = {}
+    """The command set these sizes."""
+    limits: dict[str, tuple[int, int]] = {}
+    """Each limit that changed, whoever changed it, has its old size and its new one."""
+    restorable: bool = False
     dags: dict[str, PlanOutcome] = {}
 
 
@@ -97,43 +59,6 @@ class Fit(BaseModel):
         )
 
 
-class Gain(BaseModel):
-    """The runs beside which a plan was live, replayed with their own durations. All are sums."""
-
-    runs: int = 0
-    as_written: float = 0.0
-    planned: float = 0.0
-    recorded: float = 0.0
-    squares: float = 0.0
-    """It adds up the square of the seconds that each run saved."""
-    counted_until: float = 0.0
-
-    def with_run(self, due: float, as_written: float, planned: float, recorded: float) -> "Gain":
-        return Gain(
-            runs=self.runs + 1,
-            as_written=self.as_written + as_written,
-            planned=self.planned + planned,
-            recorded=self.recorded + recorded,
-            squares=self.squares + (as_written - planned) ** 2,
-            counted_until=max(self.counted_until, due),
-        )
-
-    @property
-    def saved(self) -> float:
-        return self.as_written - self.planned
-
-    @property
-    def variance(self) -> float:
-        """It is the variance of `saved`. One run says nothing of that, so all is uncertain."""
-        if self.runs < 2:
-            return self.squares / 4
-        return max(self.squares - self.saved**2 / self.runs, 0.0) * self.runs / (self.runs - 1)
-
-    def is_later(self, tolerance: Tolerance) -> bool:
-        runs = max(self.runs, 1)
-        return tolerance.is_later(self.as_written / runs, self.planned / runs)
-
-
 class Explained(BaseModel):
     """Why one recorded run ended when it did, from its replay."""
 
@@ -148,8 +73,9 @@ class DagReport(BaseModel):
     reason: str = ""
     forecast: Forecast | None = None
     fit: Fit | None = None
-    observed: list[ObservedRun] = []
+    observed: list[Run] = []
     gain: Gain | None = None
+    """These two come from the ledger, and are not stored with the report."""
     explained: Explained | None = None
     notes: list[str] = []
     withdrawn: bool = False
@@ -157,26 +83,34 @@ class DagReport(BaseModel):
     """The forecast is for the plan that was made at this time."""
     proposed_by: str | None = None
     """The order that the last refresh chose started from this."""
-    forecast_after: float = 0.0
-    """The runs that were due after this time test the forecast."""
-    optimism: float = 1.0
-    """Measured runs have taken this many times what the model gave."""
+    deadline_marks: list[str] | None = None
+    """The forecast is for these deadlines."""
+    tested_since: int | None = None
+    """The runs from this period on test the forecast. None do if it is for a proposal."""
+    known_to_be_off: bool = False
+    """Those runs had already refuted the forecast when a refresh made it."""
     disagreement: str | None = None
 
-    def run_times(self, order: RanWith) -> list[float]:
+    def run_times(self, order: Side) -> list[float]:
         """These times are measured."""
         timed = [run for run in self.observed if run.order == order and run.timed]
         return [run.seconds for run in timed if not run.failed]
 
-    def result(self, order: RanWith) -> Result:
+    def result(self, order: Side) -> Result:
         return Result.of(run for run in self.observed if run.order == order)
 
-    def median(self, order: RanWith) -> float | None:
+    def median(self, order: Side) -> float | None:
         return median(seconds) if (seconds := self.run_times(order)) else None
 
     @property
+    def not_replayed(self) -> int:
+        """So many of the latest runs had plans, and are not in `gain` yet."""
+        latest = takewhile(lambda run: not run.replayed, reversed(self.observed))
+        return sum(run.order == "plan" and run.timed for run in latest)
+
+    @property
     def planned_since(self) -> float | None:
-        return min((run.start for run in self.observed if run.order != "author"), default=None)
+        return min((run.start for run in self.observed if run.order == "plan"), default=None)
 
 
 class Grid(BaseModel):
@@ -200,7 +134,13 @@ class Report(BaseModel):
     """No DAG is later for a delay of this many seconds."""
     dags: dict[str, DagReport] = {}
     plans: list[PlanChange] = []
-    """The oldest is first."""
+    """The oldest is first. Like the next three, this comes from the ledger."""
+    caps: dict[str, int] = {}
+    """These limits are caps, and have these sizes as written."""
+    other_gains: dict[str, Gain] = {}
+    """These are of the DAGs that Airflow no longer lists. The deleted ones are under no name."""
+    is_behind: bool = False
+    """There were too many runs since the last refresh to read them for a page."""
 
     @property
     def tolerance(self) -> Tolerance:
@@ -212,8 +152,8 @@ class Report(BaseModel):
 
 
 def mean_run_time(forecasts: Iterable[Forecast]) -> tuple[float, float]:
-    """It averages the DAGs' medians over a day's runs, as written and as planned."""
-    rows = [(f.runs_a_day, f.before.median, f.after.median) for f in forecasts]
+    """Returns the mean of a day's runs, as written and as planned."""
+    rows = [(f.runs_a_day, f.before.average, f.after.average) for f in forecasts]
     runs = sum(count for count, _, _ in rows) or 1.0
     before = sum(count * seconds for count, seconds, _ in rows)
     return before / runs, sum(count * seconds for count, _, seconds in rows) / runs

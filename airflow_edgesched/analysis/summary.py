@@ -1,15 +1,16 @@
 """The whole deployment in a few figures, summed over the DAGs that a report holds."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from airflow_edgesched.analysis.figures import Curve, DeadlineForecast, Step, sized
-from airflow_edgesched.analysis.report import CLOSE, DagReport, Report, Result, mean_run_time
+from airflow_edgesched.analysis.figures import Curve, DeadlineForecast, Step, named, sized
+from airflow_edgesched.analysis.report import CLOSE, DagReport, Report, mean_run_time
 from airflow_edgesched.clock import change, clock, counted, listed
-from airflow_edgesched.store.record import RanWith
+from airflow_edgesched.ledger.runs import Result, Side
 
 
 class Offer(NamedTuple):
@@ -21,7 +22,7 @@ class Offer(NamedTuple):
 
 
 class Measured(NamedTuple):
-    """The mean, over the runs since plans began, of each DAG's median before and since."""
+    """The mean, over the runs since plans began, of each DAG's mean before and since."""
 
     runs: int
     before: float
@@ -29,7 +30,7 @@ class Measured(NamedTuple):
 
     def __str__(self) -> str:
         return (
-            f"A usual run took {clock(self.before)} before the plans and {clock(self.after)} "
+            f"The mean run took {clock(self.before)} before the plans and {clock(self.after)} "
             f"since, {change(self.before, self.after)}"
         )
 
@@ -86,16 +87,24 @@ class Summary:
         return any(forecast.changed for forecast in self.report.forecasts)
 
     @property
+    def is_partly_measured(self) -> bool:
+        """Whether measured figures stand in place of any forecast."""
+        return any(
+            f.measured or (f.deadline and f.deadline.measured) for f in self.report.forecasts
+        )
+
+    @property
     def gain(self) -> float:
         return 1 - self.means[1] / self.means[0] if self.means[0] else 0.0
 
     @cached_property
     def measured(self) -> Measured | None:
         rows = [
-            (len(dag.run_times("plan")), dag.median("author"), dag.median("plan"))
+            (len(since), np.mean(before), np.mean(since))
             for dag in self.report.dags.values()
+            if (before := dag.run_times("author")) and (since := dag.run_times("plan"))
         ]
-        if not (rows := [row for row in rows if row[0] and row[1]]):
+        if not rows:
             return None
         runs, before, after = np.array(rows, float).T
         return Measured(int(runs.sum()), runs @ before / runs.sum(), runs @ after / runs.sum())
@@ -103,11 +112,16 @@ class Summary:
     @cached_property
     def replayed(self) -> Replayed | None:
         gains = [dag.gain for dag in self.report.dags.values() if dag.gain and dag.gain.runs]
+        gains += self.report.other_gains.values()
         if not (total := sum(gain.as_written for gain in gains)):
             return None
         saved, bias = sum(g.saved for g in gains), sum(g.recorded - g.planned for g in gains)
         error = 2 * sum(gain.variance for gain in gains) ** 0.5 + abs(bias)
         return Replayed(sum(gain.runs for gain in gains), saved, saved / total, error / total)
+
+    @property
+    def not_replayed(self) -> int:
+        return sum(dag.not_replayed for dag in self.report.dags.values())
 
     @property
     def slower(self) -> list[Slower]:
@@ -131,9 +145,8 @@ class Summary:
     def disagreeing(self) -> list[DagReport]:
         return [dag for dag in self.report.dags.values() if dag.disagreement]
 
-    def deadlines_met(self, order: RanWith) -> Result:
-        results = [dag.result(order) for dag in self.report.dags.values()]
-        return Result(met=sum(r.met for r in results), missed=sum(r.missed for r in results))
+    def deadlines_met(self, order: Side) -> Result:
+        return sum((dag.result(order) for dag in self.report.dags.values()), Result())
 
     @property
     def enough_slots(self) -> str | None:
@@ -170,7 +183,7 @@ class Summary:
         rows = [
             (f.curve.before, f.curve.after)
             if f.curve and (f.curve.resource, tuple(f.curve.sizes)) == (name, sizes)
-            else ([f.before.median] * len(sizes), [f.after.median] * len(sizes))
+            else ([f.before.average] * len(sizes), [f.after.average] * len(sizes))
             for f in forecasts
         ]
         before, after = np.average(rows, 0, [f.runs_a_day for f in forecasts]).tolist()
@@ -287,7 +300,20 @@ def _steps(steps: list[Step]) -> str:
     )
 
 
+def as_written_means(caps: Mapping[str, int]) -> str:
+    sizes = [
+        sized(name, size) if size >= 0 else f"no limit on {named(name)}"
+        for name, size in caps.items()
+    ]
+    return f"That is the authors' order with {listed(sizes)}, as before the cap."
+
+
 def described(deadline: DeadlineForecast, planned: bool = True) -> str:
+    if deadline.measured:
+        return (
+            f"A run has {clock(deadline.seconds)}. The forecast does not hold: {deadline.measured} "
+            "of its latest runs were in time (measured)."
+        )
     after = f", and {deadline.chance_after:.0%} as planned" * planned
     return (
         f"A run has {clock(deadline.seconds)}. It is in time in {deadline.chance_before:.0%} of "

@@ -2,36 +2,55 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from statistics import fmean
 
-import numpy as np
-
 from airflow_edgesched import settings
 from airflow_edgesched.airflow_io.source import Listing, Source
-from airflow_edgesched.airflow_io.state import DeploymentState
 from airflow_edgesched.analysis.backtest import Backtest
-from airflow_edgesched.analysis.comparison import Compared, compare
+from airflow_edgesched.analysis.comparison import Compared, Otherwise, compare
+from airflow_edgesched.analysis.preview import Experience
 from airflow_edgesched.history.model import Modelled, build_model
 from airflow_edgesched.history.odd_dags import despite_odd_dags
 from airflow_edgesched.history.reading import History, read_history, window_start
 from airflow_edgesched.history.runs.recorded import RecordedRun
 from airflow_edgesched.history.runs.run_kinds import RunKind, classify
 from airflow_edgesched.history.stored_dag import StoredDag
+from airflow_edgesched.ledger.baseline import (
+    UNCHANGED,
+    Baseline,
+    Cap,
+    Limits,
+    Resizing,
+    Sizes,
+    room,
+)
+from airflow_edgesched.ledger.ledger import Ledger
+from airflow_edgesched.ledger.leeway import leeway_of_deadlines
+from airflow_edgesched.ledger.noticing import (
+    baseline_under,
+    limits_now,
+    recorded_sizes,
+    with_limits,
+)
+from airflow_edgesched.ledger.recording import Entries, entries_for
+from airflow_edgesched.ledger.runs import Run
+from airflow_edgesched.ledger.state import DeploymentState
+from airflow_edgesched.ledger.stored import stored_ledger
 from airflow_edgesched.planning.budget import Budget, seconds_for
 from airflow_edgesched.planning.later import Tolerance
 from airflow_edgesched.planning.options import Method, PlanOptions
 from airflow_edgesched.planning.order import Order
-from airflow_edgesched.scheduling.compiled import announcing_compilation
-from airflow_edgesched.scheduling.deployment import Deployment
-from airflow_edgesched.scheduling.queues import UNLIMITED
-from airflow_edgesched.scheduling.workload import Workload, as_edges
+from airflow_edgesched.scheduling.compiled import Ints, announcing_compilation
+from airflow_edgesched.scheduling.deployment import PARALLELISM, Deployment
+from airflow_edgesched.scheduling.simulator import NO_EDGES
+from airflow_edgesched.scheduling.workload import as_edges
 from airflow_edgesched.store import tags
 from airflow_edgesched.store.dag_structure import DagStructure
 from airflow_edgesched.store.packing import KEY_PREFIX
-from airflow_edgesched.store.record import RanWith
+from airflow_edgesched.store.record import StoredPlan
 
 FIRST_RUN_NOISE = 0.2
 """A task is taken to vary by this log-normal sigma until it has run twice."""
@@ -66,9 +85,10 @@ class Survey:
 
         def built(history: History) -> Survey:
             survey = cls(history, variables)
-            _ = survey.orders, survey.backtest, survey.modelled.deployment.operator_of
+            _ = survey.entries, survey.backtest, survey.modelled.deployment.operator_of
             return survey
 
+        stored_ledger(variables)  # One from a newer release is no fault of any DAG.
         with announcing_compilation(say):
             survey = despite_odd_dags(history, built)
         for dag_id, cause in sorted(survey.history.problems.items()):
@@ -103,16 +123,13 @@ class Survey:
         return classify(self.history.dags)
 
     @cached_property
-    def orders(self) -> dict[RecordedRun, RanWith]:
-        """It tells whose weights each run had."""
-        dags = self.history.dags.items()
-        return {run: self.stored[name].order_of(run) for name, dag in dags for run in dag.recorded}
+    def stored_ledger(self) -> Ledger:
+        return stored_ledger(self.variables)
 
     @cached_property
     def modelled(self) -> Modelled:
         authors = {dag_id: dag.author or dag.parsed for dag_id, dag in self.stored.items()}
-        resized = {moment for r in self.state.resizes for moment in (r.since, r.until) if moment}
-        return build_model(self.history, authors, self.kinds, sorted(resized))
+        return build_model(self.history, authors, self.kinds, self.stored_ledger.known_limits)
 
     @cached_property
     def backtest(self) -> Backtest:
@@ -126,63 +143,130 @@ class Survey:
         past = self.modelled.past
         return Tolerance.among(len(past.dags), fmean(seconds or [0.0]), past.latency)
 
-    def deployment(self, pools: Mapping[str, int] | None = None) -> Deployment:
-        """It gives the days to come, with these pools resized. "As written" keeps the old sizes."""
-        today = {name: pool.slots for name, pool in self.history.pools.items()}
-        former = {name: today[name] for name in pools or ()}
-        former |= {resize.pool: resize.was for resize in self.state.standing(self.history.pools)}
-        former = {
-            name: size for name, size in former.items() if size != (today | dict(pools or {}))[name]
-        }
-        sizes = {name: UNLIMITED if size < 0 else size for name, size in former.items()}
-        return self.modelled.deployment.with_sizes(pools or {}, sizes)
+    @cached_property
+    def doubt(self) -> str | None:
+        """A sentence, if the runs do not show the `parallelism` that we were told."""
+        found, count = self.modelled.capacity.parallelism, self.history.schedulers
+        if not found.shown:
+            return None
+        stated, shown = (-(-size // count) for size in (found.stated, found.shown))
+        seen = f"{shown}" if shown < stated else "a higher one"
+        if found.stated != self.history.parallelism * count:
+            return (
+                f"The plans are for a [core] parallelism of {stated}, but the latest runs had "
+                f"{seen}. Set it, and restart the scheduler."
+            )
+        return (
+            f"[core] parallelism is {stated} on this host, but the latest runs had {seen}. Either "
+            "it has just been changed, or this host's setting is not the scheduler's. So a plan "
+            "must be safe with both. `edgesched refresh --parallelism N` says which is right."
+        )
 
     @cached_property
-    def compared(self) -> dict[str, Compared]:
-        """It compares each run beside which a plan was live, under the run's name."""
-        planned = {run.name: run for run, order in self.orders.items() if self.was_ours(run, order)}
-        if not planned:
-            return {}
-        past, in_use = self.modelled.past, self.in_use().edges
-        edges = {
-            name: in_use[past.dag_of[in_use[:, 0]] == past.dag_index.get(run.dag_id)]
-            for name, run in planned.items()
-            if run.had_edges
-        }
-        dues = {run.name: run.due for run in self.orders}
+    def _limits_now(self) -> Limits:
+        return limits_now(self.history, self.modelled)
 
-        def former_sizes(day: Workload) -> dict[str, float]:
-            due = dues[day.runs[0].id]
-            then = [r for r in self.state.resizes if r.since <= due < (r.until or due + 1)]
-            return {resize.pool: UNLIMITED if resize.was < 0 else resize.was for resize in then}
+    def limits(self, resizing: Resizing = UNCHANGED) -> tuple[Sizes, Baseline]:
+        """Returns the size of each limit after this resizing, and the baseline then."""
+        limits, ledger = self._limits_now, self.stored_ledger
+        if resizing.parallelism:
+            total = resizing.parallelism * self.history.schedulers
+            limits = limits._replace(sizes={**limits.sizes, PARALLELISM: total}, doubted=())
+        opted_in = [dag_id for dag_id, dag in self.stored.items() if dag.opted_in]
+        baseline = baseline_under(ledger, limits, self.modelled, opted_in)
+        baseline = baseline.among(self.stored).resizing(resizing.pools, limits)
+        if resizing.new_baseline:
+            baseline = baseline.model_copy(update={"caps": {}})
+        sizes = recorded_sizes(ledger, limits, baseline, self.history.pools)
+        return {**sizes, **resizing.pools}, baseline
 
-        return compare(past, planned, edges, former_sizes)
+    @cached_property
+    def standing_caps(self) -> dict[str, Cap]:
+        return self.ledger.baseline.standing(self.ledger.current.limits)
 
-    def was_ours(self, run: RecordedRun, order: RanWith) -> bool:
-        """Other weights are an earlier plan's, unless the DAG has never had one."""
-        if order != "other":
-            return order == "plan"
-        return self.stored[run.dag_id].found is not None and run.due >= self.state.first_plan
+    def workers_behind(self, limit: str) -> int | None:
+        """Returns the worker slots of the queue whose work this limit holds."""
+        return self._limits_now.workers.get(limit)
 
-    def in_use(self, as_written: Sequence[str] = ()) -> Order:
-        """It gives the stored plans as one order, without those of the DAGs named."""
-        return self.order_of({d: dag for d, dag in self.stored.items() if d not in as_written})
+    def deployment(self, resizing: Resizing = UNCHANGED) -> Deployment:
+        """Returns the days to come after this resizing. "As written" has the baseline's sizes."""
+        (sizes, baseline), asked = self.limits(resizing), dict(resizing.pools)
+        doubted = self.modelled.capacity.parallelism.doubted
+        if resizing.parallelism:
+            asked[PARALLELISM], doubted = sizes[PARALLELISM], None
+        former = {name: room(cap.was) for name, cap in baseline.caps.items()}
+        deployment = self.modelled.deployment.with_sizes(
+            {name: room(size) for name, size in asked.items()}, former
+        )
+        return deployment.with_doubts({PARALLELISM: doubted} if doubted else {})
 
-    def order_of(self, stored: Mapping[str, StoredDag]) -> Order:
-        """These DAGs have their stored plans, and all others their authors' weights."""
-        operators = self.modelled.deployment.operators
-        row = {operator.id: at for at, operator in enumerate(operators)}
-        weights, edges = np.array([operator.weight for operator in operators], np.int64), []
-        for dag_id, dag in stored.items():
-            if not dag.plan or not dag.author:
+    @cached_property
+    def entries(self) -> Entries:
+        ledger = with_limits(self.stored_ledger, *self.limits(), self.history, self.modelled)
+        return entries_for(ledger, self.history.dags, self.stored, self.kinds)
+
+    @cached_property
+    def ledger(self) -> Ledger:
+        """The stored ledger, with the limits and the runs that Airflow has now."""
+        new = {run: entry for run, entry in self.entries.new.items() if entry.order == "plan"}
+        for run, compared in self.replays(new).items():
+            new[run].replayed = compared
+        return self.entries.recorded().as_seen(self.history)
+
+    @cached_property
+    def runs(self) -> dict[RecordedRun, Run]:
+        """The ledger's entry for each run that it lists, and one for each active run."""
+        _ = self.ledger
+        return self.entries.known | self.entries.new
+
+    def replays(
+        self, runs: Collection[RecordedRun], plans: Mapping[str, StoredPlan] | None = None
+    ) -> dict[RecordedRun, Compared]:
+        """Sets these runs against the same runs as written, or under these plans."""
+        past, ledger, wanted = self.modelled.past, self.entries.ledger, {r.name for r in runs}
+        entries = {r.name: (r, e) for r, e in (self.entries.known | self.entries.new).items()}
+        weights, found = self.order_of(plans or {}).weights, dict[str, Compared]()
+        for number, day in enumerate(past.days if wanted else ()):
+            if wanted.isdisjoint(run.id for run in day.runs):
                 continue
-            if dag_id in self.modelled.deployment.dag_index:
-                weights[[row[f"{dag_id}/{task}"] for task in dag.weights]] = list(
-                    dag.weights.values()
-                )
-                named = dag.plan.edges.named(dag.author) * (
-                    tags.mode_of(dag.author.tags) == "edges"
-                )
+            own = [entries[run.id] for run in day.runs if run.id in entries]
+            changed = {
+                run.name: self._edges_in(run, ledger.plan(run.dag_id, entry.plan))
+                for run, entry in own
+                if entry.plan or run.dag_id in (plans or ())
+            }
+            period = ledger.period(max(entry.period for _, entry in own))
+            caps = period.caps if period and plans is None else {}
+            sizes = {name: room(size) for name, size in caps.items()}
+            found |= compare(past, number, Otherwise(weights, changed, sizes))
+        return {run: found[run.name] for run in runs if run.name in found}
+
+    def _edges_in(self, run: RecordedRun, plan: StoredPlan | None) -> Ints:
+        return self.order_of({run.dag_id: plan}).edges if plan and run.had_edges else NO_EDGES
+
+    @property
+    def plans(self) -> dict[str, StoredPlan]:
+        return {dag_id: dag.plan for dag_id, dag in self.stored.items() if dag.plan}
+
+    def experience(
+        self, plans: Mapping[str, StoredPlan] | None = None, resized: bool = False
+    ) -> Experience:
+        """`plans` are those in use, if not the stored ones. Once a limit is `resized`, the
+        measured runs no longer show what the plans in use achieve."""
+        leeway = {} if resized else leeway_of_deadlines(self.ledger)
+        in_use = self.order_of(self.plans if plans is None else plans)
+        return Experience(self.backtest, in_use, leeway)
+
+    def order_of(self, plans: Mapping[str, StoredPlan]) -> Order:
+        """These DAGs have these plans, and all others their authors' weights."""
+        deployment = self.modelled.deployment
+        row = {operator.id: at for at, operator in enumerate(deployment.operators)}
+        weights, edges = deployment.weights.copy(), []
+        for dag_id, plan in plans.items():
+            if dag_id in deployment.dag_index and (dag := self.stored[dag_id].author):
+                for task_id, weight in self.stored[dag_id].weights_under(plan).items():
+                    weights[row[f"{dag_id}/{task_id}"]] = weight
+                named = plan.edges.named(dag) if tags.mode_of(dag.tags) == "edges" else []
                 edges += [(row[f"{dag_id}/{a}"], row[f"{dag_id}/{b}"]) for a, b in named]
         return Order(weights, as_edges(sorted(edges)))
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from airflow_edgesched.airflow_io.source import Source, require_dags
 from airflow_edgesched.analysis.analyze import completed, read_for_analysis, short_search
 from airflow_edgesched.analysis.pool_sizes import check_names, check_sizes
-from airflow_edgesched.analysis.preview import preview_each
+from airflow_edgesched.analysis.preview import Experience, preview_each
 from airflow_edgesched.analysis.report import Report
 from airflow_edgesched.analysis.survey import Planning, Survey
 from airflow_edgesched.errors import InputError
@@ -54,12 +54,12 @@ def answer_to(
     reports = []
     for deployment in (today, changed):
         report = Report(days=len(deployment.days), limits=deployment.sizes)
-        for part in preview_each(divide(deployment), options, survey.backtest):
+        for part in preview_each(divide(deployment), options, Experience(survey.backtest)):
             report.dags |= part.reports
             if part.failure:
                 say(f"This answer is incomplete: {part.failure}")
         reports.append(completed(report, survey, named))
-    queues = survey.modelled.queues
+    queues = survey.modelled.capacity.queues
     shared = {
         queue: [other for other in queues if other != queue and queues[other] == queues[queue]]
         for queue in change.workers
@@ -69,7 +69,7 @@ def answer_to(
 
 def _changed(survey: Survey, today: Deployment, change: Change) -> Deployment:
     check_sizes(change.pools, survey.structures)
-    queues, workers = survey.modelled.queues, {}
+    queues, workers = survey.modelled.capacity.queues, {}
     for queue, slots in change.workers.items():
         if queue not in queues:
             raise InputError(f"no recorded task ran in a queue {queue!r}{nearest(queue, queues)}")
@@ -83,7 +83,7 @@ def _changed(survey: Survey, today: Deployment, change: Change) -> Deployment:
             )
         days = [_with_starts(survey, day, change.starts) for day in days]
     sizes = dict(change.pools) | ({PARALLELISM: change.parallelism} if change.parallelism else {})
-    return replace(today, days=tuple(days)).with_sizes(sizes)
+    return replace(today, days=tuple(days), doubted_sizes={}).with_sizes(sizes)
 
 
 def _with_workers(day: Workload, slots: Mapping[str, int]) -> Workload:

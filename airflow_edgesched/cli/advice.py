@@ -4,7 +4,7 @@ from collections import Counter
 
 from airflow_edgesched.analysis.analyze import Analysis
 from airflow_edgesched.analysis.figures import named, sized
-from airflow_edgesched.analysis.summary import Summary, described
+from airflow_edgesched.analysis.summary import Summary, as_written_means, described
 from airflow_edgesched.cli.remedies import from_to, show_remedies
 from airflow_edgesched.cli.terminal import Terminal
 from airflow_edgesched.clock import clock, counted, listed
@@ -21,6 +21,8 @@ def show(terminal: Terminal, analysis: Analysis) -> None:
     days = counted(report.days, "recorded day")
     terminal.say(f"{counted(count, 'DAG')}, from {days}. All times are simulated.", "bold")
     show_remedies(terminal, analysis, summary.means[0])
+    if report.caps:
+        terminal.field("As written", as_written_means(report.caps))
     terminal.field("Limited by", _limit(summary))
     terminal.field("Order saves", _saving(analysis, summary))
     if (worth := analysis.worth) and worth.fewest < worth.size:

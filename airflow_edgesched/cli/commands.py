@@ -101,6 +101,13 @@ DEPLOYMENT_COMMANDS = (
                 metavar="NAME=SLOTS",
                 help="plan for a pool of this size, and set it",
             ),
+            argument(
+                "--parallelism",
+                type=slots,
+                metavar="N",
+                help="the scheduler has this setting, or will before the next runs",
+            ),
+            switch("--new-baseline", "take today's limits for the ones as written"),
             switch("--resume", "plan again after a rollback or a withdrawal"),
             argument("--budget", type=seconds, metavar="SECONDS", help="a limit on search time"),
             _EVALUATIONS,
@@ -143,11 +150,17 @@ DEPLOYMENT_COMMANDS = (
     Command(
         "rollback",
         "Restore the previous plan, or none, and hold it.",
-        f"{_HERE}.deployment:run_rollback",
+        f"{_HERE}.rollback:run",
         (
             argument("dag_id", nargs="?", metavar="DAG_ID"),
-            switch("--all", "every DAG at once, and each pool that `refresh --pool` set"),
+            switch("--all", "every DAG at once, and each pool that was set for the plans"),
             switch("--none", "go back to the author's order at once"),
+            argument(
+                "--to",
+                type=count,
+                metavar="NUMBER",
+                help="restore the plans and pools of this entry of `history`",
+            ),
             _URL,
         ),
     ),

@@ -1,4 +1,4 @@
-"""`rollback` and `export`, and the choice of database or REST."""
+"""`export`, and the choice of database or REST."""
 
 import json
 import os
@@ -8,9 +8,8 @@ from pathlib import Path
 import yaml
 
 from airflow_edgesched import settings
-from airflow_edgesched.airflow_io.source import Source, opted_in, require_dags, unknown_schema
+from airflow_edgesched.airflow_io.source import Source, unknown_schema
 from airflow_edgesched.cli.terminal import Terminal
-from airflow_edgesched.errors import InputError
 from airflow_edgesched.files.atomic import write_atomically
 
 NOBODY_OPTED_IN = "No DAG has opted in. `edgesched analyze` shows which would gain."
@@ -30,33 +29,6 @@ def open_source(url: str | None) -> Source:
     username, password, token = login
     function = None if username or token else settings.token_function()
     return RestSource(RestClient(url, username, password, token, token_function=function))
-
-
-def run_rollback(arguments: Namespace, terminal: Terminal) -> int:
-    from airflow_edgesched.refresh.rollback import rollback
-
-    if bool(arguments.dag_id) == arguments.all:
-        raise InputError("name one DAG, or pass --all")
-    with open_source(arguments.url) as source:
-        listings = source.dags()
-        dag_ids = (
-            opted_in(listings) if arguments.all else require_dags(listings, [arguments.dag_id])
-        )
-        results, pools = rollback(source, dag_ids, arguments.none, with_pools=arguments.all)
-    for name, slots in pools.items():
-        terminal.say(f"Pool {name} has its {slots} slots again.")
-    done = [dag_id for dag_id, result in results.items() if isinstance(result, str)]
-    for dag_id, result in results.items():
-        if dag_id in done:
-            terminal.say(f"{dag_id}: {result}, from its next parse.")
-        else:
-            terminal.note(f"edgesched: {dag_id}: {result}")
-    if done:
-        whom, command = ("them", "") if arguments.all else ("it", f" {arguments.dag_id}")
-        terminal.say(f"Refresh leaves {whom} alone until `edgesched refresh --resume{command}`.")
-    elif not results:
-        terminal.note(NOBODY_OPTED_IN)
-    return int(len(done) < len(results))
 
 
 def run_export(arguments: Namespace, terminal: Terminal) -> None:

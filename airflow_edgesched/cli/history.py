@@ -18,6 +18,6 @@ def run(arguments: Namespace, terminal: Terminal) -> None:
         terminal.note("No plan has been stored yet. `edgesched refresh` makes one.")
     elif arguments.json:
         for change in changes:
-            terminal.json(change.model_dump(exclude={"after"}))
+            terminal.json(change.model_dump())
     else:
         terminal.table(HISTORY_HEADERS, map(history_row, changes))

@@ -9,7 +9,7 @@ from airflow_edgesched.analysis.report import mean_run_time
 from airflow_edgesched.cli.command import by_name
 from airflow_edgesched.cli.deployment import NOBODY_OPTED_IN, open_source
 from airflow_edgesched.cli.terminal import Terminal
-from airflow_edgesched.clock import change, clock, counted
+from airflow_edgesched.clock import change, clock, counted, sentence
 from airflow_edgesched.errors import InputError
 from airflow_edgesched.files.atomic import write_atomically
 from airflow_edgesched.monitor import metrics
@@ -29,7 +29,8 @@ def run(arguments: Namespace, terminal: Terminal) -> int:
             pending = propose(
                 source, arguments.dag_ids, arguments.resume, arguments.budget,
                 not arguments.no_policy, arguments.evaluations, pools, terminal.note,
-                arguments.method, arguments.checkpoint,
+                arguments.method, arguments.checkpoint, arguments.parallelism,
+                arguments.new_baseline,
             )  # fmt: skip
             stored = None if arguments.dry_run else pending.store(source)
         finally:
@@ -43,6 +44,11 @@ def run(arguments: Namespace, terminal: Terminal) -> int:
     if not outcomes:
         terminal.note(NOBODY_OPTED_IN)
     _show_mean(terminal, pending)
+    if stored and arguments.parallelism and pending.survey:
+        terminal.note(
+            f"The plans are for a [core] parallelism of {arguments.parallelism}. Unless the "
+            "scheduler has that already, set it and restart before the next runs."
+        )
     if arguments.dry_run:
         _save(terminal, pending, arguments.output)
     return int(any(outcome.action == "failed" for outcome in outcomes))
@@ -71,6 +77,8 @@ def _show_stored(terminal: Terminal, stored: Stored, as_json: bool) -> None:
         terminal.note(f"Pool {name} now has {counted(slots, 'slot')}.")
     if any(outcome.action == "planned" for outcome in stored.outcomes):
         terminal.note("A plan applies to the runs that are created after its DAG's next parse.")
+    for trouble in stored.troubles:
+        terminal.note(sentence(trouble))
 
 
 def _show_mean(terminal: Terminal, pending: PendingRefresh) -> None:
@@ -97,12 +105,9 @@ def _show_dry_run(terminal: Terminal, pending: PendingRefresh, arguments: Namesp
                 "weights_changed": len(own.weights),
                 "added_edges": own.added_edges,
             }
-            forecast = decision and decision.report and decision.report.forecast
             counts |= {
-                name: {"seconds": seconds, "deadline_chance": chance}
-                for name, (seconds, chance) in (
-                    times_and_chances(forecast) if forecast else {}
-                ).items()
+                name: {"seconds": figures.seconds, "deadline_chance": figures.chance}
+                for name, figures in (times_and_chances(decision) if decision else {}).items()
             }
             terminal.json(asdict(outcome) | counts | {"removed_edges": own.removed_edges} | weights)
             continue

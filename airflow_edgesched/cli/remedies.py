@@ -4,12 +4,13 @@ import shlex
 from collections import Counter
 
 from airflow_edgesched.analysis.analyze import Analysis
-from airflow_edgesched.analysis.figures import sized
-from airflow_edgesched.analysis.obstacles import DEFAULT_POOL, Cap, QueuePools, Waiters
+from airflow_edgesched.analysis.figures import named, sized
+from airflow_edgesched.analysis.obstacles import Cap, QueuePools, Waiters
 from airflow_edgesched.analysis.report import Report
 from airflow_edgesched.analysis.summary import Summary
 from airflow_edgesched.cli.terminal import Terminal
 from airflow_edgesched.clock import change, clock, counted, listed
+from airflow_edgesched.history.capacity.parallelism import DEFAULT_POOL
 from airflow_edgesched.scheduling.deployment import PARALLELISM
 from airflow_edgesched.scheduling.queues import pool_name
 
@@ -49,13 +50,14 @@ def _show_queue_pools(terminal: Terminal, advice: QueuePools) -> None:
         "Do this first",
         f"Airflow has {sizes}, and queues more tasks than they can take. Those then start in order "
         "of arrival, whatever their weights. With a pool for each queue and a plan, the mean run "
-        f"time goes {from_to(*Summary(advice.report).means)}. First make the pools:",
+        f"time goes {from_to(*Summary(advice.report).means)}:",
     )
+    terminal.field("", "1. Make the pools. At this size they change nothing yet.")
     for name in advice.slots:
         terminal.code(f"airflow pools set {shlex.quote(pool_name(name))} 128 'Sized by edgesched'")
-    terminal.field("", "Then add this to airflow_local_settings.py, and restart Airflow:")
+    terminal.field("", "2. Add this to airflow_local_settings.py, and restart the DAG processor.")
     terminal.code(cluster_policy(advice))
-    terminal.field("", "Once the DAGs are parsed again, opt all of them in, and run:")
+    terminal.field("", "3. Opt all DAGs in, wait until they have been parsed, and store the plans.")
     flags = (f"--pool {shlex.quote(f'{pool_name(name)}={n}')}" for name, n in advice.slots.items())
     terminal.code(f"edgesched refresh {' '.join(flags)}")
     terminal.field("", "Without a plan, such small pools can make runs much longer.")
@@ -76,31 +78,41 @@ def cluster_policy(advice: QueuePools) -> str:
 
 
 def _show_caps(terminal: Terminal, caps: list[Cap], schedulers: int) -> None:
-    first = caps[0]
-    workers = sized(first.workers, first.slots) + " at the most" * first.autoscaled
-    terminal.field(
-        "Do this first",
+    first, workers = caps[0], sized(caps[0].workers, caps[0].slots)
+    if first.autoscaled:
+        workers += " at the most"
+    cause = (
         f"Airflow queues more tasks than its {workers} can take. They then start in order of "
-        "arrival, whatever their weights.",
+        "arrival, whatever their weights."
     )
+    if first.stands:
+        cause = f"Airflow now has {workers}, but {named(first.limit)} is still {first.today}."
+    terminal.field("Do this first", cause)
     for cap in caps:
+        start = "With" if cap is first else "Or, with"
         gain = f"the mean run time goes {from_to(*Summary(cap.report).means)}"
-        if cap.limit == PARALLELISM:
-            start = "Or set" if cap is not first else "Opt all DAGs in, set"
-            each = f" for each of the {schedulers} schedulers" * (schedulers > 1)
-            size = f"{-(-cap.slots // schedulers)}{each}"
-            terminal.field(
-                "", f"{start} [core] parallelism to {size}, and refresh at once: {gain}."
-            )
-        else:
-            terminal.field(
-                "",
-                f"With {sized(cap.limit, cap.slots)} and a plan, {gain}. Opt all DAGs in, and run:",
-            )
-            terminal.field(
-                "", f"edgesched refresh --pool {shlex.quote(f'{cap.limit}={cap.slots}')}", 2
-            )
-    terminal.field("", "Without a plan, such a cap can make runs much longer.")
+        terminal.field("", f"{start} {sized(cap.limit, cap.slots)} and a plan, {gain}:")
+        for number, (step, command) in enumerate(_steps(cap, schedulers), 1):
+            terminal.field("", f"{number}. {step}")
+            terminal.code(command)
+    terminal.field("", "Keep to that order. Without its plans, such a cap makes runs much longer.")
+
+
+def _steps(cap: Cap, schedulers: int) -> list[tuple[str, str]]:
+    """Each comes with its command, if it has one. The plans are there before the cap is."""
+    steps = [] if cap.stands else [("Opt all DAGs in, and wait until they have been parsed.", "")]
+    if cap.limit != PARALLELISM:
+        command = f"edgesched refresh --pool {shlex.quote(f'{cap.limit}={cap.slots}')}"
+        return [*steps, ("Store the plans and set the pool. Nothing needs a restart.", command)]
+    size = cap.slots // schedulers
+    which = "the scheduler" if schedulers == 1 else f"each of the {schedulers} schedulers"
+    restart = (
+        f"Once the DAGs have been parsed again, and before their next runs, set [core] parallelism "
+        f"to {size} and restart {which}. Then restart the workers and the API server with the same "
+        "setting, because the maintenance DAG reads it there."
+    )
+    command = f"edgesched refresh --parallelism {size}"
+    return [*steps, ("At a quiet time of day, store the plans.", command), (restart, "")]
 
 
 def _show_waiters(terminal: Terminal, waiters: Waiters, before: float) -> None:

@@ -5,21 +5,21 @@ from argparse import Namespace
 from typing import Any
 
 from airflow_edgesched.airflow_io.source import opted_in, require_dags
-from airflow_edgesched.analysis.report import HOW_RUNS_ARE_TIMED, Result
-from airflow_edgesched.analysis.summary import described
+from airflow_edgesched.analysis.report import HOW_RUNS_ARE_TIMED
+from airflow_edgesched.analysis.summary import as_written_means, described
 from airflow_edgesched.analysis.survey import Survey
 from airflow_edgesched.cli.deployment import NOBODY_OPTED_IN, open_source
 from airflow_edgesched.cli.terminal import Terminal
-from airflow_edgesched.clock import clock, counted
+from airflow_edgesched.clock import clock, counted, sentence
+from airflow_edgesched.ledger.runs import Result, Side
 from airflow_edgesched.monitor import metrics
 from airflow_edgesched.monitor.dag_state import DagState
 from airflow_edgesched.monitor.health import Health, health_of
 from airflow_edgesched.monitor.status import Status
 from airflow_edgesched.scheduling.compiled import announcing_compilation
-from airflow_edgesched.store.record import RanWith
 
 _MOST_SLOWER = 5
-_ORDERS: dict[str, RanWith] = {"before": "author", "after": "plan"}
+_ORDERS: dict[str, Side] = {"before": "author", "after": "plan"}
 
 
 def run(arguments: Namespace, terminal: Terminal) -> int:
@@ -30,6 +30,8 @@ def run(arguments: Namespace, terminal: Terminal) -> int:
         )
         # A plan can help or harm any DAG, so all are read.
         survey = Survey.read(source, listings, dag_ids, terminal.note)
+    if survey.doubt:
+        terminal.note(survey.doubt)
     with announcing_compilation(terminal.note):
         health = health_of(survey, listings, time.time())
     figures = metrics.figures(health.summary.report, survey.state)
@@ -92,6 +94,7 @@ def _summary_document(health: Health) -> dict[str, Any]:
         "measured_after": measured.after if measured else None,
         "slower": [slower.dag_id for slower in health.summary.slower],
         "why_slower": {slower.dag_id: slower.explanation for slower in health.summary.slower},
+        "baseline": health.summary.report.caps,
         "problems": health.problems(),
     }
 
@@ -112,7 +115,8 @@ def _show(terminal: Terminal, status: Status) -> None:
                 if observed is None
                 else f"measured {clock(observed)} (median of {runs})"
             )
-            guess = "" if predicted is None else f"predicted {clock(predicted)}, "
+            refuted = order == "plan" and report.forecast and report.forecast.measured
+            guess = "" if predicted is None or refuted else f"predicted {clock(predicted)}, "
             terminal.say(f"  {name:<11} {guess}{measured}")
     if (gain := report.gain) and gain.runs:
         planned, written = clock(gain.planned / gain.runs), clock(gain.as_written / gain.runs)
@@ -158,6 +162,8 @@ def _show_summary(
         terminal.field("Gain", f"{replayed} ({how}).")
     else:
         terminal.field("Gain", "No run has finished under a plan yet.")
+    if summary.report.caps:
+        terminal.field("As written", as_written_means(summary.report.caps))
     if measured := summary.measured:
         terminal.field(
             "Measured", f"{measured}. That also moves with the amount of data. {HOW_RUNS_ARE_TIMED}"
@@ -180,4 +186,4 @@ def _show_summary(
     )
     terminal.field("Model", summary.fit)
     for problem in health.problems():
-        terminal.field("Attention", f"{problem[0].upper()}{problem[1:]}.")
+        terminal.field("Attention", sentence(problem))

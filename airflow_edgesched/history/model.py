@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 from statistics import median
 
 from airflow_edgesched.airflow_io.source import Pool
+from airflow_edgesched.history.capacity.known import KnownLimits
 from airflow_edgesched.history.capacity.limits import Capacity, Unexplained, infer_capacity
+from airflow_edgesched.history.capacity.parallelism import restarts_with_a_change
 from airflow_edgesched.history.days.day_model import Knowledge, day_model
 from airflow_edgesched.history.days.new_dags import declared_waits, estimated_runs, first_runs
 from airflow_edgesched.history.days.phases import NOTHING, Needs
@@ -47,8 +49,7 @@ class Modelled:
     """It has the recorded days, each with the limits that it had."""
     cannot_plan: dict[str, Reason]
     notes: dict[str, list[str]]
-    queues: Mapping[str, str]
-    """It gives, for each queue, the name that the model has for its workers."""
+    capacity: Capacity
     unexplained: dict[str, Unexplained]
     """It tells where each DAG's latest run waited."""
     warnings: list[str]
@@ -59,15 +60,16 @@ def build_model(
     history: History,
     authors: Mapping[str, DagStructure],
     kinds: Mapping[RecordedRun, RunKind],
-    resized: Sequence[float] = (),
+    limits_known: KnownLimits = KnownLimits(),  # noqa: B008
 ) -> Modelled:
-    """`authors` has each DAG as its author wrote it, and `resized` the times when a pool was."""
+    """`authors` has each DAG as its author wrote it."""
     runs = {dag_id: history.dags[dag_id].finished for dag_id in authors}
     everything = [run for dag_runs in runs.values() for run in dag_runs]
-    days = into_days(everything, history.since, resized) if everything else []
+    cuts = [*limits_known.resized, *restarts_with_a_change(everything, history, limits_known)]
+    days = into_days(everything, history.since, cuts) if everything else []
     active = [run for dag_id in authors for run in history.dags[dag_id].recorded if run.active]
     lasting = lasting_tries(days, [*everything, *(r for r in active if runs[r.dag_id])])
-    capacity = infer_capacity([day.runs for day in days], lasting, authors, history)
+    capacity = infer_capacity([day.runs for day in days], lasting, authors, history, limits_known)
     links = find_links(authors, runs, history.asset_producers, history.asset_events)
     outside = declared_outside(authors, history.waits_outside)
     hidden = find_followers(links, runs, outside)
@@ -127,9 +129,7 @@ def build_model(
     }
     as_recorded = replace(deployment, days=tuple(past))
     warnings = [*_unknown_queues(history, capacity), *_parked(authors, history)]
-    return Modelled(
-        deployment, as_recorded, cannot_plan, notes, capacity.queues, unexplained, warnings
-    )
+    return Modelled(deployment, as_recorded, cannot_plan, notes, capacity, unexplained, warnings)
 
 
 def _unknown_queues(history: History, capacity: Capacity) -> list[str]:
@@ -209,7 +209,7 @@ def _needs(
     dags: Mapping[str, DagStructure], pools: Mapping[str, Pool], capacity: Capacity
 ) -> tuple[dict[TaskKey, Needs], dict[str, float], dict[str, Reason]]:
     """It gives each task's needs, each limit's size, and the DAGs that their pools cannot run."""
-    limits: dict[str, float] = {PARALLELISM: capacity.parallelism}
+    limits: dict[str, float] = {PARALLELISM: capacity.parallelism.size}
     needs, shared, stuck = {}, dict[object, Needs](), {}
     for dag_id, dag in dags.items():
         for task_id, task in dag.tasks.items():

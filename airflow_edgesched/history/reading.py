@@ -48,6 +48,10 @@ class History:
     asset_events: dict[str, list[AssetEvent]] = field(default_factory=dict)
     """Each DAG's runs have consumed these."""
 
+    @property
+    def schedulers(self) -> int:
+        return max(len(self.scheduler_starts), 1)
+
     def packed(self) -> str:
         return pack(TypeAdapter(History).dump_json(self).decode())
 
@@ -174,4 +178,10 @@ def read_dag(source: Source, dag_id: str, since: float, look_back: bool = False)
         older.sort(key=lambda run: (run.start or 0) - (run.end or 0))
         runs += older[:_OLDER_RUNS]
         instances += source.instances(dag_id, [run.run_id for run in older[:_OLDER_RUNS]])
-    return DagHistory(parsed, runs, instances)
+    return with_marks(source, DagHistory(parsed, runs, instances))
+
+
+def with_marks(source: Source, dag: DagHistory) -> DagHistory:
+    """Adds what the decorator left on the versions of the DAG that these runs were created with."""
+    versions = sorted({run.version for run in dag.runs if run.version})
+    return replace(dag, marks=source.marks(dag.parsed.dag_id, versions))

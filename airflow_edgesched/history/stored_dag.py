@@ -6,12 +6,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from airflow_edgesched.history.runs.recorded import RecordedRun
 from airflow_edgesched.store import tags
 from airflow_edgesched.store.dag_structure import DagStructure
 from airflow_edgesched.store.edits import StalePlanError, weights_for
 from airflow_edgesched.store.packing import UnreadableRecordError
-from airflow_edgesched.store.record import Edges, RanWith, Record, StoredPlan, variable_key
+from airflow_edgesched.store.record import Edges, Record, StoredPlan, variable_key
 
 
 @dataclass(frozen=True)
@@ -76,12 +75,16 @@ class StoredDag:
             return False
         if record.fingerprint:
             return record.fingerprint != dag.fingerprint
+        if record.plan is None:
+            return False
+        return record.priorities != dag.priorities or not self.suits(record.plan)
+
+    def suits(self, plan: StoredPlan) -> bool:
+        """Whether the plan's weights can be carried over to the tasks that the DAG has now."""
         try:
-            if record.plan:
-                weights_for(dag, record.plan.weights)
+            return bool(self.author and weights_for(self.author, plan.weights))
         except StalePlanError:
-            return True
-        return bool(record.plan) and record.priorities != dag.priorities
+            return False
 
     @property
     def plan(self) -> StoredPlan | None:
@@ -90,10 +93,20 @@ class StoredDag:
     @cached_property
     def weights(self) -> dict[str, int]:
         """The DAG's next run will have these weights."""
-        if self.author is None:
-            return self.parsed.effective_weights
-        plan = self.plan
-        return weights_for(self.author, plan.weights) if plan else self.author.effective_weights
+        return self.weights_under(self.plan)
+
+    def weights_under(self, plan: StoredPlan | None) -> dict[str, int]:
+        """The decorator leaves the DAG as written under a plan that no longer suits it."""
+        if self.author and plan and self.suits(plan):
+            return weights_for(self.author, plan.weights)
+        return (self.author or self.parsed).effective_weights
+
+    def weight_changes(
+        self, old: StoredPlan | None, new: StoredPlan | None
+    ) -> dict[str, tuple[int, int]]:
+        """Returns both weights of each task for which the two plans differ."""
+        before, after = self.weights_under(old), self.weights_under(new)
+        return {task: (before[task], own) for task, own in after.items() if own != before[task]}
 
     @property
     def live_edges(self) -> Edges:
@@ -103,32 +116,3 @@ class StoredDag:
                 if holder and any(gate in self.parsed.tasks for gate in gates):
                     return holder.edges
         return Edges()
-
-    def order_of(self, run: RecordedRun) -> RanWith:
-        """It goes by the weights that Airflow stored on the run's task instances."""
-        if self.author is None:
-            return "other"
-        written = self.author.effective_weights
-        for planned in self._planned_weights:
-            if run.ran_with(planned) and (run.had_edges or not run.ran_with(written)):
-                return "plan"
-        if run.had_edges:
-            return "other"
-        # An edit changes the default weights of the tasks above it, but keeps them small.
-        same = sum(
-            written.get(task) == instances[0][0].weight for task, instances in run.tasks.items()
-        )
-        lowest, highest = min(written.values()), max(written.values())
-        small = all(lowest <= (ti.weight or lowest) <= highest for ti in run.last_tries())
-        edited = run.tasks.keys() != written.keys()
-        return "author" if same == len(run.tasks) or (edited and small) else "other"
-
-    @cached_property
-    def _planned_weights(self) -> list[dict[str, int]]:
-        keys, plan = self.author.keys if self.author else {}, self.plan
-        sets = filter(None, (plan.weights, plan.fallback_weights)) if plan else ()
-        singled_out = self.record.own if self.record else {}
-        return [
-            {t: w[key] for t, key in keys.items() if key in w and key not in singled_out}
-            for w in sets
-        ]

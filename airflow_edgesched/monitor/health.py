@@ -2,24 +2,26 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from functools import partial
 
 from airflow_edgesched.airflow_io.source import Listing
-from airflow_edgesched.airflow_io.state import Resize
-from airflow_edgesched.analysis.observed import gain_of, observe
 from airflow_edgesched.analysis.report import DagReport
 from airflow_edgesched.analysis.stored_report import stored_report
 from airflow_edgesched.analysis.summary import Summary
 from airflow_edgesched.analysis.survey import Survey
 from airflow_edgesched.clock import listed
+from airflow_edgesched.ledger.runs import Gain
 from airflow_edgesched.monitor.dag_state import DagState
 from airflow_edgesched.monitor.status import Status, report_of, statuses_of
 from airflow_edgesched.planning.constraints.deadlock import dags_to_leave
 from airflow_edgesched.planning.reasons import Reason
-from airflow_edgesched.refresh.pools import lacks_its_plans
+from airflow_edgesched.refresh.cap_troubles import cap_troubles
+from airflow_edgesched.refresh.damage import damage_in
+from airflow_edgesched.refresh.evidence import RUNS_TO_JUDGE
+from airflow_edgesched.refresh.retreat import retreat_from
 from airflow_edgesched.refresh.withdrawal import harmful_plans
+from airflow_edgesched.scheduling.deployment import PARALLELISM
 from airflow_edgesched.scheduling.profile import Profile
-from airflow_edgesched.store import deadlines, tags
+from airflow_edgesched.store import tags
 
 _LATEST_RUNS = 14
 _CLEARLY = 3.0
@@ -32,8 +34,8 @@ class Health:
     """Every DAG that was read has one."""
     harmful: set[str]
     beyond_the_promise: list[str]
-    bare_pools: list[Resize]
-    """These resized pools stand without the plans that they were set for."""
+    troubles: list[str]
+    """These sentences are about the deployment as a whole: its caps, and our Variables."""
     summary: Summary
     unfinished: list[str]
     could_deadlock: dict[str, Reason]
@@ -61,11 +63,8 @@ class Health:
             "`edgesched rollback --all`. It concerns"
         ] = self.unfinished
         asked = {w: [d for d in names if not dag_ids or d in dag_ids] for w, names in named.items()}
-        return [f"{what}: {listed(names)}" for what, names in asked.items() if names] + [
-            f"pool {resize.pool} was set to {resize.slots} slots for plans that are not live, "
-            "which makes runs longer. `edgesched rollback --all` gives it its old size"
-            for resize in self.bare_pools
-        ]
+        found = [f"{what}: {listed(names)}" for what, names in asked.items() if names]
+        return found + self.troubles
 
 
 def health_of(survey: Survey, listings: Mapping[str, Listing], now: float) -> Health:
@@ -74,7 +73,8 @@ def health_of(survey: Survey, listings: Mapping[str, Listing], now: float) -> He
         dag_id: Status(DagReport(dag_id=dag_id, state=DagState.UNREADABLE, reason=problem))
         for dag_id, problem in survey.history.problems.items()
     }
-    statuses |= statuses_of(survey.stored, report, survey.state, partial(observe, survey))
+    statuses |= statuses_of(survey.stored, report, survey.state, survey.ledger)
+    retreat = retreat_from(survey, harm)
     for dag_id in survey.stored:
         notes = statuses[dag_id].report.notes
         if listings[dag_id].broken:
@@ -82,33 +82,38 @@ def health_of(survey: Survey, listings: Mapping[str, Listing], now: float) -> He
         problem = survey.history.problems.get(dag_id)
         if problem and problem not in statuses[dag_id].report.reason:
             notes.insert(0, f"Refresh leaves it as written: {problem}.")
-        if dag_id in harm:
-            notes.insert(0, f"The next refresh will withdraw this plan: {harm[dag_id].reason}.")
+        if step := retreat.steps.get(dag_id):
+            notes.insert(0, f"The next refresh will withdraw this plan: {step.reason}.")
 
     planned = {d for d, status in statuses.items() if status.state.has_plan}
     beyond = _beyond_the_promise(survey, statuses) if planned else []
     deployment = survey.modelled.deployment
     hazards = dags_to_leave(Profile(deployment)) if planned and deployment.days else {}
     unsafe = {dag_id: reason for dag_id, reason in hazards.items() if dag_id in planned}
-    standing = survey.state.standing(survey.history.pools)
-    bare = [resize for resize in standing if lacks_its_plans(resize, planned, listings)]
-    whole = report_of(statuses, report)
-    return Health(
-        statuses, set(harm), beyond, bare, Summary(whole), survey.state.unfinished, unsafe
-    )
+    ledger, caps = survey.ledger, survey.standing_caps
+    troubles = cap_troubles(caps, ledger.current.limits, planned, survey.workers_behind)
+    troubles += [*filter(None, [retreat.trouble]), *damage_in(survey.variables, survey.stored)]
+    if planned and (size := survey.stored_ledger.current.cap_sizes.get(PARALLELISM)):
+        missing = (
+            f"the plans are for a {PARALLELISM} of {size}, which the scheduler does not have. Set "
+            "it and restart, or run `edgesched refresh`"
+        )
+        troubles += [] if PARALLELISM in caps else [missing]
+    summary = Summary(report_of(statuses, report, ledger))
+    return Health(statuses, set(harm), beyond, troubles, summary, survey.state.unfinished, unsafe)
 
 
 def _beyond_the_promise(survey: Survey, statuses: Mapping[str, Status]) -> list[str]:
-    latest = {d: gain_of(s.report.observed[-_LATEST_RUNS:]) for d, s in statuses.items()}
-    gains = {dag_id: gain for dag_id, gain in latest.items() if gain and gain.runs >= 3}
-    tolerance, found = survey.tolerance, []
-    for dag_id, gain in gains.items():
-        dag, before = survey.stored[dag_id].parsed, gain.as_written / gain.runs
-        deadline = deadlines.deadline_of(dag.tags | dag.alerts, gain.counted_until, None, before)
-        allowed = max(
-            before * survey.state.yields.get(dag_id, 1.0), deadline.seconds if deadline else 0
-        )
+    ledger, tolerance, found = survey.ledger, survey.tolerance, []
+    periods = [period for period in ledger.periods if not period.abandoned]
+    for dag_id in statuses.keys() & survey.stored.keys():
+        runs = ledger.runs(dag_id, periods)[-_LATEST_RUNS:]
+        if (gain := Gain.of(runs)).runs < RUNS_TO_JUDGE:
+            continue
+        before = gain.as_written / gain.runs
+        allowed = max(before * survey.state.yields.get(dag_id, 1.0), runs[-1].deadline or 0)
         allowed += tolerance.seconds(before) + _CLEARLY * gain.variance**0.5 / gain.runs
-        if gain.planned / gain.runs > allowed and not tags.group_of(dag.tags):
+        grouped = tags.group_of(survey.stored[dag_id].parsed.tags)
+        if gain.planned / gain.runs > allowed and not grouped:
             found.append(dag_id)
-    return found
+    return sorted(found)

@@ -10,9 +10,9 @@ from statistics import median
 from typing import Any
 
 from airflow_edgesched.airflow_io.source import Source
-from airflow_edgesched.airflow_io.state import DeploymentState
 from airflow_edgesched.analysis.report import Report
 from airflow_edgesched.analysis.summary import Summary
+from airflow_edgesched.ledger.state import DeploymentState
 from airflow_edgesched.monitor.dag_state import DagState
 from airflow_edgesched.monitor.live import live_report
 from airflow_edgesched.store.packing import KEY_PREFIX

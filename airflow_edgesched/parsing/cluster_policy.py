@@ -72,7 +72,7 @@ def _again(hook: str, argument: Any) -> Any:
 
 @_harmless
 def _include(dag: Any) -> bool:
-    if not settings.included(dag.dag_id) or dag.dag_id == "edgesched_refresh":
+    if not settings.included(dag.dag_id) or dag.dag_id == tags.MAINTENANCE_DAG:
         return False
     from airflow_edgesched.parsing.arguments import Arguments
     from airflow_edgesched.parsing.decorator import opt_in

@@ -136,3 +136,5 @@ def _follow(dag: Any, structure: DagStructure, record: Record, mode: tags.Mode) 
         apply_plan(
             dag, structure, weights if as_planned else fallback, edges, fallback, singled_out
         )
+        if plan:
+            dag.default_args = {**dag.default_args, tags.PLAN: repr(plan.created)}

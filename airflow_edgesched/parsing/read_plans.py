@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from airflow_edgesched.parsing.channel import supervisor
 from airflow_edgesched.parsing.patience import Patience, TooSlowError
 from airflow_edgesched.store.index import Index
-from airflow_edgesched.store.packing import KEY_PREFIX
+from airflow_edgesched.store.packing import KEY_PREFIX, UnreadableRecordError
 from airflow_edgesched.store.record import Record, variable_key
 
 log = logging.getLogger(__name__)
@@ -24,15 +24,19 @@ class _Parse:
     def __init__(self, file: str | None, module: dict[str, Any] | None) -> None:
         self.file, self.module = file, module
         self.dag_ids: set[str] = set()
-        self.patience = Patience()
+        self.patience, self._index_is_damaged = Patience(), False
         self._values: dict[str, str | Exception | None] = {}
 
     def record(self, dag_id: str) -> Record | None:
         self.dag_ids.add(dag_id)
         if len(self.dag_ids) > 1:
-            if self._index.exists:
-                return self._index.record(dag_id)
-            # No refresh of this release has run yet, but an older one may have stored plans.
+            try:
+                if not self._index_is_damaged and self._index.exists:
+                    return self._index.record(dag_id)
+            except UnreadableRecordError as error:
+                log.warning("edgesched reads each DAG's own record, because %s", error)
+                self._index_is_damaged = True
+            # The index is only a copy, and an older release stored plans without one.
             if self._keys is not None and variable_key(dag_id) not in self._keys:
                 return None
         return Record.read(dag_id, self._read)

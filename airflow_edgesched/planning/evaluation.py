@@ -122,11 +122,14 @@ class Evaluator:
         """The candidate has the nearest order that the constraints allow."""
         return self._candidate(self.constraints.nearest(order), start, searched, 1.0)
 
+    def judge_as_it_is(self, order: Order, start: Start) -> Candidate:
+        """Judges an order that no search has fitted to this problem, so a thin margin will do."""
+        return self._candidate(order, start, False, EVALUATION.margin_of_plan_in_use)
+
     @cached_property
     def in_use(self) -> Candidate | None:
-        if (order := self.constraints.in_use) is None:
-            return None
-        return self._candidate(order, Start.PLAN_IN_USE, False, EVALUATION.margin_of_plan_in_use)
+        order = self.constraints.in_use
+        return None if order is None else self.judge_as_it_is(order, Start.PLAN_IN_USE)
 
     def _candidate(self, order: Order, start: Start, searched: bool, margin: float) -> Candidate:
         sums = self.objective.scenarios.measure(order)
@@ -178,6 +181,15 @@ class Evaluator:
         return np.bincount(
             self.problem.measures.dag, lost, len(self.problem.deployment.dags)
         ).astype(float)
+
+    def ratios(self, candidate: Candidate) -> Floats:
+        """Returns how many times as long each DAG would take as it does in the order in use."""
+        objective, other = self.objective, self.in_use or self.author
+        found = np.zeros(len(self.problem.deployment.dags))
+        if not (candidate.score.deadlocks or other.score.deadlocks):
+            ratios = objective.means(candidate.sums) / np.maximum(objective.means(other.sums), 1e-9)
+            found[self.problem.measures.dag[objective.is_run]] = ratios[objective.is_run]
+        return found
 
     def late_dags(self, candidate: Candidate) -> tuple[str, ...]:
         if candidate.keeps_promises:

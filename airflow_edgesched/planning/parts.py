@@ -12,7 +12,7 @@ from airflow_edgesched.planning.options import PlanOptions
 from airflow_edgesched.planning.order import Order
 from airflow_edgesched.scheduling.compiled import Ints
 from airflow_edgesched.scheduling.deployment import Deployment
-from airflow_edgesched.scheduling.replay import replay, run_times
+from airflow_edgesched.scheduling.replay import replay, run_times, with_sizes
 from airflow_edgesched.scheduling.usage import OVERRUN, limits_of, peak
 
 _TIGHT = 0.75
@@ -42,7 +42,9 @@ def divide(deployment: Deployment) -> list[Part]:
     ran = set[int]()
     for dag, leader in enumerate(deployment.leader.tolist()):
         sets.union(dag, leader)
-    for day, operator in zip(deployment.days, deployment.operator_of):
+    sizes = deployment.doubted_sizes
+    doubted = tuple(with_sizes(day, sizes) for day in deployment.days if sizes)
+    for day, operator in zip(deployment.days + doubted, 2 * deployment.operator_of):
         dag_of = deployment.dag_of[operator]
         ran.update(np.unique(dag_of[~day.background]).tolist())
         pairs = [dag_of[np.concatenate([day.edges, day.waits, day.triggers])]]

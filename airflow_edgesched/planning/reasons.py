@@ -39,6 +39,8 @@ class Cause(Enum):
     EVERY_ORDER_DEADLOCKS = "every order found can deadlock"
     NO_CLEAR_GAIN = "no order found is clearly {gain:.0%} shorter"
     BREAKS_A_PROMISE = "every shorter order found would {harm}"
+    DEADLINE_BEING_MET = "every shorter order found would risk a deadline that is being met"
+    UNSAFE_IN_DOUBT = "no shorter order found is safe with both values of [core] parallelism"
     PLANNING_FAILED = "planning {dags} failed ({fault})"
 
     # A DAG ends later than under the plan in use.

@@ -1,11 +1,12 @@
 """Chooses among judged candidates. Only `select` makes a `Plan`, and only from a candidate."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import InitVar, dataclass
+from dataclasses import InitVar, dataclass, field, replace
 
 import numpy as np
 
 from airflow_edgesched.planning.constraints.weights import Constraints
+from airflow_edgesched.planning.doubt import Doubt
 from airflow_edgesched.planning.evaluation import Candidate, Evaluator, Score, Start
 from airflow_edgesched.planning.order import Order
 from airflow_edgesched.planning.problem import Problem
@@ -28,6 +29,19 @@ class SelectionParams:
 
 SELECTION = SelectionParams()
 _FROM_SELECT = object()
+_BARRED = 10**6
+"""An order that a caution bars counts as this many steps of missed deadlines. So only a deadlock or
+a timeout in the order in use outweighs a caution."""
+
+
+@dataclass(frozen=True)
+class Cautions:
+    """What bars an order that the model alone would prefer to the one in use."""
+
+    leeway: Mapping[str, float] = field(default_factory=dict)
+    """The measured runs of these DAGs meet their deadlines, and would still do so if they took so
+    many times as long. Only the ratio between two orders is then taken from the model."""
+    doubt: Doubt | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +60,8 @@ class Plan:
     """These DAGs end later than as written. A deadline or a smaller pool can cause that."""
     taken_back: Mapping[str, Reason]
     """These DAGs end later than under the plan in use."""
+    is_safe_in_doubt: bool
+    """It is False if the plan would make a DAG later at the doubted size of a limit."""
     seal: InitVar[object]
 
     def __post_init__(self, seal: object) -> None:
@@ -89,22 +105,37 @@ def select(
     tidy: Candidate | None = None,
     min_gain: float = 0.0,
     refusal: Reason | None = None,
+    cautions: Cautions = Cautions(),
 ) -> Plan:
     """`tidy` is a form of the best order found that is easier to live with.
 
     With a `refusal`, there was no search and the DAGs stay as written.
     """
-    choice, author = _Choice(evaluator), evaluator.author
+    choice, author, doubt = _Choice(evaluator, cautions), evaluator.author, cautions.doubt
     chosen, fallback = author, None
     if refusal is None:
         chosen, fallback = choice.best(found, tidy, min_gain)
+        if doubt and doubt.is_roomier and not chosen.keeps_promises:
+            # Nothing is safe at both sizes, not even to change nothing. A cap without its plan
+            # does far more harm than a plan without its cap.
+            choice = _Choice(evaluator, replace(cautions, doubt=None))
+            chosen, fallback = choice.best(found, tidy, min_gain)
         refusal = choice.refusal(found, min_gain) if chosen is author else None
     objective = evaluator.objective
     before, after = map(objective.mean_run_time, (objective.as_written, chosen.sums))
     left_alone, delayed = evaluator.constraints.left_alone, evaluator.late_dags(chosen)
-    taken_back = _taken_back(evaluator, chosen)
+    taken_back, safe = _taken_back(evaluator, chosen), doubt is None or doubt.is_safe(chosen)
     return Plan(
-        chosen, fallback, refusal, before, after, left_alone, delayed, taken_back, _FROM_SELECT
+        chosen,
+        fallback,
+        refusal,
+        before,
+        after,
+        left_alone,
+        delayed,
+        taken_back,
+        safe,
+        _FROM_SELECT,
     )
 
 
@@ -120,8 +151,13 @@ def _taken_back(evaluator: Evaluator, chosen: Candidate) -> dict[str, Reason]:
     return {dags[dag].id: reason for dag in np.flatnonzero(evaluator.lost(chosen, in_use))}
 
 
-def judge_again(problem: Problem, order: Order, leave: Mapping[str, Reason]) -> Reason | None:
-    """It says why an order that was made earlier may not be stored now. It need not gain."""
+def judge_again(
+    problem: Problem, order: Order, leave: Mapping[str, Reason], measured: bool = False
+) -> Reason | None:
+    """Says why an order that was made earlier may not be stored now. It need not gain.
+
+    If it was `measured` as a whole, no forecast counts against it, but a deadlock still does.
+    """
     constraints = Constraints(problem, order, leave)
     if (moved := constraints.nearest(order).weights != order.weights).any():
         dag_id = problem.deployment.operators[moved.argmax()].dag
@@ -131,14 +167,17 @@ def judge_again(problem: Problem, order: Order, leave: Mapping[str, Reason]) -> 
         return Reason(Cause.DEADLOCKS_AS_WRITTEN)
     candidate = evaluator.in_use or evaluator.author
     # A deadline that is saved outranks a late DAG, but a smaller pool excuses nothing.
-    if candidate.score[:-1] > Score(False, 0, 0, 0, 0.0)[:-1]:
+    harmful = candidate.score[:-1] > Score(False, 0, 0, 0, 0.0)[:-1]
+    if candidate.score.deadlocks or (harmful and not measured):
         return Reason(Cause.WOULD_HARM, harm=evaluator.harm(candidate))
     return None
 
 
 class _Choice:
-    def __init__(self, evaluator: Evaluator) -> None:
-        self._evaluator, self._author = evaluator, evaluator.author
+    def __init__(self, evaluator: Evaluator, cautions: Cautions) -> None:
+        self._evaluator, self._author, self._cautions = evaluator, evaluator.author, cautions
+        dags = evaluator.problem.deployment.dags
+        self._leeway = np.array([cautions.leeway.get(dag.id, np.inf) for dag in dags])
         self._constraints, self._dag_of = evaluator.constraints, evaluator.problem.profile.dag_of
 
     def best(
@@ -169,16 +208,28 @@ class _Choice:
         shorter = [
             candidate
             for candidate in ending
-            if not candidate.keeps_promises and self._evaluator.saves(candidate, self._author, gain)
+            if (not candidate.keeps_promises or self._bar(candidate))
+            and self._evaluator.saves(candidate, self._author, gain)
         ]
         if not shorter:
             return Reason(Cause.NO_CLEAR_GAIN, gain=gain)
-        harm = self._evaluator.harm(min(shorter, key=self._score))
-        return Reason(Cause.BREAKS_A_PROMISE, harm=harm)
+        best = min(shorter, key=lambda candidate: candidate.score)
+        if best.keeps_promises and (cause := self._bar(best)):
+            return Reason(cause)
+        return Reason(Cause.BREAKS_A_PROMISE, harm=self._evaluator.harm(best))
 
     def _score(self, candidate: Candidate) -> Score:
-        score = candidate.score
+        score = (
+            candidate.score._replace(missed=_BARRED) if self._bar(candidate) else candidate.score
+        )
         return score._replace(failures=0, later=0) if self._evaluator.problem.estimate else score
+
+    def _bar(self, candidate: Candidate) -> Cause | None:
+        protects = self._cautions.leeway and self._evaluator.in_use
+        if protects and (self._evaluator.ratios(candidate) > self._leeway).any():
+            return Cause.DEADLINE_BEING_MET
+        doubt = self._cautions.doubt
+        return Cause.UNSAFE_IN_DOUBT if doubt and not doubt.is_safe(candidate) else None
 
     def _beats(self, one: Candidate, other: Candidate, gain: float) -> bool:
         """Where only the cost differs, it must win by the share `gain` and by more than chance."""

@@ -5,37 +5,38 @@ this order, and each is made only if no other command has begun since the first:
 
     1. the state    It names the DAGs as unfinished, and has the old size of each pool.
     2. pools        Those go back to their old size, which is safe with or without plans.
-    3. records      They come with their index and the report.
+    3. records      They come with the ledger, their index and the report.
     4. pools        Those get a size that is safe only with the plans.
     5. clean-up     Unused pieces go, and so do the records of deleted DAGs.
     6. the state    The DAGs are no longer unfinished.
+
+So a pool's old size is in two Variables before the pool gets a new one.
 """
 
 import time
 import uuid
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
-from typing import NamedTuple, TypeVar
+from functools import cached_property, partial
+from typing import TypeVar
 
 from airflow_edgesched.airflow_io.source import (
     Guard,
+    LateWriteError,
     Listing,
     OvertakenError,
-    Pool,
     Source,
     opted_in,
 )
-from airflow_edgesched.airflow_io.state import STATE_KEY, DeploymentState
 from airflow_edgesched.analysis.report import Report
-from airflow_edgesched.analysis.stored_report import REPORT_KEY
-from airflow_edgesched.refresh.pools import settled, with_intended
+from airflow_edgesched.analysis.stored_report import report_variables
+from airflow_edgesched.ledger.ledger import Ledger
+from airflow_edgesched.ledger.state import STATE_KEY, DeploymentState
+from airflow_edgesched.ledger.stored import ledger_variables, stored_ledger
+from airflow_edgesched.refresh.damage import Faults, damaged_keys, faults_in
+from airflow_edgesched.store.documents import set_aside
 from airflow_edgesched.store.index import index_variables, unused_shards
-from airflow_edgesched.store.packing import (
-    KEY_PREFIX,
-    unused_pieces,
-    variables_for,
-)
+from airflow_edgesched.store.packing import KEY_PREFIX, REPORT_KEY, NewerRecordError, unused_pieces
 from airflow_edgesched.store.record import Record, read_or_none
 
 _DESCRIPTION = "Kept by airflow-edgesched. Change it with `edgesched refresh` or `rollback`."
@@ -46,45 +47,75 @@ _ATTEMPTS = 3
 """A command that is overtaken looks at Airflow again, up to this many times."""
 
 
-class Snapshot(NamedTuple):
+@dataclass(frozen=True)
+class Snapshot:
     """What Airflow holds just before a command writes."""
 
     variables: Mapping[str, str]
-    pools: Mapping[str, Pool]
+    sizes: Mapping[str, int]
+    """These are the pools'."""
 
-    @property
+    @cached_property
     def state(self) -> DeploymentState:
         return DeploymentState.read(self.variables)
+
+    @cached_property
+    def ledger(self) -> Ledger:
+        return stored_ledger(self.variables)
+
+    @cached_property
+    def faults(self) -> Faults:
+        return faults_in(self.variables)
 
 
 @dataclass(frozen=True)
 class ChangeSet:
-    records: Mapping[str, Record] = field(default_factory=dict)
-    pools: Mapping[str, int] = field(default_factory=dict)
-    planned: Sequence[str] = ()
-    """A pool that gets a new size needs the plans of these DAGs."""
+    records: Mapping[str, Record]
+    pools: Mapping[str, int]
+    ledger: Ledger
     state: DeploymentState | None = None
-    """If it is given, it replaces all of the state but the resizes and the unfinished DAGs."""
+    """If it is given, it replaces all of the state but the caps and the unfinished DAGs."""
     report: Report | None = None
     deleted: Collection[str] = ()
     """These Variables go."""
     model: Mapping[str, str] = field(default_factory=dict)
     """These Variables spare `forecast` the reading of history."""
+    unsure: Collection[str] = ()
+    """The plans of these DAGs may not be what anyone wanted, so they stay unfinished."""
 
 
 def commit(source: Source, prepare: Callable[[Snapshot], tuple[ChangeSet, _Result]]) -> _Result:
     """`prepare` checks what Airflow holds now, and says what to write and what to return."""
     for _ in range(_ATTEMPTS):
-        snapshot = Snapshot(_once_quiet(source), source.pools())
+        variables = _once_quiet(source)
+        snapshot = Snapshot(variables, {name: pool.slots for name, pool in source.pools().items()})
         changes, result = prepare(snapshot)
         writer = _Writer(source, snapshot)
         try:
             writer.begin(changes)
         except OvertakenError:
             continue
-        writer.finish(changes)
+        try:
+            writer.finish(changes)
+        except LateWriteError:
+            commit(source, partial(_after_a_late_write, changes, writer.resizing))
+            raise
         return result
     raise OvertakenError
+
+
+def _after_a_late_write(
+    late: ChangeSet, pool: str | None, snapshot: Snapshot
+) -> tuple[ChangeSet, None]:
+    """Over REST, one write can land after another command has begun, and has ended too.
+
+    A pool gets the size that the other command meant it to have. Of Variables, nobody knows any
+    longer what that command wrote, so a person has to run one of the two again.
+    """
+    if pool is None:
+        return ChangeSet({}, {}, snapshot.ledger, unsure=late.records), None
+    size = snapshot.ledger.current.limits.get(pool, snapshot.sizes[pool])
+    return ChangeSet({}, {pool: size}, snapshot.ledger), None
 
 
 def store_forecast(source: Source, values: Mapping[str, str], key: str) -> None:
@@ -106,35 +137,37 @@ def _once_quiet(source: Source) -> Mapping[str, str]:
 
 class _Writer:
     def __init__(self, source: Source, snapshot: Snapshot) -> None:
-        self._source, self._variables, self._pools = (
-            source,
-            dict(snapshot.variables),
-            snapshot.pools,
-        )
-        self._state, self._now = snapshot.state, time.time()
+        self._source, self._snapshot, self._state = source, snapshot, snapshot.state
+        self._variables, self._sizes = dict(snapshot.variables), dict(snapshot.sizes)
+        self.resizing: str | None = None
+        """This pool is being resized just now."""
 
     def begin(self, changes: ChangeSet) -> None:
-        """If this fails, nothing has been written."""
-        resizes = with_intended(self._state, self._pools, changes.pools, changes.planned, self._now)
-        unfinished = sorted({*self._state.unfinished, *changes.records})
-        self._write_state(resizes=resizes, unfinished=unfinished, writer=uuid.uuid4().hex)
+        """If this fails, nothing has been changed."""
+        for key in damaged_keys(self._snapshot.faults):
+            self._write(set_aside(key, self._variables))
+        self._write_state(
+            caps=self._snapshot.ledger.baseline.caps | changes.ledger.baseline.caps,
+            unfinished=sorted({*self._state.unfinished, *changes.records}),
+            writer=uuid.uuid4().hex,
+        )
 
     def finish(self, changes: ChangeSet) -> None:
-        old_sizes = {resize.pool: resize.was for resize in self._state.standing(self._pools)}
-        restored = {
-            name: size for name, size in changes.pools.items() if old_sizes.get(name) == size
-        }
-        self._resize(restored)
-        self._write(self._plans_and_report(changes))
+        old_sizes = {name: cap.was for name, cap in self._state.caps.items()}
+        self._resize({n: size for n, size in changes.pools.items() if old_sizes.get(n) == size})
+        self._write(ledger_variables(changes.ledger) | self._plans_and_report(changes))
         self._resize(changes.pools)
         left = {key: text for key, text in self._variables.items() if key not in changes.deleted}
         if unused := [*changes.deleted, *unused_pieces(left), *unused_shards(left)]:
             self._source.delete_variables(unused, self._guard)
-        resizes = settled(self._state, self._pools, self._now)
         opted = set(opted_in(self._listings))
-        unfinished = [d for d in self._state.unfinished if d not in changes.records and d in opted]
+        unfinished = {d for d in self._state.unfinished if d not in changes.records and d in opted}
         self._state = changes.state or self._state
-        self._write_state(resizes=resizes, unfinished=unfinished, writer="")
+        self._write_state(
+            caps=changes.ledger.baseline.caps,
+            unfinished=sorted(unfinished.union(changes.unsure)),
+            writer="",
+        )
 
     @cached_property
     def _listings(self) -> dict[str, Listing]:
@@ -157,9 +190,10 @@ class _Writer:
 
     def _resize(self, sizes: Mapping[str, int]) -> None:
         for name, slots in sizes.items():
-            if self._pools[name].slots != slots:
+            if self._sizes[name] != slots:
+                self.resizing = name
                 self._source.resize_pool(name, slots, self._guard)
-                self._pools = {**self._pools, name: self._pools[name]._replace(slots=slots)}
+                self._sizes[name], self.resizing = slots, None
 
     def _plans_and_report(self, changes: ChangeSet) -> dict[str, str]:
         values: dict[str, str] = {}
@@ -167,10 +201,11 @@ class _Writer:
             values |= record.variables(dag_id)
         variables = self._variables | values
         variables = {key: text for key, text in variables.items() if key not in changes.deleted}
-        records = {d: found for d in self._listings if (found := read_or_none(d, variables))}
-        files = {dag_id: listing.file for dag_id, listing in self._listings.items()}
+        files = dict.fromkeys(changes.records, "")  # The file of such a DAG may be missing.
+        files |= {dag_id: listing.file for dag_id, listing in self._listings.items()}
+        records = {d: found for d in files if (found := read_or_none(d, variables))}
         values |= index_variables(records, files, variables)
-        if changes.report:
-            # Never plain: its keys are DAG ids, and REST masks what is under one like `get_token`.
-            values |= variables_for(REPORT_KEY, changes.report.model_dump(), plain=False)
+        fault = self._snapshot.faults.get(REPORT_KEY)
+        if (changes.report or fault) and not isinstance(fault, NewerRecordError):
+            values |= report_variables(changes.report or Report())
         return values | dict(changes.model)

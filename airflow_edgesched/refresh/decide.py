@@ -3,25 +3,31 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
-from airflow_edgesched.airflow_io.state import Withdrawal
+from airflow_edgesched.analysis.disagreement import refuting_runs
 from airflow_edgesched.analysis.figures import Forecast
-from airflow_edgesched.analysis.observed import observe
 from airflow_edgesched.analysis.preview import Preview, empty_report
 from airflow_edgesched.analysis.report import DagReport, Report
 from airflow_edgesched.analysis.survey import Planning, Survey
 from airflow_edgesched.clock import clock, listed
 from airflow_edgesched.history.reading import cause_of
 from airflow_edgesched.history.stored_dag import StoredDag
+from airflow_edgesched.ledger.baseline import UNCHANGED, Resizing
+from airflow_edgesched.ledger.runs import Result
+from airflow_edgesched.ledger.state import Withdrawal
+from airflow_edgesched.planning.constraints.deadlock import dags_to_leave
 from airflow_edgesched.planning.evaluation import Start
 from airflow_edgesched.planning.parts import Part, divide, shared_out
-from airflow_edgesched.planning.planner import PlannedPart, plan_part
+from airflow_edgesched.planning.planner import PlannedPart
+from airflow_edgesched.planning.reasons import Reason
+from airflow_edgesched.refresh.retreat import retreat_from
 from airflow_edgesched.refresh.withdrawal import harmful_plans, may_try_again
 from airflow_edgesched.scheduling.deployment import Deployment
+from airflow_edgesched.scheduling.profile import Profile
 from airflow_edgesched.store import tags
 from airflow_edgesched.store.packing import NewerRecordError
 from airflow_edgesched.store.record import Edges, Record, StoredPlan, keyed
@@ -43,10 +49,7 @@ class Request:
     broken: Sequence[str] = ()
     """The files of these DAGs do not import."""
     planning: Planning = Planning()  # noqa: RUF009
-    pools: Mapping[str, int] = field(default_factory=dict)
-    """The plan is made for pools of these sizes."""
-    optimism: Mapping[str, float] = field(default_factory=dict)
-    """These DAGs' runs take this many times what the model gives, so their deadlines are nearer."""
+    resizing: Resizing = UNCHANGED
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,10 @@ class Decision:
     withdrawal: Withdrawal | None = None
     late: bool = False
     """It would end later than as written, as only a smaller pool can make it."""
+    unsafe_in_doubt: bool = False
+    """Its plan needs the `parallelism` that is the likelier of two."""
+    met_lately: Result | None = None
+    """These runs under the live plans refute the simulated chance of its deadline."""
 
 
 class Decider:
@@ -67,8 +74,11 @@ class Decider:
         self, survey: Survey, request: Request, say: Callable[[str], None] = lambda text: None
     ) -> None:
         self.survey, self._request, self._say = survey, request, say
-        self._harm = harmful_plans(survey, request.now)
-        settled = (self._without_planning(dag_id) for dag_id in request.dag_ids)
+        asked = set(request.dag_ids) - set(request.resumed)
+        harm = harmful_plans(survey, request.now) if asked else {}
+        self.retreat = retreat_from(survey, {d: blame for d, blame in harm.items() if d in asked})
+        dag_ids = dict.fromkeys([*request.dag_ids, *self.retreat.steps])
+        settled = (self._without_planning(dag_id) for dag_id in dag_ids)
         self.settled = {decision.dag_id: decision for decision in settled if decision}
         """These decisions are for the DAGs that need no planning."""
         self._open = set(request.dag_ids) - self.settled.keys()
@@ -76,9 +86,11 @@ class Decider:
 
     @cached_property
     def _deployment(self) -> Deployment:
-        return self.survey.deployment(self._request.pools).with_nearer_deadlines(
-            self._request.optimism
-        )
+        return self.survey.deployment(self._request.resizing)
+
+    @cached_property
+    def _hazards(self) -> dict[str, Reason]:
+        return dags_to_leave(Profile(self._deployment)) if self._deployment.days else {}
 
     @cached_property
     def parts(self) -> list[Part]:
@@ -97,8 +109,9 @@ class Decider:
     def decide(self, numbers: Sequence[int]) -> Iterator[Decision]:
         """It yields a decision for every DAG in these parts."""
         shares = shared_out(self.parts, self._options)
-        as_written = [d for d, s in self.settled.items() if s.record and not s.record.plan]
-        in_use = self.survey.in_use(as_written)
+        plans = self.survey.plans | {d: s.record.plan for d, s in self.settled.items() if s.record}
+        in_use = {dag_id: plan for dag_id, plan in plans.items() if plan}
+        experience = self.survey.experience(in_use, resized=bool(self._request.resizing))
         for number in numbers:
             part = self.parts[number]
             try:
@@ -107,9 +120,8 @@ class Decider:
                     if len(part.operators) > _LARGE
                     else shares[number]
                 )
-                planned = plan_part(part, share, in_use, self.survey.backtest.misfits)
+                preview = experience.preview(part, share)
                 share.say("Working out the forecasts")
-                preview = Preview(planned, self.survey.backtest)
                 reports = preview.reports(self.report.grid)
                 yield from [self._decision(preview, reports[dag_id]) for dag_id in part.dag_ids]
             except Exception as error:
@@ -134,14 +146,19 @@ class Decider:
         if tags.DISABLED in dag.parsed.tags:
             return Decision(dag_id, "skipped", "[edgesched] enabled is False where it is parsed")
         record = self._record(dag)
-        if dag_id in self._harm and not resumed:
-            reason, withdrawal = self._harm[dag_id]
-            record = replace(record, plan=None, previous=None, withdrawn=self._request.now)
-            record = replace(record, reason=f"withdrawn: {reason}", held=False)
-            return Decision(dag_id, "withdrawn", record.reason, record, withdrawal=withdrawal)
-        stays_out = record.held or (record.withdrawn and not may_try_again(self.survey, dag_id))
-        if stays_out and not resumed:
-            return Decision(dag_id, "held" if record.held else "none", record.reason, record)
+        if step := self.retreat.steps.get(dag_id):
+            record = replace(record, plan=step.restored, previous=None, withdrawn=self._request.now)
+            record = replace(record, reason=f"withdrawn: {step.reason}", held=False)
+            return Decision(dag_id, "withdrawn", record.reason, record, withdrawal=step.withdrawal)
+        if record.held and not resumed:
+            return Decision(dag_id, "held", record.reason, record)
+        stays_out = record.withdrawn and not (resumed or may_try_again(self.survey, dag_id))
+        if stays_out or dag_id in self.retreat.staying:
+            if record.plan and dag_id in self._hazards:
+                record = replace(
+                    record, plan=None, reason=f"left as written: {self._hazards[dag_id]}"
+                )
+            return Decision(dag_id, "kept" if record.plan else "none", record.reason, record)
         record = replace(record, held=False, withdrawn=None)
         if problem:
             reason, previous = f"left as written: {problem}", record.plan or record.previous
@@ -155,20 +172,37 @@ class Decider:
 
     def _decision(self, preview: Preview, report: DagReport) -> Decision:
         planned = preview.planned
-        dag_id, forecast = report.dag_id, report.forecast
+        dag_id = report.dag_id
         dag = self.survey.stored[dag_id]
-        report.optimism = self._request.optimism.get(dag_id, 1.0)
-        if forecast and forecast.deadline:
-            forecast.deadline.seconds *= report.optimism
-        report.observed = observe(self.survey, dag_id)
         report.notes = self.survey.modelled.notes[dag_id]
-        report.plan_created = dag.plan.created if dag.plan else None
-        late = dag_id in planned.plan.late
-        if dag_id not in self._open:
-            settled = self.settled.get(dag_id, Decision(dag_id, None, ""))
-            return replace(settled, report=report, late=late)
+        report.deadline_marks = dag.parsed.deadline_marks
+        if dag_id in self._open:
+            decision = self._planned(preview, report)
+        else:
+            decision = self.settled.get(dag_id, Decision(dag_id, None, ""))
+        plan = decision.record.plan if decision.record else dag.plan
+        report.plan_created = plan.created if plan else None
+        return replace(
+            decision,
+            report=report,
+            late=dag_id in planned.plan.late,
+            unsafe_in_doubt=not planned.plan.is_safe_in_doubt,
+            met_lately=self._met_lately(report),
+        )
 
+    def _met_lately(self, report: DagReport) -> Result | None:
+        ledger, deadline = self.survey.ledger, report.forecast and report.forecast.deadline
+        if not deadline or deadline.chance_live is None or self._request.resizing:
+            return None
+        runs = ledger.runs(report.dag_id, [ledger.current])
+        return refuting_runs(deadline.seconds, deadline.chance_live, runs)
+
+    def _planned(self, preview: Preview, report: DagReport) -> Decision:
+        planned, dag_id, forecast = preview.planned, report.dag_id, report.forecast
+        dag = self.survey.stored[dag_id]
         record = replace(self._record(dag), held=False, withdrawn=None, view="")
+        if dag_id in planned.kept:
+            return Decision(dag_id, "kept", report.reason, record)
         old, new = record.plan, self._stored_plan(planned, dag, report)
         action: Action = "planned"
         group = tags.group_of(dag.parsed.tags)
@@ -187,12 +221,11 @@ class Decider:
                 if new.predicted is old.predicted and dag.record and not dag.record.held
                 else reason
             )
-        report.plan_created = new.created if new else None
         start = Start.PLAN_IN_USE if action == "kept" else planned.plan.candidate.start
         report.proposed_by = str(start) if new else None
         previous = record.previous if action == "kept" or not (old or new) else old
         record = replace(record, plan=new, previous=previous, reason=reason)
-        return Decision(dag_id, action, reason, record, report, late=late)
+        return Decision(dag_id, action, reason, record)
 
     def _stored_plan(
         self, planned: PlannedPart, dag: StoredDag, report: DagReport

@@ -33,6 +33,8 @@ _STUCK = 3.0
 """A run is stuck after this many times the longest earlier run, and `STUCK_SECONDS` more."""
 _BY_CHANCE = 0.01
 """Failures count against a plan if chance would give as many with less than this probability."""
+_UNSEEN = 0.2
+"""What has never happened in a few runs is taken to have happened this many times."""
 _NEAR_ITS_TIMEOUT = 0.95
 """A failure after this share of a timeout is taken for that timeout."""
 
@@ -121,7 +123,7 @@ def usual_failures(runs: Runs) -> set[str]:
 
 def _failures(dag: DagStructure, before: Runs, after: Runs, undisturbed: Runs) -> Harm | None:
     usual = usual_failures(before)
-    rate = (sum(bool(failed_tasks(run) - usual) for run in before) + 0.2) / (len(before) + 1)
+    rate = (sum(bool(failed_tasks(run) - usual) for run in before) + _UNSEEN) / (len(before) + 1)
     new = {run: failed_tasks(run) - usual for run in after}
     timed_out = [run for run in undisturbed if new[run] and _timed_out(dag, run, new[run])]
     if is_beyond_chance(len(timed_out), len(after), rate, _BY_CHANCE):
@@ -192,13 +194,52 @@ def _slowness(survey: Survey, dag: DagStructure, before: Runs, after: Runs) -> H
     works = [median(_longest_work(dag, run) for run in runs) for runs in (before, after)]
     if works[1] - growth * works[0] > half:  # Tasks may slow each other down.
         return Harm(what, slow, False, took)
-    compared = [(run, survey.compared[run.name]) for run in after if run.name in survey.compared]
-    if compared and median(replay.planned - replay.as_written for _, replay in compared) > half:
+    compared = [(run.seconds, *replay) for run in after if (replay := survey.runs[run].replayed)]
+    if compared and median(planned - written for _, written, planned in compared) > half:
         return Harm(what, slow, False, took)
-    explained = (
-        compared and median(abs(replay.planned / r.seconds - 1) for r, replay in compared) <= CLOSE
-    )
+    explained = compared and median(abs(replay / took - 1) for took, _, replay in compared) <= CLOSE
     return None if explained else Harm(what, slow, True, took)
+
+
+def lost_deadline(survey: Survey, dag_id: str, runs: Runs) -> Harm | None:
+    """A deadline that was met in the period before has been missed ever since the plans changed.
+
+    The model excuses the plans only if, with these runs' durations, the earlier ones miss it too.
+    """
+    ledger, periods = survey.ledger, survey.ledger.with_todays_plans
+    entries = {run: survey.runs[run] for run in runs if not run.active}
+    since = {
+        run: entry
+        for run, entry in entries.items()
+        if entry.timed and entry.deadline and not entry.failed and entry.order == "plan"
+        if any(period.holds(dag_id, entry) for period in periods)
+    }
+    missed = {run: entry.deadline or 0.0 for run, entry in since.items() if not entry.in_time}
+    if not (missed and list(since)[-1] in missed and 2 * len(missed) > len(since)):
+        return None
+    earlier = next((p for p in ledger.earlier() if not p.bare and ledger.runs(dag_id, [p])), None)
+    if earlier is None:
+        return None
+    before = [r.seconds for r in ledger.runs(dag_id, [earlier]) if r.timed and not r.failed]
+    late = sum(seconds > median(missed.values()) for seconds in before[-_LATEST_RUNS:])
+    count = len(before[-_LATEST_RUNS:])
+    if not is_beyond_chance(len(missed), len(since), (late + _UNSEEN) / (count + 1), _BY_CHANCE):
+        return None
+    latest = list(missed)[-_LATEST_RUNS:]
+    replays = survey.replays(latest, ledger.plans_in(earlier) if earlier.number else None)
+    scaled = [r.seconds * own.otherwise / own.as_it_ran / missed[r] for r, own in replays.items()]
+    confirmed = bool(scaled) and median(scaled) <= 1
+    if (
+        replays
+        and not confirmed
+        and median(own.otherwise / missed[r] for r, own in replays.items()) > 1
+    ):
+        return None
+    what = (
+        f"{len(missed)} of {len(since)} runs missed the deadline, which {count - late} of {count} "
+        "met before (measured)"
+    )
+    return Harm(what, latest, not confirmed, median(run.seconds for run in latest))
 
 
 def _predicted_yield(survey: Survey, dag_id: str) -> float:

@@ -13,17 +13,17 @@ from airflow_edgesched.airflow_io.source import Source, opted_in
 from airflow_edgesched.analysis.active.stored_model import MODEL_KEY
 from airflow_edgesched.analysis.expected_ends import FORECAST_KEY
 from airflow_edgesched.analysis.report import Report
-from airflow_edgesched.analysis.stored_report import REPORT_KEY
 from airflow_edgesched.analysis.survey import Survey
-from airflow_edgesched.clock import counted
 from airflow_edgesched.history.reading import History, read_history, window_start
+from airflow_edgesched.ledger.stored import ledger_variables
 from airflow_edgesched.planning.warm_up import compile_kernels
-from airflow_edgesched.refresh.comparison_table import HEADERS, comparison_rows
+from airflow_edgesched.refresh.approval import approval_text
+from airflow_edgesched.refresh.damage import faults_in, refuse_newer
 from airflow_edgesched.refresh.decide import Decider, Decision, Request
 from airflow_edgesched.refresh.outcomes import Decided, Stored, store
-from airflow_edgesched.refresh.reporting import optimism_by_dag
 from airflow_edgesched.refresh.review import apply_document, difference, plan_document
-from airflow_edgesched.store.packing import KEY_PREFIX, pack, unpack
+from airflow_edgesched.refresh.run import UNSAFE_IN_DOUBT, live_decisions
+from airflow_edgesched.store.packing import KEY_PREFIX, REPORT_KEY, pack, unpack
 from airflow_edgesched.store.record import variable_key
 
 _DAGS_A_READER, _MOST_READERS = 10, 32
@@ -59,6 +59,7 @@ class _Planning:
 class _Result:
     decisions: list[Decision]
     report: Report
+    trouble: str | None
 
 
 def divide_reading(source: Source) -> list[str]:
@@ -86,9 +87,14 @@ def divide_planning(source: Source, histories: Sequence[str]) -> list[str]:
     print(f"Building the model of {len(history.dags)} DAGs")
     compile_kernels(say=print)
     survey = Survey.of(history, source.read_variables(KEY_PREFIX), print)
+    refuse_newer(faults_in(survey.variables))
+    if survey.doubt:
+        print(survey.doubt)
+    # An earlier release kept in the report what the ledger now has.
     variables = {key: text for key, text in survey.variables.items() if not _is_bulky(key)}
+    variables |= ledger_variables(survey.stored_ledger)
     broken = [dag_id for dag_id in wanted if listings[dag_id].broken]
-    request = Request(wanted, time.time(), broken=broken, optimism=optimism_by_dag(survey))
+    request = Request(wanted, time.time(), broken=broken)
     parts = Decider(survey, request).parts
     by_size = sorted(range(len(parts)), key=lambda number: -len(parts[number].operators))
     count = max(1, min(len(parts), _MOST_PLANNERS))
@@ -103,7 +109,9 @@ def plan(histories: Sequence[str], share: str) -> str:
     )
     print(f"Planning {len(planning.parts)} of {len(decider.parts)} independent parts")
     decisions = [*decider.settled.values(), *decider.decide(planning.parts)]
-    return _packed(_Result(decisions, decider.report))
+    if any(decision.unsafe_in_doubt for decision in decisions):
+        print(UNSAFE_IN_DOUBT)
+    return _packed(_Result(decisions, decider.report, decider.retreat.trouble))
 
 
 def store_all(
@@ -116,26 +124,25 @@ def store_all(
 def store_what_needs_no_approval(
     source: Source, histories: Sequence[str], shares: Sequence[str], results: Sequence[str]
 ) -> tuple[Stored, Proposal | None]:
-    """Withdrawals are stored at once. So is all the rest, if it changes no weight and no edge."""
+    """Withdrawals are stored at once. So is all the rest, if it changes no weight and no edge.
+
+    Otherwise the runs are recorded, and the forecasts are made for the plans that stay meanwhile.
+    """
     survey, decided = _joined(histories, shares, results)
-    withdrawals = [decision for decision in decided.decisions if decision.withdrawal]
     others = [decision for decision in decided.decisions if not decision.withdrawal]
     changing = [d for d in others if d.record and any(difference(survey.stored[d.dag_id], d))]
     if not changing:
         return store(source, survey, decided, _BY), None
-    stored = Stored([])
-    if withdrawals:
-        stored = store(source, survey, replace(decided, decisions=withdrawals), _BY)
-        now = source.read_variables(KEY_PREFIX)
-        keys = tuple(variable_key(decision.dag_id) for decision in withdrawals)
-        written = {key: text for key, text in now.items() if key.startswith(keys)}
-        survey = Survey(survey.history, {**survey.variables, **written})
-    lines = [" | ".join(row) for row in (HEADERS, *comparison_rows(others))]
-    lines += ["", *(f"{decision.dag_id}: {decision.reason}" for decision in changing)]
-    # Indented lines are shown as they are, so no name is read as Markdown.
-    text = "\n".join(f"    {line}" for line in "\n".join(lines).splitlines())
-    summary = f"{counted(len(changing), 'DAG')} would change. All figures are simulated.\n\n{text}"
-    return stored, Proposal(summary, plan_document(survey, replace(decided, decisions=others)))
+    at_once = [d for d in decided.decisions if d.withdrawal or d.action == "failed"]
+    live = live_decisions(survey, at_once, decided.report.as_of, print)
+    stored = store(source, survey, replace(live, trouble=decided.trouble), _BY)
+    keys = tuple(variable_key(decision.dag_id) for decision in at_once if decision.record)
+    written = {
+        k: text for k, text in source.read_variables(KEY_PREFIX).items() if k.startswith(keys)
+    }
+    survey = Survey(survey.history, {**survey.variables, **written})
+    document = plan_document(survey, replace(decided, decisions=others))
+    return stored, Proposal(approval_text(others, changing), document)
 
 
 def store_approved(source: Source, document: str) -> Stored:
@@ -148,7 +155,8 @@ def _joined(
     survey = Survey.of(History.from_packed(histories), _unpacked(_Planning, shares[0]).variables)
     decided = [_unpacked(_Result, result) for result in results]
     decisions = sorted((d for r in decided for d in r.decisions), key=lambda d: bool(d.report))
-    return survey, Decided(list({d.dag_id: d for d in decisions}.values()), decided[0].report)
+    latest = list({d.dag_id: d for d in decisions}.values())
+    return survey, Decided(latest, decided[0].report, trouble=decided[0].trouble)
 
 
 def _is_bulky(key: str) -> bool:

@@ -2,25 +2,29 @@
 
 import re
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from airflow_edgesched.airflow_io.source import Source
-from airflow_edgesched.airflow_io.state import DeploymentState
 from airflow_edgesched.analysis.active.stored_model import model_variables
-from airflow_edgesched.analysis.report import PlanChange, Report
+from airflow_edgesched.analysis.report import Report
 from airflow_edgesched.analysis.stored_report import stored_report
-from airflow_edgesched.analysis.summary import Summary
 from airflow_edgesched.analysis.survey import Survey
 from airflow_edgesched.errors import EdgeschedError
 from airflow_edgesched.history.stored_dag import StoredDag
+from airflow_edgesched.ledger.baseline import Baseline, Limits, Resizing, Sizes
+from airflow_edgesched.ledger.ledger import Ledger
+from airflow_edgesched.ledger.periods import Period
+from airflow_edgesched.ledger.state import DeploymentState
+from airflow_edgesched.refresh.cap_troubles import cap_troubles
 from airflow_edgesched.refresh.changes import ChangeSet, Snapshot, commit
+from airflow_edgesched.refresh.damage import refuse_newer, what_was_mended
 from airflow_edgesched.refresh.decide import Action, Decision
 from airflow_edgesched.refresh.handover import with_handover
-from airflow_edgesched.refresh.pools import lacks_its_plans
-from airflow_edgesched.refresh.reporting import refuted, report_after
+from airflow_edgesched.refresh.reporting import as_shown, report_after, with_change, with_forecasts
+from airflow_edgesched.store import tags
 from airflow_edgesched.store.packing import KEY_PREFIX
-from airflow_edgesched.store.record import StoredPlan, variable_key
+from airflow_edgesched.store.record import Record, StoredPlan, variable_key
 
 _OVERTAKEN = "another refresh or a rollback changed the plans meanwhile"
 _RECORD_KEY = re.compile(rf"{KEY_PREFIX}\w*_[0-9a-f]{{8}}")
@@ -34,6 +38,14 @@ class Decided:
     """It lacks its DAGs, which are in the decisions."""
     pools: Mapping[str, int] = field(default_factory=dict)
     resumed: Sequence[str] = ()
+    parallelism: int | None = None
+    new_baseline: bool = False
+    trouble: str | None = None
+    """That of `Retreat`."""
+
+    @property
+    def resizing(self) -> Resizing:
+        return Resizing(self.pools, self.parallelism, self.new_baseline)
 
 
 @dataclass(frozen=True)
@@ -53,6 +65,11 @@ class Stored:
     """These DAGs' deadlines were not at risk at the refresh before."""
     refuted: Mapping[str, str] = field(default_factory=dict)
     """The measured runs of these DAGs disagreed with their last forecast, each in this way."""
+    troubles: Sequence[str] = ()
+    """These sentences say what a person has to do about a cap, or that a Variable was damaged."""
+    new_troubles: Sequence[str] = ()
+    """The refresh before did not say these."""
+    ledger: Ledger | None = None
 
 
 def outcomes_of(decisions: Iterable[Decision], overtaken: Iterable[str] = ()) -> list[Outcome]:
@@ -65,28 +82,32 @@ def outcomes_of(decisions: Iterable[Decision], overtaken: Iterable[str] = ()) ->
     return [found[dag_id] for dag_id in sorted(found)]
 
 
-def store(source: Source, survey: Survey, decided: Decided, by: str) -> Stored:
-    """`survey` is what the decisions rest on, and `by` goes into the history of plans."""
-    change = PlanChange(at=time.time(), by=by, after=source.latest_start() or 0.0)
+def store(source: Source, survey: Survey, decided: Decided, by: str | None) -> Stored:
+    """`survey` is what the decisions rest on, and `by` goes into the history of plans.
+
+    Without `by`, this is no refresh, and only the runs and the forecasts are brought up to date.
+    """
+    change = Period(at=time.time(), by=by or "", after=source.latest_start() or 0.0)
     model = model_variables(survey)
 
     def prepare(snapshot: Snapshot) -> tuple[ChangeSet, Stored]:
-        changes, result = _prepared(source, survey.stored, decided, change, snapshot)
+        refuse_newer(snapshot.faults)
+        changes, result = _prepared(source, survey, decided, change, snapshot)
         return replace(changes, model=model), result
 
     return commit(source, prepare)
 
 
 def _prepared(
-    source: Source,
-    stored: Mapping[str, StoredDag],
-    decided: Decided,
-    change: PlanChange,
-    snapshot: Snapshot,
+    source: Source, survey: Survey, decided: Decided, change: Period, snapshot: Snapshot
 ) -> tuple[ChangeSet, Stored]:
-    decisions, before = {d.dag_id: d for d in decided.decisions}, snapshot.state
+    stored, before, decisions = (
+        survey.stored,
+        snapshot.state,
+        {d.dag_id: d for d in decided.decisions},
+    )
     moved = {d for d, dag in stored.items() if snapshot.variables.get(variable_key(d)) != dag.text}
-    if moved and decided.pools:
+    if moved and decided.resizing:
         raise EdgeschedError(f"nothing was changed, because {_OVERTAKEN}. Run it again")
     # The plans were judged together, so without one of them only the withdrawals still hold.
     dropped = {
@@ -99,39 +120,97 @@ def _prepared(
         for dag_id, d in decisions.items()
         if d.record
     }
-    planned = {dag_id for dag_id, dag in stored.items() if dag.plan and dag_id not in records}
-    planned |= {dag_id for dag_id, record in records.items() if record.plan}
-    # A pool goes back to its old size when refresh itself has dropped the plans that it was for.
-    held = {dag_id for dag_id, d in decisions.items() if d.action in ("held", "skipped")}
-    sizes = {
-        resize.pool: resize.was
-        for resize in before.standing(snapshot.pools)
-        if not moved and lacks_its_plans(resize, planned | held, stored)
-    } | dict(decided.pools)
     gone, keys = _deleted_dags(source, snapshot)
+    ledger, pools = _ledger_after(
+        survey, decided, decisions, records, change, snapshot, moved, gone
+    )
     earlier, reports = (
         stored_report(snapshot.variables),
         [d.report for d in decisions.values() if d.report],
     )
-    changed = {
-        dag_id: record.reason
-        for dag_id, record in records.items()
-        if _order_in(record.plan) != _order_in(stored[dag_id].plan)
+    head = earlier if moved else decided.report
+    report = report_after(earlier, head, reports, {*gone, tags.MAINTENANCE_DAG}, ledger)
+    ledger = with_forecasts(ledger, report)
+
+    current = ledger.current
+    caps = ledger.baseline.standing(current.limits)
+    troubles = cap_troubles(caps, current.limits, current.plans or {}, survey.workers_behind)
+    troubles += filter(None, [decided.trouble])
+    state = _state_after(before, stored, decided, decisions, report, gone, ledger)
+    state.cap_troubles = troubles
+    if change.by and not (moved or state.failed):
+        state.last_good_refresh = decided.report.as_of
+    tested = (as_shown(earlier.dags[d], ledger, earlier) for d in decisions if d in earlier.dags)
+    troubles = what_was_mended(snapshot.faults) + troubles
+    return ChangeSet(records, pools, ledger, state, report, keys), Stored(
+        outcomes=outcomes_of(decided.decisions, overtaken),
+        pools=pools,
+        newly_at_risk=[dag_id for dag_id in state.at_risk if dag_id not in before.at_risk],
+        refuted={dag.dag_id: dag.disagreement for dag in tested if dag.disagreement},
+        troubles=troubles,
+        new_troubles=[text for text in troubles if text not in before.cap_troubles],
+        ledger=ledger,
+    )
+
+
+def _ledger_after(
+    survey: Survey,
+    decided: Decided,
+    decisions: Mapping[str, Decision],
+    records: Mapping[str, Record],
+    change: Period,
+    snapshot: Snapshot,
+    moved: Collection[str],
+    gone: Collection[str],
+) -> tuple[Ledger, dict[str, int]]:
+    """Also returns the sizes that pools are to get."""
+    plans = dict.fromkeys(gone) | {dag_id: record.plan for dag_id, record in records.items()}
+    ledger, pools = snapshot.ledger, dict(decided.pools)
+    sizes: Sizes = {**ledger.current.limits, **snapshot.sizes}
+    baseline = ledger.baseline
+    if not moved:
+        # If another command has recorded runs meanwhile, ours are left to the next refresh.
+        ledger = survey.ledger if ledger == survey.stored_ledger else ledger
+        plans = {dag_id: dag.plan for dag_id, dag in survey.stored.items()} | plans
+        sizes, baseline = survey.limits(decided.resizing)
+        baseline, restored = _caps_after(baseline, snapshot, decisions.values(), plans)
+        pools = restored | pools
+    if not change.by:
+        return ledger, {}
+    if any(decision.withdrawal for decision in decisions.values()):
+        ledger = ledger.abandoning()
+    period = change.model_copy(update={"limits": {**sizes, **pools}, "pools": pools})
+    reasons = {dag_id: record.reason for dag_id, record in records.items()}
+    ledger = with_change(ledger, period, baseline, plans, reasons, survey.stored)
+    return ledger.without(gone), pools
+
+
+def _caps_after(
+    baseline: Baseline,
+    snapshot: Snapshot,
+    decisions: Collection[Decision],
+    plans: Mapping[str, StoredPlan | None],
+) -> tuple[Baseline, dict[str, int]]:
+    """A pool goes back to its old size when refresh itself has dropped the plans that it was for.
+
+    Returns the baseline then, and those sizes.
+    """
+    planned = {dag_id for dag_id, plan in plans.items() if plan}
+    untouched = {d.dag_id for d in decisions if d.action in ("held", "skipped", "failed")}
+    had_plans = snapshot.ledger.current.plans or {}
+    restored = {
+        name: cap.was
+        for name, cap in baseline.standing(snapshot.sizes).items()
+        if cap.sizes == [snapshot.sizes[name]]
+        and cap.lacks_its_plans(planned | untouched)
+        and not cap.lacks_its_plans(had_plans)
     }
-    change = change.model_copy(update={"pools": sizes})
-    report = report_after(
-        earlier, earlier if moved else decided.report, reports, gone, change, changed
-    )
-    state = _state_after(before, stored, decided, decisions, report, gone, is_whole=not moved)
-    newly = [dag_id for dag_id in state.at_risk if dag_id not in before.at_risk]
-    changes = ChangeSet(records, sizes, sorted(planned), state, report, keys)
-    return changes, Stored(
-        outcomes_of(decided.decisions, overtaken), sizes, newly, refuted(earlier, reports)
-    )
-
-
-def _order_in(plan: StoredPlan | None) -> object:
-    return plan and (plan.created, plan.edges)
+    baseline = baseline.resizing(restored, Limits(snapshot.sizes, {}))
+    needed = {dag_id for cap in baseline.caps.values() for dag_id in cap.dag_ids}
+    actions = {d.dag_id for d in decisions if d.action}
+    passed = needed <= actions and actions > untouched
+    passed = passed and not any(d.late or d.withdrawal for d in decisions)
+    return baseline.needing(planned) if passed or not needed else baseline, restored
 
 
 def _state_after(
@@ -141,7 +220,7 @@ def _state_after(
     decisions: Mapping[str, Decision],
     report: Report,
     gone: set[str],
-    is_whole: bool,
+    ledger: Ledger,
 ) -> DeploymentState:
     """What it does not decide again, it keeps, so a refresh of one DAG erases nothing of
     another."""
@@ -160,14 +239,13 @@ def _state_after(
     if not state.dag_ids and not any(dag.found for dag in stored.values()):
         state.first_plan = now
     state.dag_ids = sorted({*state.dag_ids, *(d for d in decisions if decisions[d].record)} - gone)
-    at_risk = {dag.dag_id for dag, _ in Summary(report).at_risk if dag.dag_id in reports}
+    shown = {dag_id: as_shown(report.dags[dag_id], ledger, report).forecast for dag_id in reports}
+    at_risk = {d for d, own in shown.items() if own and own.deadline and own.deadline.at_risk}
     state.at_risk = sorted((at_risk | set(state.at_risk) - set(reports)) - gone)
     refreshed = {dag_id: d.action for dag_id, d in decisions.items() if d.action}
     opted_out = {dag_id for dag_id, dag in stored.items() if not dag.opted_in}
     failed = {dag_id for dag_id, action in refreshed.items() if action == "failed"}
     state.failed = sorted(failed | set(state.failed) - set(refreshed) - opted_out - gone)
-    if is_whole and not state.failed:
-        state.last_good_refresh = now
     return state
 
 
@@ -178,6 +256,7 @@ def _deleted_dags(source: Source, snapshot: Snapshot) -> tuple[set[str], list[st
         *snapshot.state.dag_ids,
         *snapshot.state.failed,
         *stored_report(variables).dags,
+        *snapshot.ledger.accounts,
         *(every or ()),
     }
     gone = set(source.deleted(sorted(named - source.dags().keys())))

@@ -1,72 +1,108 @@
-"""Brings the stored report up to date, with what a refresh or a rollback has done."""
+"""Brings the stored report and the ledger up to date with what a command has done."""
 
 from collections.abc import Container, Iterable, Mapping
 
-from airflow_edgesched.analysis.disagreement import corrected, disagreement, optimism
-from airflow_edgesched.analysis.observed import observe, with_runs
-from airflow_edgesched.analysis.plan_history import with_change, with_results
-from airflow_edgesched.analysis.report import DagReport, PlanChange, Report
-from airflow_edgesched.analysis.stored_report import stored_report
-from airflow_edgesched.analysis.survey import Survey
-from airflow_edgesched.store.record import Record
+from airflow_edgesched.analysis.disagreement import set_against_runs
+from airflow_edgesched.analysis.report import DagReport, Report
+from airflow_edgesched.history.stored_dag import StoredDag
+from airflow_edgesched.ledger.baseline import Baseline
+from airflow_edgesched.ledger.ledger import Ledger, differences
+from airflow_edgesched.ledger.periods import Outcome, Period
+from airflow_edgesched.store.record import StoredPlan
+
+_WEIGHTS_KEPT = 20
+"""A period names so many of a DAG's changed weights. Its plans have them all."""
+_SAME_FORECAST = 0.05
+"""A new forecast within this share of the old one is tested by the same runs."""
+
+
+def with_change(
+    ledger: Ledger,
+    period: Period,
+    baseline: Baseline,
+    plans: Mapping[str, StoredPlan | None],
+    reasons: Mapping[str, str],
+    stored: Mapping[str, StoredDag],
+) -> Ledger:
+    """Begins the period if it changes a plan or a limit. A DAG not in `plans` keeps its own."""
+    current = ledger.current
+    old = ledger.plans_in(current) or {}
+    new = {dag_id: plan for dag_id, plan in {**old, **plans}.items() if plan}
+    created = {dag_id: plan.created for dag_id, plan in new.items()}
+    changed = [d for d in sorted(old | new) if current.plan_of(d) != created.get(d)]
+    same_caps = baseline.standing(period.limits).keys() == current.caps.keys()
+    if same_caps and not (changed or differences(current.limits, period.limits)):
+        bare = any(cap.lacks_its_plans(new) for cap in baseline.standing(period.limits).values())
+        ledger = ledger.with_current(bare=bare).with_plans(new)
+        return ledger.model_copy(update={"baseline": baseline})
+    # A DAG that gained from the last plans is listed too, so that its loss is on record.
+    outcomes = {dag_id: Outcome() for dag_id, own in current.dags.items() if own.planned}
+    for dag_id in changed:
+        dag = stored.get(dag_id)
+        moved = dag.weight_changes(old.get(dag_id), new.get(dag_id)) if dag else {}
+        furthest = sorted(moved, key=lambda task: -abs(moved[task][1] - moved[task][0]))
+        outcomes[dag_id] = Outcome(
+            change=reasons.get(dag_id, "its plan no longer applies"),
+            weights={task: moved[task] for task in furthest[:_WEIGHTS_KEPT]},
+            weights_changed=len(moved),
+        )
+    return ledger.with_period(period, new, baseline, outcomes)
+
+
+def with_forecasts(ledger: Ledger, report: Report) -> Ledger:
+    """The period in force keeps the first forecast that was made for each DAG."""
+    if not ledger.current.number:
+        return ledger
+    outcomes = dict(ledger.current.dags)
+    for dag_id, dag in report.dags.items():
+        forecast, outcome = dag.forecast, outcomes.get(dag_id, Outcome())
+        if forecast and (forecast.changed or dag_id in outcomes) and outcome.as_written is None:
+            figures = {
+                "as_written": forecast.before.median,
+                "planned": forecast.after.median if forecast.changed else None,
+                "chance": forecast.deadline.chance_after if forecast.deadline else None,
+            }
+            outcomes[dag_id] = outcome.model_copy(update=figures)
+    return ledger.with_current(dags=outcomes)
 
 
 def report_after(
-    earlier: Report,
-    head: Report,
-    new: Iterable[DagReport],
-    gone: Container[str],
-    change: PlanChange,
-    changed: Mapping[str, str],
+    earlier: Report, head: Report, new: Iterable[DagReport], gone: Container[str], ledger: Ledger
 ) -> Report:
-    """`head` is the new report without its DAGs. `changed` names the DAGs whose plans change."""
+    """`head` is the new report without its DAGs. `ledger` has the period that they are for."""
     dags = {d: dag.model_copy(deep=True) for d, dag in earlier.dags.items() if d not in gone}
     for dag in dags.values():
         if dag.forecast and earlier.grid != head.grid:
             dag.forecast.load = {}
-    plans_change = bool(changed or change.pools)
     for dag in new:
-        old = earlier.dags.get(dag.dag_id)
-        dags[dag.dag_id] = updated = with_runs(dag, dag.observed, old)
-        updated.forecast_after = old.forecast_after if old else change.after
-        if not plans_change:
-            dags[dag.dag_id] = corrected(updated, head.tolerance)
-    report = head.model_copy(update={"dags": dags, "plans": earlier.plans})
-    return with_results(with_change(report, change, changed) if plans_change else report)
+        since = _tested_since(earlier.dags.get(dag.dag_id), dag, ledger)
+        dag = dag.model_copy(update={"tested_since": since, "observed": []})
+        dag.known_to_be_off = bool(as_shown(dag, ledger, head).disagreement)
+        dags[dag.dag_id] = dag
+    return head.model_copy(update={"dags": dags})
 
 
-def report_after_rollback(
-    earlier: Report, records: Mapping[str, Record], any_plan: bool, change: PlanChange
-) -> Report:
+def _tested_since(old: DagReport | None, new: DagReport, ledger: Ledger) -> int:
+    """A change in another part of the deployment does not clear a forecast that runs refuted."""
+    if old and old.forecast and new.forecast and old.plan_created == new.plan_created:
+        was, now = old.forecast.after.median, new.forecast.after.median
+        if old.tested_since is not None and abs(now - was) <= _SAME_FORECAST * was:
+            return old.tested_since
+    return ledger.current.number
+
+
+def report_after_rollback(earlier: Report, any_plan: bool) -> Report:
+    """While any plan is left, no forecast that rested on plans holds until it is made again."""
     dags = {}
     for dag_id, dag in earlier.dags.items():
-        forecast = dag.forecast
-        if forecast and (dag_id in records or not any_plan):
-            forecast = forecast.as_written()
-        dags[dag_id] = dag.model_copy(update={"forecast": forecast})
-    changed = {dag_id: record.reason for dag_id, record in records.items()}
-    report = with_change(earlier.model_copy(update={"dags": dags}), change, changed)
-    for dag_id, record in records.items():
-        if record.plan and record.plan.predicted:
-            report.plans[-1].dags[dag_id].planned = record.plan.predicted[1]
-    return report
+        if dag.forecast and dag.forecast.changed:
+            forecast = None if any_plan else dag.forecast.as_written()
+            update = {"forecast": forecast, "plan_created": None, "tested_since": None}
+            dag = dag.model_copy(update=update | {"proposed_by": None})
+        dags[dag_id] = dag
+    return earlier.model_copy(update={"dags": dags})
 
 
-def refuted(earlier: Report, new: Iterable[DagReport]) -> dict[str, str]:
-    found = {
-        dag.dag_id: disagreement(with_runs(old, dag.observed, old), earlier.tolerance)
-        for dag in new
-        if (old := earlier.dags.get(dag.dag_id))
-    }
-    return {dag_id: cause for dag_id, cause in found.items() if cause}
-
-
-def optimism_by_dag(survey: Survey) -> dict[str, float]:
-    """It names the DAGs with a deadline whose runs take longer than the model gave."""
-    earlier = stored_report(survey.variables)
-    found = {
-        dag_id: optimism(with_runs(old, observe(survey, dag_id), old), earlier.tolerance)
-        for dag_id, old in earlier.dags.items()
-        if dag_id in survey.stored and old.forecast and old.forecast.deadline
-    }
-    return {dag_id: factor for dag_id, factor in found.items() if factor > 1}
+def as_shown(dag: DagReport, ledger: Ledger, report: Report) -> DagReport:
+    with_runs = dag.model_copy(update={"observed": ledger.runs(dag.dag_id)})
+    return set_against_runs(with_runs, report.tolerance)

@@ -21,11 +21,10 @@ from airflow_edgesched.refresh.outcomes import Decided, Stored, store
 from airflow_edgesched.refresh.rejudging import objection_to
 from airflow_edgesched.scheduling.deployment import PARALLELISM
 from airflow_edgesched.store import tags
-from airflow_edgesched.store.edits import weights_for
 from airflow_edgesched.store.packing import pack, to_json, unpack
-from airflow_edgesched.store.record import Edges
+from airflow_edgesched.store.record import Edges, Record
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _KIND = "edgesched plan"
 
 
@@ -42,16 +41,11 @@ def difference(dag: StoredDag, decision: Decision) -> Difference:
     if dag.author is None or decision.record is None:
         return Difference({}, [], [])
     plan = decision.record.plan
-    new = weights_for(dag.author, plan.weights) if plan else dag.author.effective_weights
     had, has = (
         (version.edges if version else Edges()).named(dag.author) for version in (dag.plan, plan)
     )
     return Difference(
-        {
-            task: (dag.weights[task], weight)
-            for task, weight in new.items()
-            if weight != dag.weights[task]
-        },
+        dag.weight_changes(dag.plan, plan),
         [edge for edge in has if edge not in had],
         [edge for edge in had if edge not in has],
     )
@@ -88,7 +82,7 @@ def plan_document(survey: Survey, changes: Decided) -> str:
     reviewed = _Reviewed(
         changes,
         {dag_id: _dag_hash(dag) for dag_id, dag in dags.items()},
-        {dag_id: _plan_hash(dag) for dag_id, dag in dags.items()},
+        {dag_id: _plan_hash(dag.record, bool(dag.problem)) for dag_id, dag in dags.items()},
         used,
         survey.history.parallelism,
     )
@@ -97,6 +91,7 @@ def plan_document(survey: Survey, changes: Decided) -> str:
         "kind": _KIND,
         "version": FORMAT_VERSION,
         "pools": dict(changes.pools),
+        "parallelism": changes.parallelism,
         "changes": shown,
         "packed": packed,
     }
@@ -120,34 +115,53 @@ def apply_document(source: Source, text: str | bytes, path: str, by: str) -> Sto
     survey = Survey.read(
         source, listings, [dag_id for dag_id in reviewed.dags if dag_id in listings]
     )
-    dags, pools = (
-        {d: survey.stored[d] for d in reviewed.dags if d in survey.stored},
-        survey.history.pools,
-    )
-    changed = {
+    for what, names in _changed_since(reviewed, survey).items():
+        if names:
+            raise _refusal(f"{what} since {path} was made: {listed(names)}")
+    decided = reviewed.changes
+    check_sizes(decided.pools, survey.structures)
+    # The first release promised that its files apply, and without a run there is nothing to go by.
+    if (survey.has_work or reviewed.parallelism is not None) and (
+        objection := _objection_to(survey, decided)
+    ):
+        raise _refusal(f"the plan in {path} does not suit today's history: {objection}")
+    return store(source, survey, decided, by)
+
+
+def _changed_since(reviewed: _Reviewed, survey: Survey) -> dict[str, list[str]]:
+    """After an interrupted command, what the file itself would store is no change."""
+    dags = {d: survey.stored[d] for d in reviewed.dags if d in survey.stored}
+    decided, pools = reviewed.changes, survey.history.pools
+    plans = {dag_id: {own} for dag_id, own in reviewed.plans.items()}
+    sizes = {name: {slots} for name, slots in reviewed.pools.items()}
+    if survey.state.unfinished:
+        for decision in decided.decisions:
+            if decision.record and decision.dag_id in plans:
+                plans[decision.dag_id].add(_plan_hash(decision.record))
+        for name in decided.pools.keys() & sizes.keys():
+            sizes[name].add(decided.pools[name])
+    same = decided.parallelism or reviewed.parallelism in (None, survey.history.parallelism)
+    return {
         "these DAGs are gone": [d for d in reviewed.dags if d not in dags],
         "these DAGs have changed": [d for d in dags if _dag_hash(dags[d]) != reviewed.dags[d]],
         "the plans of these DAGs have changed": [
-            d for d in dags if _plan_hash(dags[d]) != reviewed.plans[d]
+            d
+            for d, dag in dags.items()
+            if _plan_hash(dag.record, bool(dag.problem)) not in plans[d]
         ],
         "these pools have changed": [
-            name
-            for name, slots in reviewed.pools.items()
-            if name not in pools or pools[name].slots != slots
+            name for name in sizes if name not in pools or pools[name].slots not in sizes[name]
         ],
-        "this setting has changed": [PARALLELISM]
-        * (reviewed.parallelism not in (None, survey.history.parallelism)),
+        "this setting has changed": [] if same else [PARALLELISM],
     }
-    for what, names in changed.items():
-        if names:
-            raise _refusal(f"{what} since {path} was made: {listed(names)}")
-    check_sizes(reviewed.changes.pools, survey.structures)
-    # The first release promised that its files apply, and without a run there is nothing to go by.
-    if (survey.has_work or reviewed.parallelism is not None) and (
-        objection := objection_to(survey, reviewed.changes)
-    ):
-        raise _refusal(f"the plan in {path} does not suit today's history: {objection}")
-    return store(source, survey, reviewed.changes, by)
+
+
+def _objection_to(survey: Survey, decided: Decided) -> str | None:
+    plans = {d.dag_id: d.record.plan for d in decided.decisions if d.record}
+    for dag_id, plan in plans.items():
+        if plan and plan != survey.stored[dag_id].plan and dag_id in survey.modelled.cannot_plan:
+            return f"{dag_id} cannot be judged ({survey.modelled.cannot_plan[dag_id]})"
+    return objection_to(survey, plans, decided.resizing)
 
 
 def _refusal(cause: str) -> EdgeschedError:
@@ -193,8 +207,7 @@ def _dag_hash(stored: StoredDag) -> str:
     return tags.digest(json.dumps([dag.fingerprint, ours, tasks, rest, rescheduled]), 16)
 
 
-def _plan_hash(stored: StoredDag) -> str:
-    record = stored.record
+def _plan_hash(record: Record | None, unreadable: bool = False) -> str:
     plan = record and record.plan and replace(record.plan, predicted=None)
     out = bool(record and record.held), record and record.withdrawn
-    return tags.digest(to_json([plan, out, bool(stored.problem)]), 16)
+    return tags.digest(to_json([plan, out, unreadable]), 16)

@@ -11,13 +11,22 @@ from airflow_edgesched.analysis.report import Report
 from airflow_edgesched.analysis.survey import Planning, Survey
 from airflow_edgesched.clock import listed
 from airflow_edgesched.errors import EdgeschedError, InputError
+from airflow_edgesched.ledger.baseline import Resizing
+from airflow_edgesched.ledger.ledger import Ledger
 from airflow_edgesched.planning.options import Method
 from airflow_edgesched.planning.warm_up import compile_kernels
-from airflow_edgesched.refresh.decide import Decider, Request
+from airflow_edgesched.refresh.damage import faults_in, refuse_newer
+from airflow_edgesched.refresh.decide import Decider, Decision, Request
 from airflow_edgesched.refresh.outcomes import Decided, Outcome, Stored, outcomes_of, store
-from airflow_edgesched.refresh.reporting import optimism_by_dag
+from airflow_edgesched.scheduling.deployment import PARALLELISM
 from airflow_edgesched.store import tags
 from airflow_edgesched.values import nearest
+
+UNSAFE_IN_DOUBT = (
+    "Nothing is safe with both values of [core] parallelism, not even to change nothing. These "
+    "plans are for the lower one, since a cap without its plans does the most harm. If the "
+    "scheduler has the higher one, some DAGs will be later until a restart or the next refresh."
+)
 
 
 @dataclass(frozen=True)
@@ -51,16 +60,20 @@ def propose(
     say: Callable[[str], None] = lambda text: None,
     method: Method | None = None,
     checkpoint: str | None = None,
+    parallelism: int | None = None,
+    new_baseline: bool = False,
 ) -> PendingRefresh:
     """It plans the named DAGs and their groups, or all that opted in. The others stay.
 
-    `resume` ends the hold that a rollback or a withdrawal put on the named DAGs.
+    `resume` ends the hold that a rollback or a withdrawal put on the named DAGs. `pools` and the
+    last two are those of `Resizing`.
     """
     listings, pools = source.dags(), pools or {}
+    resizing = Resizing(pools, parallelism, new_baseline)
     if pools:
         check_names(pools, source.pools())
-        if dag_ids:
-            raise InputError("--pool concerns every DAG that uses the pool, so name no DAG")
+    if resizing and dag_ids:
+        raise InputError("--pool, --parallelism and --new-baseline concern all DAGs, so name none")
     wanted = _with_their_groups(listings, dag_ids)
     outcomes = [Outcome(d, "failed", _why_not(listings, d)) for d in dag_ids if d not in wanted]
     if not wanted or not settings.enabled():
@@ -74,14 +87,15 @@ def propose(
     planning.options(len(wanted))  # A bad setting or checkpoint should fail before the long read.
     say(f"Reading the history of {len(listings)} DAGs")
     survey = Survey.read(source, listings, wanted, say)
+    refuse_newer(faults_in(survey.variables))
+    if survey.doubt and not parallelism:
+        say(survey.doubt)
     resumed = (dag_ids or wanted) if resume else ()
     broken = [dag_id for dag_id in wanted if listings[dag_id].broken]
     if survey.has_work:
         compile_kernels(use_policy, say)
     check_sizes(pools, survey.structures)
-    request = Request(
-        wanted, time.time(), resumed, broken, planning, pools, optimism_by_dag(survey)
-    )
+    request = Request(wanted, time.time(), resumed, broken, planning, resizing)
     decider, chosen = Decider(survey, request, say), set(wanted)
     say(f"Planning the {len(wanted)} that have opted in")
     numbers = [
@@ -89,12 +103,44 @@ def propose(
     ]
     decisions = [*decider.settled.values(), *decider.decide(numbers)]
     late = [d.dag_id for d in decisions if d.late or d.action == "failed"]
-    if pools and late:
+    is_new_cap = PARALLELISM in survey.limits(resizing)[1].caps.keys() - survey.standing_caps.keys()
+    if late and (pools or (parallelism and is_new_cap)):
+        flag = "pool" if pools else "parallelism"
         raise EdgeschedError(
-            f"nothing was changed: with that pool, no plan keeps {listed(late)} on time. "
-            "`edgesched analyze --pool` shows what it would cost"
+            f"nothing was changed: with that {flag}, no plan keeps {listed(late)} on time. "
+            f"`edgesched analyze --{flag}` shows what it would cost"
         )
-    return PendingRefresh(outcomes, Decided(decisions, decider.report, pools, resumed), survey)
+    if any(decision.unsafe_in_doubt for decision in decisions):
+        say(UNSAFE_IN_DOUBT)
+    decided = Decided(
+        decisions,
+        decider.report,
+        pools,
+        resumed,
+        parallelism,
+        new_baseline,
+        decider.retreat.trouble,
+    )
+    return PendingRefresh(outcomes, decided, survey)
+
+
+def live_decisions(
+    survey: Survey, settled: Sequence[Decision], now: float, say: Callable[[str], None]
+) -> Decided:
+    """Plans nothing, and reports on every DAG as it will run. Only `settled` change anything."""
+    if survey.has_work:
+        compile_kernels(False, say)
+    decider = Decider(survey, Request((), now), say)
+    decider.settled = {decision.dag_id: decision for decision in settled}
+    decisions = [*decider.settled.values(), *decider.decide(range(len(decider.parts)))]
+    return Decided(decisions, decider.report)
+
+
+def report_on_live_plans(source: Source, survey: Survey, say: Callable[[str], None]) -> Ledger:
+    """Stores the latest runs, and a forecast for the plans that are stored. It changes no plan."""
+    ledger = store(source, survey, live_decisions(survey, (), time.time(), say), None).ledger
+    assert ledger
+    return ledger
 
 
 def _why_not(listings: Mapping[str, Listing], dag_id: str) -> str:

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import networkx
 
-from airflow_edgesched.airflow_io.state import MOST_RETRIES, Withdrawal
 from airflow_edgesched.analysis.survey import Survey
 from airflow_edgesched.history.reading import History
 from airflow_edgesched.history.runs.recorded import RecordedRun
+from airflow_edgesched.ledger.state import MOST_RETRIES, Withdrawal
 from airflow_edgesched.planning.later import Tolerance
 from airflow_edgesched.refresh.evidence import (
     RUNS_TO_JUDGE,
@@ -20,6 +20,7 @@ from airflow_edgesched.refresh.evidence import (
     Runs,
     failed_tasks,
     harm_to,
+    lost_deadline,
     usual_failures,
 )
 from airflow_edgesched.scheduling.rearrange import DAY
@@ -30,22 +31,30 @@ _FORGOTTEN_AFTER = 90 * DAY
 
 
 class Blame(NamedTuple):
-    reason: str
+    where: str
+    harm: str
+    runs: Runs
     withdrawal: Withdrawal
+
+    @property
+    def reason(self) -> str:
+        again = ". It will be tried again once the trouble has passed"
+        return f"{self.where} {self.harm}{again if self.withdrawal.will_be_retried else ''}"
 
 
 def harmful_plans(survey: Survey, now: float) -> dict[str, Blame]:
     """It finds the DAGs whose plans should go."""
     history, stored = survey.history, survey.stored
+    runs = _runs_to_judge(survey)
     splits = {
         dag_id: split
-        for dag_id, dag in stored.items()
-        if dag.plan and (split := _before_and_after(survey, history.dags[dag_id].recorded))
+        for dag_id, plan in survey.plans.items()
+        if (split := _before_and_after(survey, runs[dag_id], plan.created))
     }
     if not splits:
         return {}
 
-    def blame(dag_id: str, victim: str, harm: Harm, where: str) -> Blame:
+    def blame(dag_id: str, victim: str, harm: Harm) -> Blame:
         earlier = survey.state.withdrawals.get(dag_id)
         count = earlier.count + 1 if earlier and now - earlier.at < _FORGOTTEN_AFTER else 1
         withdrawal = Withdrawal(
@@ -55,25 +64,40 @@ def harmful_plans(survey: Survey, now: float) -> dict[str, Blame]:
             count=count,
             at=now,
         )
-        again = ". It will be tried again once the trouble has passed" * withdrawal.will_be_retried
-        return Blame(f"{where} {harm.what}{again}", withdrawal)
+        where = "under its plan," if victim == dag_id else f"since its plan began, in {victim}"
+        return Blame(where, harm.what, harm.runs, withdrawal)
+
+    def harm_since(dag_id: str, before: Runs, after: Runs) -> Harm | None:
+        """Good runs under earlier plans must not hide the harm of the latest ones."""
+        latest = [run for run in after if survey.runs[run].period >= first_period]
+        harm = harm_to(survey, dag_id, before, after, now)
+        if harm is None and RUNS_TO_JUDGE <= len(latest) < len(after):
+            harm = harm_to(survey, dag_id, before, latest, now)
+        return harm or lost_deadline(survey, dag_id, latest)
 
     found, upstream = {}, _who_feeds_whom(history)
-    settled = max((dag.record.withdrawn or 0 for dag in stored.values() if dag.record), default=0)
+    first_period = survey.ledger.with_todays_plans[0].number
     for dag_id, (before, after) in splits.items():
-        if harm := harm_to(survey, dag_id, before, after, now):
-            found[dag_id] = blame(dag_id, dag_id, harm, "under its plan,")
+        if harm := harm_since(dag_id, before, after):
+            found[dag_id] = blame(dag_id, dag_id, harm)
     for began, planned in _by_first_day({dag_id: after for dag_id, (_, after) in splits.items()}):
         for dag_id in sorted(stored.keys() - splits.keys()):
-            # What happened before the last withdrawal has been answered by that.
-            runs = history.dags[dag_id].recorded
-            before = [run for run in runs if run.end < began and survey.orders[run] == "author"]
-            after = [run for run in runs if run.end >= began and run.due >= settled]
-            if harm := harm_to(survey, dag_id, before, after, now):
+            before = [run for run in runs[dag_id] if run.end < began and not survey.runs[run].plan]
+            after = [run for run in runs[dag_id] if run.end >= began]
+            if harm := harm_since(dag_id, before, after):
                 feeding = networkx.ancestors(upstream, dag_id)
                 for culprit in _culprits(survey.tolerance, harm, before, planned, feeding):
-                    where = f"since its plan began, in {dag_id}"
-                    found.setdefault(culprit, blame(culprit, dag_id, harm, where))
+                    found.setdefault(culprit, blame(culprit, dag_id, harm))
+    return found
+
+
+def _runs_to_judge(survey: Survey) -> dict[str, list[RecordedRun]]:
+    """What happened under plans that were then abandoned has been answered by that."""
+    abandoned = {period.number for period in survey.ledger.periods if period.abandoned}
+    found: dict[str, list[RecordedRun]] = {dag_id: [] for dag_id in survey.stored}
+    for run, entry in sorted(survey.runs.items(), key=lambda item: item[0].due):
+        if entry.order == "author" or (entry.order == "plan" and entry.period not in abandoned):
+            found[run.dag_id].append(run)
     return found
 
 
@@ -111,15 +135,15 @@ def _by_first_day(planned: Mapping[str, Runs]) -> list[tuple[float, dict[str, Ru
     return groups
 
 
-def _before_and_after(survey: Survey, runs: Runs) -> tuple[Runs, Runs] | None:
-    """It compares with the author's order while history has it, and later with the last plan."""
-    orders = [survey.orders[run] for run in runs]
-    if not orders or orders[-1] != "plan":
+def _before_and_after(survey: Survey, runs: Runs, plan: float) -> tuple[Runs, Runs] | None:
+    """Compares with the runs as written while history has them, and later with the last plan's."""
+    entries = [survey.runs[run] for run in runs]
+    if not entries or entries[-1].plan != plan:
         return None
-    if "author" in orders:
-        first = len(orders) - orders[::-1].index("author")
-        return [run for run, order in zip(runs, orders) if order == "author"], runs[first:]
-    first = orders.index("plan")
+    written = [run for run, entry in zip(runs, entries) if entry.order == "author"]
+    if written:
+        return written, [r for r, e in zip(runs, entries) if e.plan and r.due > written[-1].due]
+    first = [entry.plan for entry in entries].index(plan)
     return runs[:first], runs[first:]
 
 
@@ -144,8 +168,9 @@ def _culprits(
     A DAG can fail for reasons of its own. So unless its runs took longer, only a DAG that feeds it
     or shares one of its own pools is blamed.
     """
-    was, took = (median(run.seconds for run in runs) for runs in (before, harm.runs))
-    longer = tolerance.is_later(was, took, WITHDRAWN_AT)
+    longer = bool(harm.slow_seconds) or tolerance.is_later(
+        median(run.seconds for run in before), median(r.seconds for r in harm.runs), WITHDRAWN_AT
+    )
     pools = {ti.pool for run in harm.runs for ti in run.last_tries()} - {"default_pool"}
     held = {}
     for dag_id, runs in planned.items():

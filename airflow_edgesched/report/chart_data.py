@@ -92,9 +92,7 @@ def later_tasks(forecast: Forecast | None) -> list[Bar]:
 def _measured(dag: DagReport) -> dict[str, Any]:
     return {
         "id": dag.dag_id,
-        "runs": [
-            [r.start, r.seconds, r.failed, r.order != "author"] for r in dag.observed if r.timed
-        ],
+        "runs": [[r.start, r.seconds, r.failed, r.order] for r in dag.observed if r.timed],
         "since": dag.planned_since,
         "explained": dag.explained.model_dump() if dag.explained else None,
     }

@@ -17,6 +17,7 @@ class Hiding:
     def __init__(self, readable: Container[str], dag_ids: Iterable[str]) -> None:
         self._readable = readable
         hidden = sorted((name for name in dag_ids if name not in readable), key=len, reverse=True)
+        self._reads_all = not hidden
         names = "|".join(map(re.escape, hidden)) or "(?!)"
         self._mention = re.compile(rf"(?<![\w.-])(?:{names})(?:[./@][\w.-]*\w)?(?![\w-])")
 
@@ -29,8 +30,15 @@ class Hiding:
             change.dags = {d: outcome for d, outcome in change.dags.items() if d in self._readable}
             for outcome in change.dags.values():
                 outcome.change = self._text(outcome.change)
-        plans = [change for change in plans if change.dags]
-        return report.model_copy(update={"dags": dags, "limits": limits, "plans": plans})
+        plans = [change for change in plans if change.dags or self._reads_all]
+        # Nobody can say any longer who might read a deleted DAG.
+        gains = {
+            dag_id: gain
+            for dag_id, gain in report.other_gains.items()
+            if (dag_id in self._readable if dag_id else self._reads_all)
+        }
+        update = {"dags": dags, "limits": limits, "plans": plans, "other_gains": gains}
+        return report.model_copy(update=update)
 
     def expected(self, expected: ExpectedEnds | None) -> ExpectedEnds | None:
         if expected is None:

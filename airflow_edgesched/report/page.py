@@ -14,7 +14,7 @@ from airflow_edgesched.analysis.expected_ends import ExpectedEnds
 from airflow_edgesched.analysis.figures import named
 from airflow_edgesched.analysis.plan_history import HISTORY_HEADERS, changes_of, history_row
 from airflow_edgesched.analysis.report import HOW_RUNS_ARE_TIMED, DagReport, Report
-from airflow_edgesched.analysis.summary import Summary, remedy
+from airflow_edgesched.analysis.summary import Summary, as_written_means, remedy
 from airflow_edgesched.clock import change, clock, counted, moment
 from airflow_edgesched.history.runs.recorded import RecordedRun
 from airflow_edgesched.report import chart_data
@@ -41,6 +41,7 @@ _ENVIRONMENT.filters |= {
     "history_row": history_row,
     "change": change,
     "remedy": remedy,
+    "as_written_means": as_written_means,
     "percent": lambda share: f"{share:.0%}",
     "state": _state,
     "named": named,
@@ -89,8 +90,8 @@ def dag_page(
     return _render(
         "dag", mount, chart_data.of_dag(dag, latest, sensors),
         expected and expected.model_copy(update={"runs": runs}),
-        dag=dag, as_of=report.as_of, latest=latest, later=chart_data.later_tasks(dag.forecast),
-        changes=changes_of(report, dag.dag_id),
+        dag=dag, as_of=report.as_of, is_behind=report.is_behind, latest=latest,
+        later=chart_data.later_tasks(dag.forecast), changes=changes_of(report, dag.dag_id),
     )  # fmt: skip
 
 

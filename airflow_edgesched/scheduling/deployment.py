@@ -81,6 +81,8 @@ class Deployment:
     """The scheduler's delay between one task's end and the next one's start."""
     former_sizes: Mapping[str, float] = field(default_factory=dict)
     """Of the limits that are resized for a plan's sake. "As written" means with these sizes."""
+    doubted_sizes: Mapping[str, float] = field(default_factory=dict)
+    """These limits may have these sizes instead, so a plan must be safe with those too."""
 
     @classmethod
     def of(cls, workload: Workload, mode: Mode = "weights", latency: float = 0.0) -> Deployment:
@@ -168,16 +170,8 @@ class Deployment:
         days = tuple(with_sizes(day, sizes) for day in self.days)
         return self._with_same_tasks(replace(self, days=days, former_sizes=former_sizes or {}))
 
-    def with_nearer_deadlines(self, factors: Mapping[str, float]) -> Deployment:
-        """Each of these DAGs has its deadline divided by its factor."""
-
-        def nearer(run: Run) -> Run:
-            return replace(run, deadline=run.deadline and run.deadline / factors.get(run.dag, 1.0))
-
-        days = tuple(
-            replace(day, runs=tuple(map(nearer, day.runs))) for day in self.days if factors
-        )
-        return self._with_same_tasks(replace(self, days=days)) if factors else self
+    def with_doubts(self, sizes: Mapping[str, float]) -> Deployment:
+        return self._with_same_tasks(replace(self, doubted_sizes=sizes))
 
     def _with_same_tasks(self, other: Deployment) -> Deployment:
         other.__dict__["operator_of"] = self.operator_of

@@ -61,6 +61,8 @@ class DagStructure:
     draining: bool = False
     """Its runs under way go on, but it gets no new one, and is then paused."""
     team: str | None = None
+    version: str | None = None
+    """Airflow's id for this version of the DAG."""
 
     @property
     def fault(self) -> str | None:
@@ -80,6 +82,10 @@ class DagStructure:
         if not self.max_active_runs:
             return "its max_active_runs lets no run start"
         return None if self.max_active_tasks else "its max_active_tasks lets no task start"
+
+    @property
+    def deadline_marks(self) -> list[str]:
+        return sorted(filter(is_deadline, self.tags if tags.OPTED_IN in self.tags else self.alerts))
 
     @property
     def gets_new_runs(self) -> bool:

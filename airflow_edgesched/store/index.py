@@ -11,6 +11,7 @@ from dataclasses import replace
 from typing import Any
 
 from airflow_edgesched.store import tags
+from airflow_edgesched.store.documents import damaged
 from airflow_edgesched.store.packing import (
     KEY_PREFIX,
     MOST_CHARACTERS,
@@ -61,19 +62,41 @@ def _unseen_entries(
 ) -> dict[str, tuple[str, Any]]:
     """Of the DAGs that still have a record. Its key ends with the start of the entry's."""
     recorded = {key[-8:] for key in variables} - {tags.digest(dag_id, 8) for dag_id in seen}
-    found: dict[str, tuple[str, Any]] = {}
     with suppress(UnreadableRecordError):
-        head = fields_of(INDEX_KEY, variables.get) or {}
-        for shard in {"", *head.get("shards", {}).values()}:
-            fields = fields_of(f"{INDEX_KEY}_{shard}", variables.get) if shard else head
-            plans = (fields or {}).get("plans", {})
-            found |= {key: (shard, plan) for key, plan in plans.items() if key[:8] in recorded}
+        return {key: entry for key, entry in all_entries(variables).items() if key[:8] in recorded}
+    return {}
+
+
+def all_entries(variables: Mapping[str, str]) -> dict[str, tuple[str, Any]]:
+    """Returns each entry with its shard. It raises an `UnreadableRecordError` for any damage."""
+    head = _part(INDEX_KEY, variables.get) or {}
+    found = {key: ("", plan) for key, plan in head.get("plans", {}).items()}
+    for shard in set(head.get("shards", {}).values()):
+        plans = _shard_of(shard, variables.get).get("plans", {})
+        found |= {key: (shard, plan) for key, plan in plans.items()}
     return found
+
+
+def _part(key: str, read: Read) -> dict[str, Any] | None:
+    """Returns the index itself, or one of its shards."""
+    if (fields := fields_of(key, read, f"Variable {key}")) is None:
+        return None
+    name, kind = ("shards", str) if "shards" in fields else ("plans", dict)
+    entries = fields.get(name)
+    if not (isinstance(entries, dict) and all(isinstance(e, kind) for e in entries.values())):
+        raise damaged(key, "it is no index of plans")
+    return {name: entries}
+
+
+def _shard_of(shard: str, read: Read) -> dict[str, Any]:
+    if (fields := _part(f"{INDEX_KEY}_{shard}", read)) is None:
+        raise damaged(INDEX_KEY, f"its part {INDEX_KEY}_{shard} was not found")
+    return fields
 
 
 def unused_shards(variables: Mapping[str, str]) -> list[str]:
     with suppress(UnreadableRecordError):
-        used = set((fields_of(INDEX_KEY, variables.get) or {}).get("shards", {}).values())
+        used = set((_part(INDEX_KEY, variables.get) or {}).get("shards", {}).values())
         shards = {key: key.removeprefix(f"{INDEX_KEY}_") for key in variables}
         return [
             key for key, shard in shards.items() if _SHARD.fullmatch(shard) and shard not in used
@@ -83,17 +106,15 @@ def unused_shards(variables: Mapping[str, str]) -> list[str]:
 
 class Index:
     def __init__(self, read: Read) -> None:
-        self._read = read
-        self._fields = {INDEX_KEY: fields_of(INDEX_KEY, read)}
-        self.exists = self._fields[INDEX_KEY] is not None
+        self._read, self._head = read, _part(INDEX_KEY, read)
+        self._shards: dict[str, dict[str, Any]] = {}
+        self.exists = self._head is not None
 
     def record(self, dag_id: str) -> Record | None:
-        own, key = tags.digest(dag_id, 12), INDEX_KEY
-        if shard := (self._fields[key] or {}).get("shards", {}).get(own):
-            key = f"{INDEX_KEY}_{shard}"
-            if key not in self._fields:
-                self._fields[key] = fields_of(key, self._read)
-            if self._fields[key] is None:
-                raise UnreadableRecordError(f"Variable {key}, which holds its plan, was not found")
-        fields = (self._fields[key] or {}).get("plans", {}).get(own)
-        return None if fields is None else Record.of(fields)
+        own, fields = tags.digest(dag_id, 12), self._head or {}
+        if shard := fields.get("shards", {}).get(own):
+            if shard not in self._shards:
+                self._shards[shard] = _shard_of(shard, self._read)
+            fields = self._shards[shard]
+        entry = fields.get("plans", {}).get(own)
+        return None if entry is None else Record.of(entry)

@@ -16,6 +16,7 @@ FORMAT_VERSION = 3
 _IN_ONE_PIECE = 2
 """Format 3 only names pieces differently. All else is written as 2, which older hosts can read."""
 KEY_PREFIX = "edgesched_"
+REPORT_KEY = f"{KEY_PREFIX}report"
 MOST_CHARACTERS = 48_000
 _PLAIN_CHARACTERS = 4_000
 _PIECE = re.compile(r"(.+?)(?:_piece_[0-9a-f]{10})?_\d{1,7}")
@@ -71,6 +72,12 @@ def variables_for(
 def _piece_keys(key: str, head: dict[str, Any]) -> Iterator[str]:
     stem = f"{key}_piece_{head['stamp']}" if "stamp" in head else key
     return (f"{stem}_{number}" for number in range(head.get("pieces", 0)))
+
+
+def is_part_of(key: str, name: str) -> bool:
+    """Whether the Variable of that name is the value under this key, or a piece of it."""
+    piece = _PIECE.fullmatch(name)
+    return name == key or bool(piece and piece[1] == key)
 
 
 def unused_pieces(variables: Mapping[str, str]) -> list[str]:

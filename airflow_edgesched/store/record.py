@@ -9,7 +9,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Any
 
 from airflow_edgesched.store import tags
 from airflow_edgesched.store.dag_structure import MAX_WEIGHT, DagStructure, Priority
@@ -22,9 +22,6 @@ from airflow_edgesched.store.packing import (
     to_json,
     variables_for,
 )
-
-RanWith = Literal["author", "plan", "other"]
-"""Whose weights a run had. `other` is an earlier plan's, or those from before an edit."""
 
 # REST hides the whole value of a Variable whose key holds one of these.
 _SENSITIVE = re.compile(

@@ -2,17 +2,17 @@
 
 import pytest
 
-from airflow_edgesched.analysis.report import DagReport, Gain, Report
+from airflow_edgesched.analysis.report import DagReport, Report
 from airflow_edgesched.analysis.summary import Summary
+from airflow_edgesched.ledger.runs import Gain, Run
 
 
 def summary(unavoidable_delay=3.0, **seconds):
     """Each DAG has four runs, which take these seconds as written and as planned."""
     dags = {}
     for dag_id, (as_written, planned) in seconds.items():
-        gain = Gain()
-        for day in range(4):
-            gain = gain.with_run(day, as_written, planned, planned)
+        run = Run(run_id="", start=0, seconds=planned, order="plan", replayed=(as_written, planned))
+        gain = Gain.of(4 * [run])
         dags[dag_id] = DagReport(dag_id=dag_id, gain=gain)
     return Summary(Report(dags=dags, unavoidable_delay=unavoidable_delay))
 

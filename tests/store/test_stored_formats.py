@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from airflow_edgesched.airflow_io.state import DeploymentState
 from airflow_edgesched.errors import InputError
 from airflow_edgesched.files.workload_file import read_file, read_workload
+from airflow_edgesched.ledger.state import DeploymentState
 from airflow_edgesched.planning.search.encoding import Encoding
 from airflow_edgesched.planning.search.policy_step import PolicyOrder, look
 from airflow_edgesched.policy.checkpoint import Checkpoint
@@ -118,7 +118,7 @@ def test_version_3_pieces_and_a_version_1_state_still_read():
     variables = json.loads((FIXTURES / "variables-3.json").read_text())
     plan, state = Record.read("large", variables.get).plan, DeploymentState.read(variables)
     assert sorted(plan.weights.values()) == [-7919 * n for n in reversed(range(500))]
-    assert (state.resizes[0].was, state.withdrawals["e"].victim) == (5, "f")
+    assert (next(iter(state.caps.values())).was, state.withdrawals["e"].victim) == (5, "f")
 
 
 def test_a_version_3_workload_still_reads():

@@ -10,11 +10,19 @@ import numpy as np
 
 from airflow_edgesched.airflow_io.dispatch_settings import DispatchSettings
 from airflow_edgesched.airflow_io.source import Instance
+from airflow_edgesched.history.capacity.known import KnownLimits
+from airflow_edgesched.history.capacity.parallelism import (
+    DEFAULT_POOL,
+    DEFAULT_POOL_SLOTS,
+    Parallelism,
+    infer_parallelism,
+)
 from airflow_edgesched.history.capacity.pods import infer_launches
 from airflow_edgesched.history.capacity.queue_groups import queue_names, served_as, shared_queues
 from airflow_edgesched.history.capacity.ties import undated_as_recorded
 from airflow_edgesched.history.capacity.workers import (
     Front,
+    SeenWorkers,
     StartUp,
     Workers,
     infer_workers,
@@ -27,7 +35,6 @@ from airflow_edgesched.history.runs.tries import TryTable
 from airflow_edgesched.scheduling.compiled import Bools
 from airflow_edgesched.scheduling.deployment import PARALLELISM
 from airflow_edgesched.scheduling.queues import UNLIMITED, Executor, Queue
-from airflow_edgesched.scheduling.rearrange import DAY
 from airflow_edgesched.scheduling.replay import ALL_QUEUES, worker_limit
 from airflow_edgesched.scheduling.task import Undated
 from airflow_edgesched.store.dag_structure import DagStructure
@@ -35,8 +42,6 @@ from airflow_edgesched.store.dag_structure import DagStructure
 DEFAULT_LATENCY = 1.0
 _MOST_LATENCY = 30.0
 _SAMPLED_RUNS = 500
-_DEFAULT_POOL = ("default_pool", 128)
-_MOST_UNSEEN_SCHEDULERS = 3
 _AGREEING = 0.6
 
 
@@ -50,7 +55,7 @@ class Unexplained(NamedTuple):
 
 @dataclass(frozen=True)
 class Capacity:
-    parallelism: int
+    parallelism: Parallelism
     workers: dict[str, Workers]
     """It has the workers that tasks were seen to wait for, under the name of their queues."""
     queues: dict[str, str]
@@ -125,9 +130,10 @@ def infer_capacity(
     lasting: Sequence[Lasting],
     dags: Mapping[str, DagStructure],
     history: History,
+    known: KnownLimits,
 ) -> Capacity:
     by_day = [TryTable.of(runs) for runs in days]
-    everything, parallelism = TryTable.joined(by_day), _parallelism(by_day, history)
+    everything = TryTable.joined(by_day)
     by_day = [
         TryTable.joined([table, TryTable.of_instances(ti for _, ti in more)]) if more else table
         for table, more in zip(by_day, lasting)
@@ -136,23 +142,25 @@ def infer_capacity(
     routes |= {_route(ti) for tries in lasting for _, ti in tries}
     names = queue_names(routes, history.dispatch)
     *by_day, everything = (_by_server(table, names) for table in (*by_day, everything))
-    queues = shared_queues(everything, history.workers)
-    workers, start_ups = _workers(by_day, everything, queues, history.workers)
+    groups = [name for name in (*known.workers, *history.workers) if name != ALL_QUEUES]
+    queues = shared_queues(everything, groups)
+    workers, start_ups = _workers(by_day, everything, queues, history.workers, known.workers)
     if not workers and len(set(queues.values())) > 1 and not everything.host.any():
         queues = dict.fromkeys(queues, ALL_QUEUES)  # No host says which queues share workers.
-        workers, start_ups = _workers(by_day, everything, queues, {})
+        workers, start_ups = _workers(by_day, everything, queues, {}, known.workers)
     latency = _latency([run for runs in days for run in runs], dags)
-    past = [_past_pools(day, history, latency, parallelism) for day in by_day]
-    peaks = [_most_in_flight(day) for day in by_day]
-    for at, (day, sizes) in enumerate(zip(by_day, past)):
-        # A lower plateau is a past `parallelism` only if more have run since.
-        raised = max(peaks[at:]) > 1.1 * peaks[at] > 0 and _waited_at_peak(day, latency, False)
-        if peaks[at] > 1.1 * parallelism or (raised and peaks[at] < parallelism):
-            sizes[PARALLELISM] = peaks[at]
+    slots = [served.slots for served in workers.values()]
+    parallelism = infer_parallelism(list(zip(days, by_day)), dags, history, known, slots, latency)
+    past = []
+    for at, (runs, day, size) in enumerate(zip(days, by_day, parallelism.by_day)):
+        sizes = _past_pools(day, history, known.caps_at(runs[-1].due), latency, size)
+        if size != parallelism.size:
+            sizes[PARALLELISM] = size
         for name, served in workers.items():
             sizes[worker_limit(name)] = served.by_day[at] or max(
                 served.slots, *filter(None, served.by_day), 1
             )
+        past.append(sizes)
     executors = {name: _executor(name, everything, queues, history.dispatch) for name in workers}
     return Capacity(
         parallelism, workers, queues, start_ups, latency, past, history.dispatch, executors, names,
@@ -185,6 +193,7 @@ def _workers(
     everything: TryTable,
     queues: Mapping[str, str],
     declared: Mapping[str, int],
+    known: Mapping[str, SeenWorkers],
 ) -> tuple[dict[str, Workers], dict[str, StartUp]]:
     workers, start_ups, names = {}, {}, sorted(set(queues.values()))
     for name in names:
@@ -198,59 +207,38 @@ def _workers(
         if name == Executor.KUBERNETES and (launches := infer_launches(tries)):
             start_ups[name] = StartUp(launches.start_up, start_ups[name].longest)
             workers[name] = replace(unseen, launch_interval=launches.interval)
-        elif found := infer_workers(own_days, tries):
+        elif found := infer_workers(own_days, tries, known.get(name)):
             workers[name] = found
         if name in declared:
             workers[name] = replace(workers.get(name, unseen), slots=declared[name])
     return workers, start_ups
 
 
-def _parallelism(days: Sequence[TryTable], history: History) -> int:
-    """Each scheduler has one of its own, and ours may not be the schedulers' setting."""
-    if not history.parallelism:
-        return UNLIMITED
-    starts, stated = history.scheduler_starts, history.parallelism
-    stated *= max(len(starts), 1)
-    # A new setting needs a restart, so what was seen before that says nothing of today's.
-    since = max([0.0, *(day.queued.max(initial=0) - 3 * DAY for day in days), *starts])
-    seen = max([0, *(_most_in_flight(day.where(day.queued >= since)) for day in days)])
-    lowered = not starts and seen > 1.1 * _MOST_UNSEEN_SCHEDULERS * stated
-    return seen if seen > 1.1 * stated and not lowered else stated
-
-
-def _most_in_flight(tries: TryTable) -> int:
-    """It counts queued and running tries, without the brief overlaps of clocks and pokes."""
-    long = tries.where(tries.end - tries.queued > 10)
-    long = long._replace(end=long.end - 3)
-    return int(np.percentile(long.held(long.queued), 98)) if len(long.end) else 0
-
-
 def _past_pools(
-    day: TryTable, history: History, latency: float, parallelism: int
+    day: TryTable, history: History, caps: Mapping[str, int], latency: float, parallelism: int
 ) -> dict[str, float]:
     """Airflow keeps no past sizes. A pool that was full had as many slots as were then in use."""
     # A task that took the last place under `parallelism` may have waited for that alone.
-    sizes, telling = {}, day.held(day.queued) != parallelism
+    sizes, telling = dict[str, float](), day.held(day.queued) != parallelism
     for name in set(day.pool) & history.pools.keys():
-        own = day.pool == name
-        users, today = day.where(own), history.pools[name].slots
+        own, today = day.pool == name, history.pools[name].slots
+        users, expected = day.where(own), caps.get(name, today)
         peak = float(users.held(users.queued, by_slots=True).max())
-        if 0 <= today < peak or (
-            (name, today) != _DEFAULT_POOL and _waited_at_peak(users, latency, True, telling[own])
-        ):
+        untouched = (name, expected) == (DEFAULT_POOL, DEFAULT_POOL_SLOTS)
+        if not untouched and _waited_at_peak(users, latency, telling[own]):
             sizes[name] = peak
+        elif 0 <= expected < peak:
+            sizes[name] = max(peak, today, DEFAULT_POOL_SLOTS if name == DEFAULT_POOL else 0)
+        elif expected != today:
+            sizes[name] = expected
     return sizes
 
 
-def _waited_at_peak(
-    tries: TryTable, latency: float, by_slots: bool, among: Bools | bool = True
-) -> bool:
-    """Most tasks that waited to be queued took the last of what was ever in use."""
-    held, waited = (
-        tries.held(tries.queued, by_slots),
-        among & (tries.queued - tries.scheduled > 3 * latency + 2),
-    )
-    widest = tries.slots.max(initial=1) if by_slots else 1
+def _waited_at_peak(tries: TryTable, latency: float, among: Bools) -> bool:
+    """Most tasks that waited to be queued took the last of the slots that were ever in use."""
+    held = tries.held(tries.queued, by_slots=True)
+    waited = among & (tries.queued - tries.scheduled > 3 * latency + 2)
+    widest = tries.slots.max(initial=1)
     return bool(waited.any() and (held[waited] > held.max() - widest).mean() >= _AGREEING)
 
 

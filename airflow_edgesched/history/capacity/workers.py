@@ -11,18 +11,22 @@ starts just after the first of those ends, and so on down the queue:
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from statistics import median, multimode
+from statistics import median, median_low, multimode
+from typing import NamedTuple
 
 import numpy as np
 
 from airflow_edgesched.history.runs.tries import TryTable
 from airflow_edgesched.scheduling.compiled import Floats
 from airflow_edgesched.scheduling.queues import Scaling
+from airflow_edgesched.scheduling.usage import in_use
 
 _ENOUGH_WAITS = 3
 _AGREEING = 0.6
 """The share of the tasks, or of the days, that must agree with a limit."""
 _LATEST_DAYS = 5
+_DAYS_FOR_HOSTS = 2
+"""The hosts of this many latest days count, since the very last may have only begun."""
 _QUICKEST_SCALING = 20.0
 """No autoscaler starts a worker in fewer seconds. A shorter wait was for a slot held unseen."""
 _BRIEF = 0.1
@@ -58,18 +62,27 @@ class Front:
         return max(queued, float(self.latest_start[ahead - 1])) if ahead else queued
 
 
+class SeenWorkers(NamedTuple):
+    """The workers of a queue, as of the last day on which all their slots were in use."""
+
+    slots: int
+    hosts: int
+    hand_over: float
+
+
 @dataclass(frozen=True)
 class Workers:
     """Those that serve one queue, or several."""
 
     slots: int
     by_day: list[int | None]
-    """None for a day on which no task had to wait for one."""
+    """None for a day that says nothing of them."""
     hand_over: float
     """Seconds from one task's end to the start of the next in its slot."""
     scaling: Scaling | None
     front: Front
     launch_interval: float = 0.0
+    seen: SeenWorkers | None = None
 
 
 def start_up_of(tries: TryTable) -> StartUp:
@@ -82,22 +95,45 @@ def start_up_of(tries: TryTable) -> StartUp:
     return StartUp(float(np.median(calm[calm <= longest])), longest)
 
 
-def infer_workers(days: Sequence[TryTable], everything: TryTable) -> Workers | None:
-    """`days` are oldest first, and `everything` is all of them together."""
+def infer_workers(
+    days: Sequence[TryTable], everything: TryTable, known: SeenWorkers | None = None
+) -> Workers | None:
+    """`days` are oldest first, and `everything` is all of them together.
+
+    What is `known` from earlier days counts if no task has had to wait on these.
+    """
     start_up = start_up_of(everything)
     found = [_limit(day, start_up) or _limit_after_scaling(day, start_up) for day in days]
-    evidence = [(at, limit) for at, limit in enumerate(found) if limit]
-    if not evidence:
-        # Few tasks may wait on each day, and enough on all of them.
-        if (pooled := _limit(everything, start_up)) is None:
-            return None
-        evidence = [(len(days) - 1, pooled)]
-    latest, (slots, hand_over) = evidence[-1]
-    # If more have run at once since, workers were added and nobody waits now.
-    slots = max([slots, *map(_most_running, days[latest + 1 :])])
     by_day = [limit and limit[0] for limit in found]
+    latest, limit = max(((at, own) for at, own in enumerate(found) if own), default=(-1, None))
+    # Few tasks may wait on each day, and enough on all of them.
+    if limit is None and known is None and (limit := _limit(everything, start_up)):
+        latest = len(days) - 1
+    seen = SeenWorkers(limit[0], max(_hosts(days[latest])), limit[1]) if limit else known
+    if seen is None:
+        return None
+    for at in range(latest + 1, len(days)):
+        hosts = _hosts(days[at])
+        # If more have run at once since, workers were added and nobody waits now.
+        if (running := _most_running(days[at])) > seen.slots:
+            seen = seen._replace(slots=running, hosts=max(hosts))
+        # Under a cap, only their hosts show them. The median passes over a replacement of hosts.
+        by_day[at] = max(seen.slots, seen.slots * median_low(hosts) // seen.hosts)
+    since = by_day[latest + 1 :][-_DAYS_FOR_HOSTS:]
+    slots = max([seen.slots, *filter(None, since)])
     scaling = _scaling(days[-_LATEST_DAYS:], slots, start_up)
-    return Workers(slots, by_day, hand_over, scaling, Front.of(everything))
+    return Workers(slots, by_day, seen.hand_over, scaling, Front.of(everything), seen=seen)
+
+
+def _hosts(tries: TryTable) -> list[int]:
+    """Counts, at each start, the hosts that are between their first task and their last."""
+    if not len(tries.end):
+        return [1]
+    host = np.unique(tries.host, return_inverse=True)[1]
+    first, last = np.full(host.max() + 1, np.inf), np.zeros(host.max() + 1)
+    np.minimum.at(first, host, tries.start)
+    np.maximum.at(last, host, tries.end)
+    return np.maximum(in_use(first, last, np.ones(len(first)), tries.start), 1).astype(int).tolist()
 
 
 def unexplained_seconds(tries: TryTable) -> float:

@@ -21,7 +21,6 @@ from airflow_edgesched.scheduling.task import Run, Task
 from airflow_edgesched.scheduling.workload import Workload
 from airflow_edgesched.store.dag_structure import DagStructure
 from airflow_edgesched.store.deadlines import deadline_of
-from airflow_edgesched.store.tags import OPTED_IN
 
 _SET_OFF_BY = {
     "one_success": ("success",),
@@ -117,9 +116,7 @@ class _Day:
     def _run(self, run: RecordedRun, marker: Task | None) -> Run:
         dag, links = self._known.dags[run.dag_id], self._known.links
         usual = self._known.usual_seconds.get(run.dag_id, 0.0)
-        deadline = deadline_of(
-            dag.tags if OPTED_IN in dag.tags else dag.alerts, run.due, run.run.logical, usual
-        )
+        deadline = deadline_of(dag.deadline_marks, run.due, run.run.logical, usual)
         set_off = marker and (marker.triggered_by or (marker.upstream and run in links.after))
         # An old run is here without the others that it met, so no replay can match it.
         timed = run.tasks and not self._old and self._known.kinds[run] is not RunKind.PAUSED

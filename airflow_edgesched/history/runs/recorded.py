@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import inf
 
-from airflow_edgesched.airflow_io.source import ACTIVE, Instance, RunRow
+from airflow_edgesched.airflow_io.source import ACTIVE, Instance, Marks, RunRow
 from airflow_edgesched.store import tags
 from airflow_edgesched.store.dag_structure import DagStructure
 
@@ -87,6 +87,8 @@ class DagHistory:
     """This is the DAG as Airflow last parsed it, so with any plan applied."""
     runs: list[RunRow]
     instances: list[Instance]
+    marks: dict[str, Marks] = field(default_factory=dict)
+    """They are by version of the DAG. Some or all may be unknown."""
 
     @cached_property
     def recorded(self) -> list[RecordedRun]:

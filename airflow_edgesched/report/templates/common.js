@@ -69,8 +69,9 @@ function drawRuns(runs, since, title) {
   const { before, after, alert, ink } = colours();
   const [unit, name] = unitFor(largest(runs.map((run) => run[1])));
   const kinds = [
-    ["as written", before, (run) => !run[2] && !run[3]],
-    ["with plans", after, (run) => !run[2] && run[3]],
+    ["as written", before, (run) => !run[2] && run[3] === "author"],
+    ["with plans", after, (run) => !run[2] && run[3] === "plan"],
+    ["under a cap, without its plans", colours().other, (run) => !run[2] && run[3] === "other"],
     ["failed", alert, (run) => run[2]],
   ];
   const traces = kinds.map(([kind, color, test]) => {

@@ -115,7 +115,12 @@ def write_run(
     times = ("scheduled_dttm", "queued_dttm", "start_date", "end_date")
     run = {"dag_id": dag_id, "run_id": f"run_{start:.0f}"}
     end = began + timedelta(seconds=max(row["end_date"] or 0 for row in rows))
-    columns = {"state": "success", "run_type": "manual", "start_date": began, "end_date": end}
+    columns: dict[str, Any] = {
+        "state": "success",
+        "run_type": "manual",
+        "start_date": began,
+        "end_date": end,
+    }
     with create_session() as session:
         version = DagVersion.get_latest_version(dag_id, session=session)
         fixed: dict[str, Any] = run | {
@@ -125,7 +130,8 @@ def write_run(
         }
         tables: list[Any] = [DagRun.__table__, TaskInstance.__table__]
         index = "map_index" if "map_index" in tables[1].c else "region_index"  # From Airflow 3.4.
-        session.execute(tables[0].insert(), run | {"run_after": began} | columns | run_columns)
+        columns |= {"run_after": began, "created_dag_version_id": fixed["dag_version_id"]}
+        session.execute(tables[0].insert(), run | columns | run_columns)
         session.execute(
             tables[1].insert(),
             [

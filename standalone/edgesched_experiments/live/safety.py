@@ -128,7 +128,7 @@ def _compare(airflow: LocalAirflow, batch: Sequence[tuple[DagSpec, Record]]) -> 
     for dag_id in dag_ids:
         airflow.wait_for_dag(dag_id)
     records = {f"{spec.name}_planned": record for spec, record in batch}
-    commit(airflow.source, lambda snapshot: (ChangeSet(records), None))
+    commit(airflow.source, lambda snapshot: (ChangeSet(records, {}, snapshot.ledger), None))
     airflow.reparse(dag_ids[0])
     runs = airflow.run_together(dag_ids)
     found = [Comparison(spec, runs[spec.name], runs[f"{spec.name}_planned"]) for spec, _ in batch]

@@ -43,6 +43,7 @@ class Broker:
         self._clock, self._database, self._runner = clock, database, runner
         self._on_result = on_result
         self._workers: list[Worker] = []
+        self._served: dict[int, int] = {}
         self.messages: list[_Message] = []
         self.executor: BaseExecutor | None = None
 
@@ -72,9 +73,12 @@ class Broker:
         busy = [m.worker for m in self.messages]
         free = [worker.slots - busy.count(at) for at, worker in enumerate(self._workers)]
         for message in (m for m in self.messages if m.worker is None):
-            for at, worker in enumerate(self._workers):
+            # Idle workers take turns, as they do on a real broker.
+            for at in sorted(range(len(free)), key=lambda at: self._served.get(at, 0)):
+                worker = self._workers[at]
                 if free[at] > 0 and (worker.queues is None or message.queue in worker.queues):
                     free[at] -= 1
+                    self._served[at] = max(self._served.values(), default=0) + 1
                     work = partial(self._work, message)
                     message.worker = at
                     message.process = Process(self._clock, work, worker.host, own_globals())

@@ -1,38 +1,24 @@
-"""What refresh must remember of the deployment as a whole. It is one Variable."""
+"""What refresh must remember from one run to the next, and what a writer is about to do."""
 
-import logging
 from collections.abc import Mapping
+from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from airflow_edgesched.airflow_io.source import Pool
 from airflow_edgesched.errors import EdgeschedError
+from airflow_edgesched.ledger.baseline import Cap
+from airflow_edgesched.store.documents import damaged, document
 from airflow_edgesched.store.packing import (
     KEY_PREFIX,
     NewerRecordError,
     UnreadableRecordError,
-    fields_of,
     variables_for,
 )
 
-log = logging.getLogger(__name__)
-
 STATE_KEY = f"{KEY_PREFIX}state"
-STATE_VERSION = 1
+STATE_VERSION = 2
 MOST_RETRIES = 2
 """A withdrawn plan is tried again at most this many times."""
-
-
-class Resize(BaseModel):
-    """A pool that `refresh --pool` has set."""
-
-    pool: str
-    was: int
-    slots: int
-    since: float
-    until: float | None = None
-    dag_ids: list[str] = []
-    """The pool was set for the plans of these DAGs."""
 
 
 class Withdrawal(BaseModel):
@@ -51,7 +37,8 @@ class Withdrawal(BaseModel):
 
 class DeploymentState(BaseModel):
     format: int = STATE_VERSION
-    resizes: list[Resize] = []
+    caps: dict[str, Cap] = {}
+    """A second copy of the ledger's. It is written first, before any pool is resized."""
     withdrawals: dict[str, Withdrawal] = {}
     """A DAG's entry outlasts a new try, so that tries can be counted."""
     yields: dict[str, float] = {}
@@ -61,6 +48,8 @@ class DeploymentState(BaseModel):
     failed: list[str] = []
     """The last refresh failed for these DAGs."""
     at_risk: list[str] = []
+    cap_troubles: list[str] = []
+    """The last refresh said these sentences, so the next one need not send them again."""
     last_good_refresh: float | None = None
     first_plan: float = 0.0
     """No run before this time had a plan. It is zero if that is not known."""
@@ -70,27 +59,36 @@ class DeploymentState(BaseModel):
     """Each command puts a name of its own here while it writes, which stops any earlier one."""
 
     @classmethod
-    def read(cls, variables: Mapping[str, str]) -> "DeploymentState":
+    def open(cls, variables: Mapping[str, str]) -> "DeploymentState | None":
+        """Raises an `UnreadableRecordError` if it is damaged, or from a newer release."""
+        fields = document(STATE_KEY, variables, STATE_VERSION, "format")
         try:
-            fields = fields_of(STATE_KEY, variables.get, f"Variable {STATE_KEY}") or {}
-            if fields.get("format", 0) <= STATE_VERSION:
-                return cls.model_validate(fields)
-        except (UnreadableRecordError, ValidationError, TypeError) as error:
-            if not isinstance(error, NewerRecordError):
-                log.warning("Variable %s is damaged, and is begun anew: %s", STATE_KEY, error)
-                return cls()
-        raise EdgeschedError(f"Variable {STATE_KEY} is from a newer release; upgrade this one")
+            return cls.model_validate(_in_todays_format(fields)) if fields else None
+        except (ValidationError, TypeError, KeyError, AttributeError) as error:
+            raise damaged(STATE_KEY, error) from None
+
+    @classmethod
+    def read(cls, variables: Mapping[str, str]) -> "DeploymentState":
+        """A damaged state counts as none. `refresh/damage.py` reports it."""
+        try:
+            return cls.open(variables) or cls()
+        except NewerRecordError as error:
+            raise EdgeschedError(f"{error}; upgrade this one") from None
+        except UnreadableRecordError:
+            return cls()
 
     def variables(self) -> dict[str, str]:
         # Never plain: its keys are DAG ids, and REST masks what is under one such as `get_token`.
         return variables_for(STATE_KEY, self.model_dump(), plain=False)
 
-    def standing(self, pools: Mapping[str, Pool]) -> list[Resize]:
-        """A pool that someone has resized since is theirs again."""
-        return [
-            resize
-            for resize in self.resizes
-            if resize.until is None
-            and resize.pool in pools
-            and pools[resize.pool].slots == resize.slots
-        ]
+
+def _in_todays_format(fields: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 lists resizes of pools. Those that have not ended are the caps."""
+    if fields["format"] == STATE_VERSION:
+        return fields
+    caps: dict[str, Any] = {}
+    for resize in fields.get("resizes", ()):
+        if resize.get("until") is None:
+            sizes = [*caps.get(resize["pool"], {}).get("sizes", ()), resize["slots"]]
+            caps[resize["pool"]] = resize | {"sizes": sizes}
+    return fields | {"format": STATE_VERSION, "caps": caps}

@@ -1,0 +1,184 @@
+"""Makes the ledger's entry for each new run: its plan, its period, its deadline and its side."""
+
+from bisect import bisect_right
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from itertools import accumulate, pairwise
+from math import inf
+from statistics import median
+from typing import NamedTuple
+
+from airflow_edgesched.history.runs.recorded import DagHistory, RecordedRun
+from airflow_edgesched.history.runs.run_kinds import RunKind
+from airflow_edgesched.history.stored_dag import StoredDag
+from airflow_edgesched.ledger.ledger import Ledger
+from airflow_edgesched.ledger.periods import Period
+from airflow_edgesched.ledger.runs import Account, Run, Side
+from airflow_edgesched.scheduling.rearrange import DAY
+from airflow_edgesched.store import tags
+from airflow_edgesched.store.deadlines import deadline_of
+from airflow_edgesched.store.record import StoredPlan
+
+UNKNOWN_PLAN = -1.0
+"""The run had a plan that is no longer on record."""
+
+
+class Entries(NamedTuple):
+    ledger: Ledger
+    """The ledger knows when its periods became live, but does not have the new runs yet."""
+    known: dict[RecordedRun, Run]
+    new: dict[RecordedRun, Run]
+    """An active run is among these, but is never recorded."""
+
+    def recorded(self) -> Ledger:
+        finished: dict[str, list[Run]] = {}
+        for run, entry in self.new.items():
+            if not run.active:
+                finished.setdefault(run.dag_id, []).append(entry)
+        return self.ledger.with_runs(finished)
+
+
+def entries_for(
+    ledger: Ledger,
+    dags: Mapping[str, DagHistory],
+    stored: Mapping[str, StoredDag],
+    kinds: Mapping[RecordedRun, RunKind],
+) -> Entries:
+    """A run that has been folded into its period's totals gets no entry."""
+    known, new = dict[RecordedRun, Run](), dict[RecordedRun, Run]()
+    for dag_id, dag in dags.items():
+        account = ledger.accounts.get(dag_id, Account())
+        listed = {entry.run_id: entry for entry in account.runs}
+        known |= {run: listed[run.run.run_id] for run in dag.recorded if run.run.run_id in listed}
+        runs = [run for run in dag.recorded if run not in known and run.due > account.folded_until]
+        if not runs:
+            continue
+        plans = _Plans(ledger, dag, stored[dag_id])
+        usual = median([*(r.seconds for r in account.runs)] or [r.seconds for r in runs])
+        for run in runs:
+            marks = _deadline_marks(dag, run, account)
+            deadline = deadline_of(marks, run.due, run.run.logical, usual)
+            new[run] = Run(
+                run_id=run.run.run_id,
+                start=round(run.due, 3),
+                seconds=round(run.seconds, 3),
+                order="author",
+                failed=run.run.state == "failed",
+                timed=kinds[run].is_timed,
+                deadline=deadline.seconds if deadline else None,
+                plan=plans.of(run),
+            )
+    ledger = ledger.model_copy(update={"periods": _with_live_times(ledger.periods, new)})
+    planned = _PlannedRuns(ledger, new)
+    for run, entry in new.items():
+        end = inf if run.active else run.end
+        period = _period_of(ledger.periods, run.due, end)
+        entry.period, entry.order = period.number, _side(period, run, entry, planned)
+    return Entries(ledger, known, new)
+
+
+def _deadline_marks(dag: DagHistory, run: RecordedRun, account: Account) -> Sequence[str]:
+    """Where the run's own version cannot be read, the deadlines last seen are the nearest to it."""
+    version = run.run.version
+    if version in dag.marks and tags.OPTED_IN in dag.marks[version].tags:
+        return sorted(dag.marks[version].tags)
+    if version in (None, dag.parsed.version) or account.deadline_marks is None:
+        return dag.parsed.deadline_marks
+    return account.deadline_marks
+
+
+class _Plans:
+    """Tells which plan each run of one DAG had."""
+
+    def __init__(self, ledger: Ledger, dag: DagHistory, stored: StoredDag) -> None:
+        self._ledger, self._dag, self._stored = ledger, dag, stored
+
+    @cached_property
+    def _weights(self) -> dict[float, list[dict[str, int]]]:
+        record = self._stored.record or self._stored.found
+        own = filter(None, (record.previous, record.plan) if record else ())
+        plans = *self._ledger.plans.get(self._dag.parsed.dag_id, ()), *own
+        return {plan.created: self._by_task(plan) for plan in plans}
+
+    def of(self, run: RecordedRun) -> float | None:
+        marks = self._dag.marks.get(run.run.version or "")
+        if marks is None:
+            return self._by_weights(run)
+        if tags.PLANNED not in marks.tags:
+            return None
+        return marks.plan or self._by_weights(run) or UNKNOWN_PLAN
+
+    def _by_weights(self, run: RecordedRun) -> float | None:
+        """REST cannot show a run's version, so there its weights must be those of a known plan."""
+        author, dag_id = self._stored.author, run.dag_id
+        if author and run.ran_with(author.effective_weights) and not run.had_edges:
+            return None
+        earlier = [period for period in reversed(self._ledger.periods) if period.after < run.due]
+        # Two plans can have the same weights, and then the one that was stored last before counts.
+        for created in (*(period.plan_of(dag_id) for period in earlier), *self._weights):
+            if created in self._weights and any(map(run.ran_with, self._weights[created])):
+                return created
+        unrecorded = earlier and earlier[0].plans is None and self._stored.found
+        return UNKNOWN_PLAN if run.had_edges or unrecorded else None
+
+    def _by_task(self, plan: StoredPlan) -> list[dict[str, int]]:
+        """A cluster policy may have set the weight of a task that the author singled out."""
+        keys, record = self._dag.parsed.keys, self._stored.record
+        singled_out = record.own if record else {}
+        named = (
+            {task: own[key] for task, key in keys.items() if key in own and key not in singled_out}
+            for own in filter(None, (plan.weights, plan.fallback_weights))
+        )
+        return [weights for weights in named if weights]
+
+
+def _with_live_times(periods: Sequence[Period], new: Mapping[RecordedRun, Run]) -> list[Period]:
+    """A new plan waits for its DAG's next parse, so the first run that has it begins its period."""
+    found = list(periods)
+    for at, (earlier, period) in enumerate(pairwise(periods), 1):
+        if period.live is None:
+            until = periods[at + 1].after if at + 1 < len(periods) else inf
+            dues = [
+                run.due
+                for run, entry in new.items()
+                if period.after < run.due <= until
+                and earlier.plan_of(run.dag_id) != period.plan_of(run.dag_id) == entry.plan
+            ]
+            found[at] = period.model_copy(update={"live": min(dues, default=None)})
+    return found
+
+
+def _period_of(periods: Sequence[Period], due: float, end: float) -> Period:
+    begun = (p for p in reversed(periods) if p.after < due and p.live is not None and p.live <= end)
+    return next(begun, periods[0])
+
+
+class _PlannedRuns:
+    """The times at which any run with a plan of its own was under way."""
+
+    def __init__(self, ledger: Ledger, new: Mapping[RecordedRun, Run]) -> None:
+        listed = (entry for account in ledger.accounts.values() for entry in account.runs)
+        spans = [(entry.start, entry.end) for entry in listed if entry.plan]
+        spans += [
+            (e.start, inf if r.active and e.timed else e.end) for r, e in new.items() if e.plan
+        ]
+        spans.sort()
+        self._starts = [start for start, _ in spans]
+        self._latest_end = list(accumulate((end for _, end in spans), max))
+
+    def any_within(self, first: float, last: float) -> bool:
+        begun = bisect_right(self._starts, last)
+        return bool(begun) and self._latest_end[begun - 1] >= first
+
+
+def _side(period: Period, run: RecordedRun, entry: Run, planned: _PlannedRuns) -> Side:
+    if entry.plan:
+        return "plan"
+    lacks_its_plan, outcome = period.plan_of(run.dag_id) is not None, period.dags.get(run.dag_id)
+    # A DAG can gain because a planned run has ended before it begins.
+    reach = DAY if period.plans and outcome and outcome.planned and not lacks_its_plan else 0.0
+    if planned.any_within(run.due - reach, run.end):
+        return "plan"
+    if period.caps:
+        return "other" if period.bare or lacks_its_plan else "plan"
+    return "author"
