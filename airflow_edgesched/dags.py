@@ -199,7 +199,6 @@ def maintenance_dag(notify: Notifier | Sequence[Notifier] = (), approve: bool = 
         catchup=False,
         max_active_runs=most_runs,
         default_args={"retries": 1, "execution_timeout": timedelta(hours=1)},
-        tags=[tags.UNCOUNTED],
     ) as dag:
         histories: Any = read_history.expand(share=find_dags())
         shares: Any = find_parts(histories)

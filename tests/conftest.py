@@ -31,6 +31,7 @@ SLOW_TO_SET_UP = {"airflow", "drawn_and_planned", "hundred_dags", "open_story", 
 
 def pytest_addoption(parser):
     parser.addoption("--deployments", type=int, help="judge the promises on the first so many")
+    parser.addoption("--sequences", type=int, help="follow so many long sequences of commands")
     parser.addoption(
         "--scheduler-seeds",
         default="0:3",

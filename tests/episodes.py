@@ -32,6 +32,15 @@ def backfill(story, dag_id, nights):
     story.backfill(dag_id, first, last, max_active_runs=1)
 
 
+def mark_as_missing(dag_id, missing=True):
+    """Does what the DAG processor does once a DAG's file is gone."""
+    from airflow.models.dag import DagModel
+    from airflow.utils.session import create_session
+
+    with create_session() as session:
+        session.get(DagModel, dag_id).is_stale = missing
+
+
 def plan_three_tasks(story, nights=1, options="nightly()"):
     """Gives the DAG `d` so many nights as written, and then a live plan."""
     story.write(f"{THREE_TASKS}edgesched(three_tasks('d', **{options}))")

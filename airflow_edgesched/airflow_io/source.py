@@ -251,7 +251,9 @@ def with_deferrals(instances: Sequence[Instance], events: Pauses) -> list[Instan
 
 
 def counted_dags(listings: Mapping[str, Listing]) -> dict[str, Listing]:
-    return {d: listings[d] for d in sorted(listings) if tags.UNCOUNTED not in listings[d].tags}
+    """Our own two DAGs are neither load nor gain."""
+    counted = (d for d in sorted(listings) if tags.UNCOUNTED not in listings[d].tags)
+    return {dag_id: listings[dag_id] for dag_id in counted if dag_id != tags.MAINTENANCE_DAG}
 
 
 def opted_in(listings: Mapping[str, Listing]) -> list[str]:

@@ -35,10 +35,12 @@ def set_against_runs(dag: DagReport, tolerance: Tolerance) -> DagReport:
         return dag
     other_time = _other_run_time(forecast, runs, tolerance) if forecast.changed else None
     alarm, cause, deadline = other_time, other_time, forecast.deadline
-    result = deadline and refuting_runs(deadline.seconds, deadline.chance_after, runs, bool(cause))
+    # A new forecast for the same plans cannot end a row of misses. Only a run can.
+    surely = bool(other_time) or (dag.known_to_be_off and not runs[-1].in_time)
+    result = deadline and refuting_runs(deadline.seconds, deadline.chance_after, runs, surely)
     if deadline and result:
         share = result.met / (result.met + result.missed)
-        if abs(share - deadline.chance_after) > 1 - _SUREST:
+        if not other_time or abs(share - deadline.chance_after) > 1 - _SUREST:
             cause = (
                 f"its deadline was met in {result.deadlines} runs, against a forecast of "
                 f"{deadline.chance_after:.0%}"
@@ -101,8 +103,9 @@ def refuting_runs(
         return None
     in_time = runs[-1].in_time
     rate = max(chance if in_time else 1 - chance, 1 - _SUREST)
-    for tested in (list(takewhile(lambda run: run.in_time == in_time, runs[::-1])), runs):
+    row = list(takewhile(lambda run: run.in_time == in_time, runs[::-1]))
+    for tested in (row, runs):
         alike = sum(run.in_time == in_time for run in tested)
         if is_beyond_chance(alike, len(tested), rate, _BY_CHANCE):
             return Result.of(tested)
-    return Result.of(runs) if surely else None
+    return Result.of(row if len(row) >= _FEWEST_RUNS else runs) if surely else None

@@ -88,7 +88,7 @@ class DagReport(BaseModel):
     tested_since: int | None = None
     """The runs from this period on test the forecast. None do if it is for a proposal."""
     known_to_be_off: bool = False
-    """Those runs had already refuted the forecast when a refresh made it."""
+    """When a refresh made the forecast, those runs had refuted it, or the one before it."""
     disagreement: str | None = None
 
     def run_times(self, order: Side) -> list[float]:

@@ -14,7 +14,7 @@ from airflow_edgesched.analysis.comparison import Compared, Otherwise, compare
 from airflow_edgesched.analysis.preview import Experience
 from airflow_edgesched.history.model import Modelled, build_model
 from airflow_edgesched.history.odd_dags import despite_odd_dags
-from airflow_edgesched.history.reading import History, read_history, window_start
+from airflow_edgesched.history.reading import History, read_history, window_start, with_removed
 from airflow_edgesched.history.runs.recorded import RecordedRun
 from airflow_edgesched.history.runs.run_kinds import RunKind, classify
 from airflow_edgesched.history.stored_dag import StoredDag
@@ -71,8 +71,11 @@ class Survey:
     ) -> Survey:
         """It reads every DAG. Those in `planned` get older runs too, if they did no work lately."""
         variables = source.read_variables(KEY_PREFIX)
-        since = window_start(source, len(listings))
-        return cls.of(read_history(source, list(listings), since, planned, say), variables, say)
+        history = read_history(
+            source, list(listings), window_start(source, len(listings)), planned, say
+        )
+        unlisted = stored_ledger(variables).accounts.keys() - listings.keys()
+        return cls.of(with_removed(source, history, unlisted), variables, say)
 
     @classmethod
     def of(
@@ -105,9 +108,14 @@ class Survey:
         dags = self.history.dags
         return {dag_id: StoredDag.of(dag.parsed, self.variables) for dag_id, dag in dags.items()}
 
+    @cached_property
+    def listed(self) -> dict[str, StoredDag]:
+        """The same, without the DAGs whose files are gone."""
+        return {d: dag for d, dag in self.stored.items() if d not in self.history.removed}
+
     @property
     def structures(self) -> list[DagStructure]:
-        return [dag.parsed for dag in self.history.dags.values()]
+        return [dag.parsed for dag in self.listed.values()]
 
     @property
     def has_work(self) -> bool:
@@ -172,9 +180,9 @@ class Survey:
         if resizing.parallelism:
             total = resizing.parallelism * self.history.schedulers
             limits = limits._replace(sizes={**limits.sizes, PARALLELISM: total}, doubted=())
-        opted_in = [dag_id for dag_id, dag in self.stored.items() if dag.opted_in]
+        opted_in = [dag_id for dag_id, dag in self.listed.items() if dag.opted_in]
         baseline = baseline_under(ledger, limits, self.modelled, opted_in)
-        baseline = baseline.among(self.stored).resizing(resizing.pools, limits)
+        baseline = baseline.among(self.listed).resizing(resizing.pools, limits)
         if resizing.new_baseline:
             baseline = baseline.model_copy(update={"caps": {}})
         sizes = recorded_sizes(ledger, limits, baseline, self.history.pools)
@@ -246,7 +254,7 @@ class Survey:
 
     @property
     def plans(self) -> dict[str, StoredPlan]:
-        return {dag_id: dag.plan for dag_id, dag in self.stored.items() if dag.plan}
+        return {dag_id: dag.plan for dag_id, dag in self.listed.items() if dag.plan}
 
     def experience(
         self, plans: Mapping[str, StoredPlan] | None = None, resized: bool = False

@@ -15,6 +15,7 @@ from airflow_edgesched.airflow_io.source import AssetEvent, Pool, Source, Unavai
 from airflow_edgesched.errors import EdgeschedError
 from airflow_edgesched.history.runs.recorded import DagHistory, ran
 from airflow_edgesched.scheduling.rearrange import DAY
+from airflow_edgesched.store import tags
 from airflow_edgesched.store.dag_structure import DagStructure
 from airflow_edgesched.store.packing import pack, unpack
 
@@ -47,6 +48,8 @@ class History:
     """These DAGs get no plan, each for this cause. Those that are also in `dags` count as load."""
     asset_events: dict[str, list[AssetEvent]] = field(default_factory=dict)
     """Each DAG's runs have consumed these."""
+    removed: list[str] = field(default_factory=list)
+    """These DAGs' files are gone. They are in `dags` as paused ones, for the runs that they had."""
 
     @property
     def schedulers(self) -> int:
@@ -63,6 +66,7 @@ class History:
             first.dags |= other.dags
             first.problems |= other.problems
             first.asset_events |= other.asset_events
+            first.removed += other.removed
         first.dags = dict(sorted(first.dags.items()))
         return first
 
@@ -131,6 +135,24 @@ def read_history(
         events = source.asset_events(since)
         history.asset_events = {dag_id: events.get(dag_id, []) for dag_id in by_assets}
     return history
+
+
+def with_removed(source: Source, history: History, dag_ids: Iterable[str]) -> History:
+    """Adds those of these unlisted DAGs that ran. A day cannot be replayed without their load."""
+    found = {}
+    for dag_id in sorted(dag_ids):
+        try:
+            dag = read_dag(source, dag_id, history.since)
+        except UnavailableError:
+            raise
+        except Exception as error:  # It has been deleted, or the login may not see it.
+            log.debug("Reading %s failed", dag_id, exc_info=error)
+            continue
+        if dag.finished and tags.UNCOUNTED not in dag.parsed.tags:
+            dag = replace(dag, parsed=replace(dag.parsed, paused=True))
+            found[dag_id] = _with_team_executors(dag, history.dispatch)
+    dags = dict(sorted((history.dags | found).items()))
+    return replace(history, dags=dags, removed=list(found))
 
 
 def cause_of(error: Exception) -> str:

@@ -80,6 +80,7 @@ class Ledger(BaseModel):
             caps=[(period.after, period.cap_sizes) for period in self.periods],
             workers=self.baseline.workers if self.baseline.caps else {},
             resized=[period.at for period in self.periods if period.pools],
+            has_plans=bool(self.current.plans),
         )
 
     def with_period(

@@ -73,9 +73,9 @@ def health_of(survey: Survey, listings: Mapping[str, Listing], now: float) -> He
         dag_id: Status(DagReport(dag_id=dag_id, state=DagState.UNREADABLE, reason=problem))
         for dag_id, problem in survey.history.problems.items()
     }
-    statuses |= statuses_of(survey.stored, report, survey.state, survey.ledger)
+    statuses |= statuses_of(survey.listed, report, survey.state, survey.ledger)
     retreat = retreat_from(survey, harm)
-    for dag_id in survey.stored:
+    for dag_id in survey.listed:
         notes = statuses[dag_id].report.notes
         if listings[dag_id].broken:
             notes.insert(0, "Its file does not import. This is its last good parse.")
@@ -92,7 +92,7 @@ def health_of(survey: Survey, listings: Mapping[str, Listing], now: float) -> He
     unsafe = {dag_id: reason for dag_id, reason in hazards.items() if dag_id in planned}
     ledger, caps = survey.ledger, survey.standing_caps
     troubles = cap_troubles(caps, ledger.current.limits, planned, survey.workers_behind)
-    troubles += [*filter(None, [retreat.trouble]), *damage_in(survey.variables, survey.stored)]
+    troubles += [*filter(None, [retreat.trouble]), *damage_in(survey.variables, survey.listed)]
     if planned and (size := survey.stored_ledger.current.cap_sizes.get(PARALLELISM)):
         missing = (
             f"the plans are for a {PARALLELISM} of {size}, which the scheduler does not have. Set "

@@ -3,7 +3,7 @@
 import re
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, TypeVar
 
 from pydantic import TypeAdapter
@@ -14,8 +14,8 @@ from airflow_edgesched.analysis.active.stored_model import MODEL_KEY
 from airflow_edgesched.analysis.expected_ends import FORECAST_KEY
 from airflow_edgesched.analysis.report import Report
 from airflow_edgesched.analysis.survey import Survey
-from airflow_edgesched.history.reading import History, read_history, window_start
-from airflow_edgesched.ledger.stored import ledger_variables
+from airflow_edgesched.history.reading import History, read_history, window_start, with_removed
+from airflow_edgesched.ledger.stored import ledger_variables, stored_ledger
 from airflow_edgesched.planning.warm_up import compile_kernels
 from airflow_edgesched.refresh.approval import approval_text
 from airflow_edgesched.refresh.damage import faults_in, refuse_newer
@@ -45,6 +45,8 @@ class _Reading:
     dag_ids: list[str]
     planned: list[str]
     since: float
+    unlisted: list[str] = field(default_factory=list)
+    """The ledger has runs of these DAGs, whose files may be gone."""
 
 
 @dataclass(frozen=True)
@@ -72,12 +74,17 @@ def divide_reading(source: Source) -> list[str]:
         window_start(source, len(dag_ids)),
         min(-(-len(dag_ids) // _DAGS_A_READER), _MOST_READERS),
     )
-    return [_packed(_Reading(dag_ids[first::count], planned, since)) for first in range(count)]
+    unlisted = sorted(stored_ledger(source.read_variables(KEY_PREFIX)).accounts.keys() - dag_ids)
+    return [
+        _packed(_Reading(dag_ids[first::count], planned, since, unlisted[first::count]))
+        for first in range(count)
+    ]
 
 
 def read(source: Source, share: str) -> str:
     reading = _unpacked(_Reading, share)
-    return read_history(source, reading.dag_ids, reading.since, reading.planned, print).packed()
+    history = read_history(source, reading.dag_ids, reading.since, reading.planned, print)
+    return with_removed(source, history, reading.unlisted).packed()
 
 
 def divide_planning(source: Source, histories: Sequence[str]) -> list[str]:

@@ -196,20 +196,19 @@ def _caps_after(
     Returns the baseline then, and those sizes.
     """
     planned = {dag_id for dag_id, plan in plans.items() if plan}
-    untouched = {d.dag_id for d in decisions if d.action in ("held", "skipped", "failed")}
+    needed = {dag_id for cap in baseline.caps.values() for dag_id in cap.dag_ids}
+    judged = {d.dag_id for d in decisions if d.action in ("planned", "kept", "none", "withdrawn")}
     had_plans = snapshot.ledger.current.plans or {}
     restored = {
         name: cap.was
         for name, cap in baseline.standing(snapshot.sizes).items()
         if cap.sizes == [snapshot.sizes[name]]
-        and cap.lacks_its_plans(planned | untouched)
+        and cap.lacks_its_plans(planned | (needed - judged))
         and not cap.lacks_its_plans(had_plans)
     }
     baseline = baseline.resizing(restored, Limits(snapshot.sizes, {}))
-    needed = {dag_id for cap in baseline.caps.values() for dag_id in cap.dag_ids}
-    actions = {d.dag_id for d in decisions if d.action}
-    passed = needed <= actions and actions > untouched
-    passed = passed and not any(d.late or d.withdrawal for d in decisions)
+    is_whole = judged and needed <= {d.dag_id for d in decisions if d.report}
+    passed = is_whole and not any(d.late or d.withdrawal for d in decisions)
     return baseline.needing(planned) if passed or not needed else baseline, restored
 
 

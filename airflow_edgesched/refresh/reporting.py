@@ -75,11 +75,20 @@ def report_after(
         if dag.forecast and earlier.grid != head.grid:
             dag.forecast.load = {}
     for dag in new:
-        since = _tested_since(earlier.dags.get(dag.dag_id), dag, ledger)
-        dag = dag.model_copy(update={"tested_since": since, "observed": []})
-        dag.known_to_be_off = bool(as_shown(dag, ledger, head).disagreement)
+        old = earlier.dags.get(dag.dag_id)
+        dag = dag.model_copy(
+            update={"tested_since": _tested_since(old, dag, ledger), "observed": []}
+        )
+        tested = [dag, old] if old and ledger.runs(dag.dag_id, [ledger.current]) else [dag]
+        dag.known_to_be_off = any(_is_refuted(as_shown(own, ledger, head)) for own in tested)
         dags[dag.dag_id] = dag
     return head.model_copy(update={"dags": dags})
+
+
+def _is_refuted(shown: DagReport) -> bool:
+    deadline = shown.forecast and shown.forecast.deadline
+    still_late = deadline and deadline.measured and deadline.at_risk
+    return bool(shown.disagreement or still_late)
 
 
 def _tested_since(old: DagReport | None, new: DagReport, ledger: Ledger) -> int:

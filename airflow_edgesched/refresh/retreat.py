@@ -70,7 +70,7 @@ def _back_to(
 ) -> Retreat | None:
     """Where that is no longer exactly what ran then, it is a mix, and has to pass the gate."""
     then, current = survey.ledger.plans_in(period) or {}, survey.ledger.current
-    dags = {d: survey.stored[d] for d in sorted(scope) if survey.stored[d].opted_in}
+    dags = {d: dag for d, dag in survey.listed.items() if d in scope and dag.opted_in}
     free = [d for d, dag in dags.items() if dag.record and not dag.record.held]
     differing = [d for d in dags if period.plan_of(d) != current.plan_of(d)]
     plans = {dag_id: then.get(dag_id) for dag_id in differing if dag_id in free}

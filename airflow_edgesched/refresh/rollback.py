@@ -12,13 +12,7 @@ from airflow_edgesched.analysis.stored_report import stored_report
 from airflow_edgesched.analysis.survey import Survey
 from airflow_edgesched.clock import moment
 from airflow_edgesched.errors import EdgeschedError, InputError
-from airflow_edgesched.history.reading import (
-    History,
-    cause_of,
-    read_history,
-    read_structure,
-    window_start,
-)
+from airflow_edgesched.history.reading import cause_of, read_structure
 from airflow_edgesched.history.stored_dag import StoredDag
 from airflow_edgesched.ledger.baseline import Limits, Resizing
 from airflow_edgesched.ledger.ledger import Ledger
@@ -78,7 +72,7 @@ def rollback(
         return done
     say("The rollback is stored. Working out the forecasts for the plans that now run")
     try:
-        survey = Survey.of(command.history, source.read_variables(KEY_PREFIX))
+        survey = Survey(command.survey.history, source.read_variables(KEY_PREFIX))
         return done._replace(ledger=report_on_live_plans(source, survey, say))
     except Exception as error:
         log.debug("The forecasts after a rollback failed", exc_info=error)
@@ -96,10 +90,9 @@ class _Rollback:
     say: Callable[[str], None]
 
     @cached_property
-    def history(self) -> History:
-        listings = self.source.dags()
-        since = window_start(self.source, len(listings))
-        return read_history(self.source, list(listings), since, self.dag_ids, self.say)
+    def survey(self) -> Survey:
+        """Only its history is sure to be current, since another command may write meanwhile."""
+        return Survey.read(self.source, self.source.dags(), self.dag_ids, self.say)
 
     def prepare(self, snapshot: Snapshot) -> tuple[ChangeSet, tuple[RolledBack, bool]]:
         dag_ids = list(dict.fromkeys([*self.dag_ids, *self._other_dags(snapshot)]))
@@ -171,7 +164,9 @@ class _Rollback:
         measured = bool(target.period) or any(own.plans == together for own in ledger.periods)
         self.say("Checking that the earlier plans are safe today")
         try:
-            survey = Survey.of(self.history, snapshot.variables, self.say)
+            survey = self.survey
+            if survey.variables != snapshot.variables:
+                survey = Survey(survey.history, snapshot.variables)
             objection = objection_to(survey, plans, Resizing(target.pools), measured)
         except EdgeschedError as error:
             objection = str(error)

@@ -17,7 +17,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import httpx
 
@@ -128,6 +128,15 @@ class LocalAirflow:
     def start_service(self, name: str, command: Sequence[str]) -> None:
         """It is watched while we wait for anything, and ends with this Airflow."""
         self._services[name] = processes.start(command, self.env, self.home / f"{name}.log")
+
+    def restart(self, names: Sequence[str], env: Mapping[str, str]) -> None:
+        """These services start again with these variables, which all later commands get too."""
+        stopped = [self._services[name] for name in names]
+        processes.kill_trees(stopped)
+        self.env |= env
+        for name, process in zip(names, stopped):
+            self.start_service(name, cast(list[str], process.args))
+        self.start([])
 
     def wait_for(
         self, found: Callable[[], _Found | None], what: str, seconds: float = 240

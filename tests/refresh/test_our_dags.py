@@ -25,7 +25,7 @@ maintenance_dag(approve=True), edgesched(three_tasks("d"), estimates={THREE_DURA
     path = f"/dags/edgesched_refresh/dagRuns/{story.trigger('edgesched_refresh')}"
     story.run_for(hours=5)
     (asked,) = story.request("GET", f"{path}/hitlDetails")["hitl_details"]
-    assert ("d: " in asked["body"], story.stored("d").plan) == (True, None)
+    assert ("| d | " in asked["body"], story.stored("d").plan) == (True, None)
     answer = {"chosen_options": ["Approve"]}
     story.request("PATCH", f"{path}/taskInstances/approve/-1/hitlDetails", json=answer)
     story.run_for(minutes=1)

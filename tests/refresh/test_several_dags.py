@@ -38,7 +38,7 @@ def test_with_the_default_budget_a_night_gains_stays_stable_and_rolls_back(night
         op.dag for op, a, b in zip(NIGHT.operators, weights, night.all_weights(NIGHT)) if a != b
     }
     assert len(moved) <= 3
-    assert "A usual run took" in cli("status")[1]
+    assert "The mean run took" in cli("status")[1]
 
     before = night.all_weights(NIGHT)
     assert list(night.refresh("dag_0003", evaluations=1000)) == ["dag_0003"]

@@ -135,7 +135,7 @@ def test_a_viewer_sees_only_readable_dags_in_names_and_in_totals(hundred_dags):
     page = deployment_page(shown, "/edgesched")
     assert [name for name in hundred_dags.dags if name in page] == ["dag_0050"]
     assert Summary(shown).means[0] == pytest.approx(
-        hundred_dags.dags["dag_0050"].forecast.before.median
+        hundred_dags.dags["dag_0050"].forecast.before.mean
     )
     limit = Summary(hundred_dags).limit
     assert Summary(shown).load(limit).sum() < Summary(hundred_dags).load(limit).sum() / 5

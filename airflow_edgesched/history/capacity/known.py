@@ -14,6 +14,8 @@ class KnownLimits:
     """Under a cap no task waits for a worker, so the runs cannot show how many there are."""
     resized: Sequence[float] = ()
     """One of our commands resized a pool at each of these moments."""
+    has_plans: bool = False
+    """Plans are in use. They were made for the latest caps, so nobody is likely to lift those."""
 
     def caps_at(self, due: float) -> Mapping[str, int]:
         return next((sizes for after, sizes in reversed(self.caps) if after < due), {})

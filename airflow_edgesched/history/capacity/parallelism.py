@@ -80,7 +80,8 @@ def infer_parallelism(
         caps = known.caps_at(runs[-1].due)
         cap = caps.get(PARALLELISM)
         # A lone DAG may have a limit of its own that we cannot see, unless more have run since.
-        expected = _agrees(peaks[at], cap) or max(peaks[at:]) > _AGREEING[1] * peaks[at]
+        expected = any(_agrees(peaks[at], sizes.get(PARALLELISM)) for _, sizes in known.caps)
+        expected = expected or max(peaks[at:]) > _AGREEING[1] * peaks[at]
         pools = _pool_sizes(tries, history, caps, _agrees(peaks[at], cap))
         ceiling = _ceiling(runs, tries, dags, pools, latency, 1 if expected else 2)
         ceiling = next((size for size in (cap, stated) if _agrees(ceiling, size)), ceiling)
@@ -93,6 +94,8 @@ def infer_parallelism(
     shown, when = _shown(evidence, stated)
     if not shown:
         size = stated
+    elif shown == cap and shown < stated and known.has_plans:
+        size = shown
     elif history.scheduler_starts:  # A new setting needs a restart.
         size = stated if max(history.scheduler_starts) > when else shown
     else:

@@ -21,7 +21,7 @@ _SIMULATED = (
     "planner",
     "forecast",
 )
-_LIVE = ("deployment", "celery", "scale", "safety", "pages", "paper", "scheduler")
+_LIVE = ("deployment", "celery", "two_pools", "scale", "safety", "pages", "paper", "scheduler")
 _ALL = (*_SIMULATED, "own_model", *_LIVE)
 
 

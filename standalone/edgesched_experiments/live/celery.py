@@ -28,8 +28,9 @@ from edgesched_experiments.live.deployment import (
 from edgesched_experiments.live.postgres import airflow_on_postgres
 from edgesched_experiments.table import Table
 
-_SLOTS, _MINUTES = 6, 2
-_TO_PARSE = 20.0
+SLOTS, _MINUTES = 6, 2
+_TO_PARSE, _PAUSE = 20.0, 45.0
+"""These seconds are enough to parse the DAGs, and to restart Airflow's services."""
 
 
 def run(bench: Bench) -> Iterator[Table]:
@@ -37,23 +38,51 @@ def run(bench: Bench) -> Iterator[Table]:
     # first without making them late.
     blueprint = small_deployment("default_pool", index_seconds=45)
     dag_ids = [pipeline.id for pipeline in blueprint.pipelines]
-    with on_celery(_SLOTS) as airflow:
+    with on_celery(SLOTS) as airflow:
         airflow.start()
-        first = _next_round(time.time() + _TO_PARSE)
-        write_dag_files(blueprint, airflow.dags, cron=Cron(f"*/{_MINUTES} * * * *", first))
+        rounds = Rounds(bench, airflow, dag_ids, _MINUTES)
+        write_dag_files(blueprint, airflow.dags, cron=rounds.cron)
         airflow.wait_for_dag(dag_ids[0])
-        before = _rounds(bench, airflow, dag_ids, first)
+        before = rounds.measure(rounds.cron.start)
         flag = _advised_pool(airflow)
         predicted = refresh(bench, airflow, dag_ids, "--pool", flag)
-        after = _rounds(bench, airflow, dag_ids, _next_round(time.time()))
-    title = f"14 DAGs on Celery with {_SLOTS} worker slots, after `refresh --pool {flag}`"
+        after = rounds.measure(time.time())
+    title = f"14 DAGs on Celery with {SLOTS} worker slots, after `refresh --pool {flag}`"
     yield Table(
         bench.title(title, "measured"), HEADERS, compared(dag_ids, before, after, predicted)
     )
 
 
-def _next_round(after: float) -> float:
-    return (after // (60 * _MINUTES) + 1) * 60 * _MINUTES
+class Rounds:
+    """All DAGs run together, every so many minutes from soon after now."""
+
+    def __init__(self, bench: Bench, airflow: LocalAirflow, dag_ids: list[str], minutes: int):
+        self._bench, self._airflow, self._dag_ids = bench, airflow, dag_ids
+        self._seconds = 60 * minutes
+        self.cron = Cron(f"*/{minutes} * * * *", self._next(time.time() + _TO_PARSE))
+
+    def measure(self, since: float) -> np.ndarray:
+        """Returns the seconds of each run, by round and DAG, for the first rounds from then on."""
+        first, found = self._next(since), []
+        for number in range(2 if self._bench.quick else 4):
+            found.append(self._wait_for(first + number * self._seconds))
+            self._bench.say(f"the mean run took {np.mean(found[-1]):.1f} s")
+        return np.array(found)
+
+    def wait_for_a_pause(self) -> None:
+        """Returns once no task runs, and none will for a while."""
+        soon = time.time() + _PAUSE
+        self._wait_for(soon // self._seconds * self._seconds)
+
+    def _next(self, since: float) -> float:
+        return -(-since // self._seconds) * self._seconds
+
+    def _wait_for(self, due: float) -> list[float]:
+        airflow = self._airflow
+        return [
+            airflow.wait_for(partial(_took, airflow, dag_id, due), f"a run of {dag_id}", 600)
+            for dag_id in self._dag_ids
+        ]
 
 
 def _advised_pool(airflow: LocalAirflow) -> str:
@@ -61,20 +90,6 @@ def _advised_pool(airflow: LocalAirflow) -> str:
     if cap := next((cap for cap in caps if cap["limit"] == "default_pool"), None):
         return f"{cap['limit']}={cap['slots']}"
     raise EdgeschedError(f"`analyze` advised no cap: {airflow.run('airflow_edgesched', 'analyze')}")
-
-
-def _rounds(bench: Bench, airflow: LocalAirflow, dag_ids: list[str], first: float) -> np.ndarray:
-    found = []
-    for number in range(2 if bench.quick else 4):
-        due = first + number * 60 * _MINUTES
-        found.append(
-            [
-                airflow.wait_for(partial(_took, airflow, dag_id, due), f"a run of {dag_id}", 600)
-                for dag_id in dag_ids
-            ]
-        )
-        bench.say(f"the mean run took {np.mean(found[-1]):.1f} s")
-    return np.array(found)
 
 
 def _took(airflow: LocalAirflow, dag_id: str, due: float) -> float | None:

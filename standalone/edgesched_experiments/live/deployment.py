@@ -107,6 +107,10 @@ def documents(airflow: LocalAirflow, command: str) -> dict[str, dict[str, Any]]:
     return {document["dag_id"]: document for document in found}
 
 
+def deadlines_met(dag_ids: list[str], times: np.ndarray) -> str:
+    return f"{(times[:, dag_ids.index(_DEADLINE_DAG)] <= _DEADLINE).sum()} of {len(times)}"
+
+
 def compared(
     dag_ids: list[str], before: np.ndarray, after: np.ndarray, predicted: np.ndarray
 ) -> list[list[object]]:
@@ -120,14 +124,13 @@ def compared(
     for order, times, guess, change in zip(
         ("as written", "planned"), (before, after), predicted, changes
     ):
-        met = int((times[:, dag_ids.index(_DEADLINE_DAG)] <= _DEADLINE).sum())
         usual = times.mean(axis=0)
         errors = (guess / usual - 1)[usual >= usual.max() / 2]
         rows.append(
             [
                 order, ", ".join(f"{seconds:.1f}" for seconds in times.mean(axis=1)),
                 f"{times.mean():.1f}", f"{guess.mean():.1f}", percent(max(errors, key=abs)),
-                *change, f"{met} of {len(times)}",
+                *change, deadlines_met(dag_ids, times),
             ]
         )  # fmt: skip
     return rows
