@@ -43,7 +43,7 @@ def run(bench: Bench) -> Iterator[Table]:
         rounds = Rounds(bench, airflow, dag_ids, _MINUTES)
         write_dag_files(blueprint, airflow.dags, cron=rounds.cron)
         airflow.wait_for_dag(dag_ids[0])
-        before = rounds.measure(rounds.cron.start)
+        before = rounds.measure(rounds.cron.first)
         flag = _advised_pool(airflow)
         predicted = refresh(bench, airflow, dag_ids, "--pool", flag)
         after = rounds.measure(time.time())
@@ -56,7 +56,9 @@ def run(bench: Bench) -> Iterator[Table]:
 class Rounds:
     """All DAGs run together, every so many minutes from soon after now."""
 
-    def __init__(self, bench: Bench, airflow: LocalAirflow, dag_ids: list[str], minutes: int):
+    def __init__(
+        self, bench: Bench, airflow: LocalAirflow, dag_ids: list[str], minutes: int
+    ) -> None:
         self._bench, self._airflow, self._dag_ids = bench, airflow, dag_ids
         self._seconds = 60 * minutes
         self.cron = Cron(f"*/{minutes} * * * *", self._next(time.time() + _TO_PARSE))

@@ -51,7 +51,7 @@ def run(bench: Bench) -> Iterator[Table]:
         rounds = Rounds(bench, airflow, dag_ids, _MINUTES)
         write_dag_files(blueprint, airflow.dags, cron=rounds.cron)
         airflow.wait_for_dag(dag_ids[0])
-        before = rounds.measure(rounds.cron.start)
+        before = rounds.measure(rounds.cron.first)
         size, promised = _advice(airflow)
         airflow.run("airflow_edgesched", "refresh", "--parallelism", str(size), on_line=bench.say)
         airflow.reparse(dag_ids[0])
