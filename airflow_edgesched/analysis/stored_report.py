@@ -26,6 +26,11 @@ def open_report(variables: Mapping[str, str]) -> Report | None:
         raise damaged(REPORT_KEY, error) from None
 
 
+def has_todays_format(variables: Mapping[str, str]) -> bool:
+    fields = document(REPORT_KEY, variables, REPORT_VERSION, "dags") or {}
+    return fields.get("format") == REPORT_VERSION
+
+
 def stored_report(variables: Mapping[str, str]) -> Report:
     """It is empty if there is none or it cannot be read. `refresh/damage.py` reports that."""
     with suppress(UnreadableRecordError):

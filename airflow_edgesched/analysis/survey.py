@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from math import inf
 from statistics import fmean
 
 from airflow_edgesched import settings
@@ -180,7 +181,7 @@ class Survey:
         if resizing.parallelism:
             total = resizing.parallelism * self.history.schedulers
             limits = limits._replace(sizes={**limits.sizes, PARALLELISM: total}, doubted=())
-        opted_in = [dag_id for dag_id, dag in self.listed.items() if dag.opted_in]
+        opted_in = [dag.parsed for dag in self.listed.values() if dag.opted_in]
         baseline = baseline_under(ledger, limits, self.modelled, opted_in)
         baseline = baseline.among(self.listed).resizing(resizing.pools, limits)
         if resizing.new_baseline:
@@ -202,7 +203,10 @@ class Survey:
         doubted = self.modelled.capacity.parallelism.doubted
         if resizing.parallelism:
             asked[PARALLELISM], doubted = sizes[PARALLELISM], None
-        former = {name: room(cap.was) for name, cap in baseline.caps.items()}
+        caps = baseline.standing(sizes) | baseline.standing(
+            {PARALLELISM: doubted} if doubted else {}
+        )
+        former = {name: room(cap.was) for name, cap in caps.items()}
         deployment = self.modelled.deployment.with_sizes(
             {name: room(size) for name, size in asked.items()}, former
         )
@@ -214,18 +218,28 @@ class Survey:
         return entries_for(ledger, self.history.dags, self.stored, self.kinds)
 
     @cached_property
+    def _replayed(self) -> Entries:
+        new, until = self.entries.new, self.entries.settled_until
+        runs = [run for run, entry in new.items() if entry.order == "plan" and run.end <= until]
+        for run, compared in self.replays(runs).items():
+            new[run].replayed = compared
+        return self.entries
+
+    @cached_property
     def ledger(self) -> Ledger:
         """The stored ledger, with the limits and the runs that Airflow has now."""
-        new = {run: entry for run, entry in self.entries.new.items() if entry.order == "plan"}
-        for run, compared in self.replays(new).items():
-            new[run].replayed = compared
-        return self.entries.recorded().as_seen(self.history)
+        return self._replayed.recorded().as_seen(self.history, inf)
+
+    @cached_property
+    def ledger_to_store(self) -> Ledger:
+        """The same, without the runs whose replay has to wait for an active one."""
+        until = self.entries.settled_until
+        return self._replayed.recorded(until).as_seen(self.history, until)
 
     @cached_property
     def runs(self) -> dict[RecordedRun, Run]:
         """The ledger's entry for each run that it lists, and one for each active run."""
-        _ = self.ledger
-        return self.entries.known | self.entries.new
+        return self._replayed.known | self._replayed.new
 
     def replays(
         self, runs: Collection[RecordedRun], plans: Mapping[str, StoredPlan] | None = None

@@ -12,7 +12,9 @@ from pydantic import BaseModel
 
 from airflow_edgesched.history.capacity.caps import is_workers_size
 from airflow_edgesched.history.capacity.workers import SeenWorkers
+from airflow_edgesched.scheduling.deployment import PARALLELISM
 from airflow_edgesched.scheduling.queues import UNLIMITED
+from airflow_edgesched.store.dag_structure import DagStructure
 
 Sizes = Mapping[str, int]
 """By the name of a pool or of another limit. As in Airflow, -1 is unlimited."""
@@ -70,7 +72,7 @@ class Limits(NamedTuple):
 
 class Baseline(BaseModel):
     caps: dict[str, Cap] = {}
-    """They are by the name of the limit."""
+    """They are by the name of the limit. One whose limit has none of its sizes does not stand."""
     workers: dict[str, SeenWorkers] = {}
 
     def standing(self, sizes: Sizes) -> dict[str, Cap]:
@@ -80,7 +82,9 @@ class Baseline(BaseModel):
             if sizes.get(name) in cap.sizes and sizes[name] != cap.was
         }
 
-    def noticing(self, limits: Limits, earlier: Sizes, opted_in: Collection[str]) -> "Baseline":
+    def noticing(
+        self, limits: Limits, earlier: Sizes, opted_in: Collection[DagStructure]
+    ) -> "Baseline":
         """Takes in what people have changed since the limits had their `earlier` sizes.
 
         A limit that was lowered to the workers' size is the cap that we advise, whoever set it.
@@ -94,8 +98,10 @@ class Baseline(BaseModel):
             elif cap and workers and min(workers, cap.workers or workers) <= size < room(cap.was):
                 caps[name] = cap.model_copy(update={"sizes": [size], "workers": workers})
             elif workers and is_workers_size(size, workers) and size < room(earlier.get(name, 0)):
-                dag_ids = sorted(opted_in)
+                dag_ids = _users(name, opted_in)
                 caps[name] = Cap(was=earlier[name], sizes=[size], dag_ids=dag_ids, workers=workers)
+            elif cap and room(size) < room(cap.was):  # It may be closed for an hour, and come back.
+                caps[name] = cap
         return self.model_copy(update={"caps": caps})
 
     def resizing(self, pools: Sizes, limits: Limits) -> "Baseline":
@@ -111,10 +117,12 @@ class Baseline(BaseModel):
                 caps[name] = cap.model_copy(update={"sizes": [today, size], "workers": workers})
         return self.model_copy(update={"caps": caps})
 
-    def needing(self, dag_ids: Collection[str]) -> "Baseline":
+    def needing(self, planned: Collection[DagStructure]) -> "Baseline":
         """The gate has passed the caps with the plans of just these DAGs."""
-        update = {"dag_ids": sorted(dag_ids)}
-        caps = {name: cap.model_copy(update=update) for name, cap in self.caps.items()}
+        caps = {
+            name: cap.model_copy(update={"dag_ids": _users(name, planned)})
+            for name, cap in self.caps.items()
+        }
         return self.model_copy(update={"caps": caps})
 
     def among(self, existing: Container[str]) -> "Baseline":
@@ -123,3 +131,11 @@ class Baseline(BaseModel):
             for name, cap in self.caps.items()
         }
         return self.model_copy(update={"caps": caps})
+
+
+def _users(limit: str, dags: Collection[DagStructure]) -> list[str]:
+    return sorted(
+        dag.dag_id
+        for dag in dags
+        if any(limit in (PARALLELISM, task.pool) and not task.empty for task in dag.tasks.values())
+    )

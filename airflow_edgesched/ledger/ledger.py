@@ -23,7 +23,7 @@ _RESTORABLE = 10
 class Ledger(BaseModel):
     format: int = LEDGER_VERSION
     baseline: Baseline = Baseline()
-    periods: list[Period] = [Period(live=0.0, plans={})]
+    periods: list[Period] = [Period(plans={})]
     """The oldest is first, and the last is in force."""
     plans: dict[str, list[StoredPlan]] = {}
     accounts: dict[str, Account] = {}
@@ -54,12 +54,15 @@ class Ledger(BaseModel):
         plans = {dag_id: plan for dag_id, plan in found.items() if plan}
         return plans if period.plans is not None and len(plans) == len(found) else None
 
-    def earlier(self) -> list[Period]:
-        """Returns the periods with other plans that could be restored. The latest is first."""
+    def earlier(self, dag_ids: Collection[str] | None = None) -> list[Period]:
+        """Returns the periods with other plans that these DAGs, or all, could go back to.
+
+        The latest is first.
+        """
         return [
             period
             for period in reversed(self.periods)
-            if not period.abandoned
+            if not any(dag_ids is None or dag_id in dag_ids for dag_id in period.abandoned)
             and period.plans != self.current.plans
             and self.plans_in(period) is not None
         ]
@@ -96,10 +99,8 @@ class Ledger(BaseModel):
         if self.current.by == BY_A_PERSON and not self._has_runs(self.current):
             earlier, number = earlier[:-1], self.current.number  # The command follows up on it.
         created = {dag_id: plan.created for dag_id, plan in plans.items()}
-        at_once = created == earlier[-1].plans or differences(earlier[-1].limits, period.limits)
         update = {
             "number": number,
-            "live": period.after if at_once else None,
             "plans": created,
             "caps": {name: cap.was for name, cap in standing.items()},
             "bare": any(cap.lacks_its_plans(plans) for cap in standing.values())
@@ -124,14 +125,14 @@ class Ledger(BaseModel):
         periods = [*self.periods[:-1], self.current.model_copy(update=fields)]
         return self.model_copy(update={"periods": periods})
 
-    def abandoning(self) -> Ledger:
-        """Nothing goes back by itself to any period with today's plans."""
-        periods = [
-            period.model_copy(update={"abandoned": True})
-            if period.plans and period.plans == self.current.plans
-            else period
-            for period in self.periods
-        ]
+    def abandoning(self, dag_ids: Collection[str], victims: Collection[str] = ()) -> Ledger:
+        """Marks each period in which any of these DAGs had the plan that it has today."""
+        periods, today = [], self.current.plans or {}
+        for period in self.periods:
+            if same := [d for d in dag_ids if d in today and period.plan_of(d) == today[d]]:
+                abandoned = sorted({*period.abandoned, *same, *victims})
+                period = period.model_copy(update={"abandoned": abandoned})
+            periods.append(period)
         return self.model_copy(update={"periods": periods})
 
     def with_runs(self, runs: Mapping[str, Sequence[Run]]) -> Ledger:
@@ -140,8 +141,8 @@ class Ledger(BaseModel):
             accounts[dag_id], folded[dag_id] = accounts.get(dag_id, Account()).with_runs(new)
         return self.model_copy(update={"accounts": accounts})._folding(folded)
 
-    def as_seen(self, history: History) -> Ledger:
-        """Notes how far the runs have been read, and the deadlines that the DAGs now have."""
+    def as_seen(self, history: History, until: float) -> Ledger:
+        """Notes how far the runs have been recorded, and the deadlines that the DAGs now have."""
         accounts = {
             dag_id: self.accounts.get(dag_id, Account()).model_copy(
                 update={"deadline_marks": dag.parsed.deadline_marks}
@@ -149,7 +150,7 @@ class Ledger(BaseModel):
             for dag_id, dag in history.dags.items()
         }
         ends = (run.end or 0.0 for dag in history.dags.values() for run in dag.runs)
-        seen = max(self.seen_until, min(history.read_at, max(ends, default=0.0)))
+        seen = max(self.seen_until, min(history.read_at, until, max(ends, default=0.0)))
         return self.model_copy(update={"accounts": self.accounts | accounts, "seen_until": seen})
 
     def without(self, deleted: Collection[str]) -> Ledger:

@@ -86,7 +86,6 @@ def _periods(
             Period(
                 **change.model_dump(exclude={"dags"}),
                 number=number,
-                live=change.after,
                 plans=_plans_before(changes[number:], records),
                 limits=sizes,
                 caps={

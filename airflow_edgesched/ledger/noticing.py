@@ -11,6 +11,7 @@ from airflow_edgesched.ledger.periods import BY_A_PERSON, Outcome, Period
 from airflow_edgesched.scheduling.deployment import PARALLELISM
 from airflow_edgesched.scheduling.queues import UNLIMITED
 from airflow_edgesched.scheduling.replay import sizes_of, worker_limit
+from airflow_edgesched.store.dag_structure import DagStructure
 
 _ESTIMATED_WITHIN = 0.15
 """A size that is inferred from runs has not changed while it stays within this share."""
@@ -32,7 +33,7 @@ def limits_now(history: History, modelled: Modelled) -> Limits:
 
 
 def baseline_under(
-    ledger: Ledger, limits: Limits, modelled: Modelled, opted_in: Collection[str]
+    ledger: Ledger, limits: Limits, modelled: Modelled, opted_in: Collection[DagStructure]
 ) -> Baseline:
     """Where the ledger has no earlier size of a limit, the largest on any recorded day counts."""
     earlier: dict[str, int] = {}

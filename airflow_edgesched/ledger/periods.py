@@ -33,8 +33,6 @@ class Period(BaseModel):
     by: str = ""
     after: float = 0.0
     """The latest run of any DAG had started then, so only a later run can belong to the period."""
-    live: float | None = None
-    """The first run that had taken up the period's change was due then."""
     plans: dict[str, float] | None = None
     """The `created` of each DAG's plan. None where an earlier release did not record them."""
     limits: dict[str, int] = {}
@@ -45,8 +43,8 @@ class Period(BaseModel):
     """A cap stood without its plans."""
     pools: dict[str, int] = {}
     """The command set these sizes."""
-    abandoned: bool = False
-    """The plans did harm, or a person rolled them back."""
+    abandoned: list[str] = []
+    """The plans of these DAGs were taken back, for harm or by a person, or these DAGs suffered."""
     dags: dict[str, Outcome] = {}
     folded: dict[str, Result] = {}
     """The totals of each DAG's runs that the ledger no longer lists."""
@@ -58,6 +56,10 @@ class Period(BaseModel):
         """A run says nothing about the period's plans if its DAG had not taken its own up."""
         took_it_up = self.plans is None or run.plan == self.plan_of(dag_id)
         return run.period == self.number and took_it_up
+
+    def is_answered_for(self, dag_id: str) -> bool:
+        """Whether the plans that could have harmed the DAG in this period have been taken back."""
+        return dag_id in self.abandoned or bool(self.abandoned and not self.plan_of(dag_id))
 
     @property
     def cap_sizes(self) -> dict[str, int]:

@@ -1,7 +1,7 @@
 """Makes the ledger's entry for each new run: its plan, its period, its deadline and its side."""
 
 from bisect import bisect_right
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from itertools import accumulate, pairwise
 from math import inf
@@ -11,7 +11,7 @@ from typing import NamedTuple
 from airflow_edgesched.history.runs.recorded import DagHistory, RecordedRun
 from airflow_edgesched.history.runs.run_kinds import RunKind
 from airflow_edgesched.history.stored_dag import StoredDag
-from airflow_edgesched.ledger.ledger import Ledger
+from airflow_edgesched.ledger.ledger import Ledger, differences
 from airflow_edgesched.ledger.periods import Period
 from airflow_edgesched.ledger.runs import Account, Run, Side
 from airflow_edgesched.scheduling.rearrange import DAY
@@ -25,15 +25,23 @@ UNKNOWN_PLAN = -1.0
 
 class Entries(NamedTuple):
     ledger: Ledger
-    """The ledger knows when its periods became live, but does not have the new runs yet."""
+    """The ledger does not have the new runs yet."""
     known: dict[RecordedRun, Run]
     new: dict[RecordedRun, Run]
     """An active run is among these, but is never recorded."""
 
-    def recorded(self) -> Ledger:
+    @property
+    def settled_until(self) -> float:
+        """A run that ended later met an active one, and cannot be replayed without it."""
+        active = [run.begun for run, entry in self.new.items() if run.active and entry.timed]
+        latest = max((run.end for run in self.new), default=0.0)
+        return min((begun for begun in active if latest - begun < DAY), default=inf)
+
+    def recorded(self, until: float = inf) -> Ledger:
+        """Returns the ledger with the new runs that had ended by then."""
         finished: dict[str, list[Run]] = {}
         for run, entry in self.new.items():
-            if not run.active:
+            if not run.active and run.end <= until:
                 finished.setdefault(run.dag_id, []).append(entry)
         return self.ledger.with_runs(finished)
 
@@ -68,11 +76,11 @@ def entries_for(
                 deadline=deadline.seconds if deadline else None,
                 plan=plans.of(run),
             )
-    ledger = ledger.model_copy(update={"periods": _with_live_times(ledger.periods, new)})
-    planned = _PlannedRuns(ledger, new)
+    spans = _spans(ledger, new)
+    planned, handovers = _PlannedRuns(spans), list(_handovers(ledger.periods, spans))[::-1]
     for run, entry in new.items():
         end = inf if run.active else run.end
-        period = _period_of(ledger.periods, run.due, end)
+        period = next((own.period for own in handovers if own.has(run.due, end)), ledger.periods[0])
         entry.period, entry.order = period.number, _side(period, run, entry, planned)
     return Entries(ledger, known, new)
 
@@ -132,39 +140,58 @@ class _Plans:
         return [weights for weights in named if weights]
 
 
-def _with_live_times(periods: Sequence[Period], new: Mapping[RecordedRun, Run]) -> list[Period]:
-    """A new plan waits for its DAG's next parse, so the first run that has it begins its period."""
-    found = list(periods)
-    for at, (earlier, period) in enumerate(pairwise(periods), 1):
-        if period.live is None:
-            until = periods[at + 1].after if at + 1 < len(periods) else inf
-            dues = [
-                run.due
-                for run, entry in new.items()
-                if period.after < run.due <= until
-                and earlier.plan_of(run.dag_id) != period.plan_of(run.dag_id) == entry.plan
-            ]
-            found[at] = period.model_copy(update={"live": min(dues, default=None)})
-    return found
+class _Span(NamedTuple):
+    due: float
+    end: float
+    dag_id: str
+    plan: float | None
 
 
-def _period_of(periods: Sequence[Period], due: float, end: float) -> Period:
-    begun = (p for p in reversed(periods) if p.after < due and p.live is not None and p.live <= end)
-    return next(begun, periods[0])
+def _spans(ledger: Ledger, new: Mapping[RecordedRun, Run]) -> list[_Span]:
+    """Returns when each run was under way. The first to be due comes first."""
+    spans = [
+        _Span(e.start, e.end, d, e.plan) for d, own in ledger.accounts.items() for e in own.runs
+    ]
+    for run, entry in new.items():
+        end = inf if run.active and entry.timed else entry.end
+        spans.append(_Span(entry.start, end, run.dag_id, entry.plan))
+    return sorted(spans, key=lambda span: span.due)
+
+
+class _Handover(NamedTuple):
+    """A new plan waits for its DAG's next parse. Until then, runs belong to the period before."""
+
+    period: Period
+    last_old: float
+    """The last run ended then that should have had a new plan, and still had its old one."""
+    first_new: float
+    """The first run that had a new plan was due then."""
+
+    def has(self, due: float, end: float) -> bool:
+        return due > self.period.after and (due > self.last_old or end >= self.first_new)
+
+
+def _handovers(periods: Sequence[Period], spans: Sequence[_Span]) -> Iterator[_Handover]:
+    dues = [span.due for span in spans]
+    for earlier, period in pairwise(periods):
+        last_old, first_new = 0.0, inf
+        # A new size holds at once, whatever has been parsed.
+        waits = earlier.plans != period.plans and not differences(earlier.limits, period.limits)
+        for span in spans[bisect_right(dues, period.after) :] if waits else ():
+            if (old := earlier.plan_of(span.dag_id)) != period.plan_of(span.dag_id):
+                if span.plan != old:
+                    first_new = span.due
+                    break
+                last_old = max(last_old, span.end)
+        yield _Handover(period, last_old, first_new)
 
 
 class _PlannedRuns:
     """The times at which any run with a plan of its own was under way."""
 
-    def __init__(self, ledger: Ledger, new: Mapping[RecordedRun, Run]) -> None:
-        listed = (entry for account in ledger.accounts.values() for entry in account.runs)
-        spans = [(entry.start, entry.end) for entry in listed if entry.plan]
-        spans += [
-            (e.start, inf if r.active and e.timed else e.end) for r, e in new.items() if e.plan
-        ]
-        spans.sort()
-        self._starts = [start for start, _ in spans]
-        self._latest_end = list(accumulate((end for _, end in spans), max))
+    def __init__(self, spans: Sequence[_Span]) -> None:
+        self._starts = [span.due for span in spans if span.plan]
+        self._latest_end = list(accumulate((span.end for span in spans if span.plan), max))
 
     def any_within(self, first: float, last: float) -> bool:
         begun = bisect_right(self._starts, last)

@@ -50,7 +50,7 @@ def ledger_variables(ledger: Ledger) -> dict[str, str]:
     fields = ledger.model_dump(mode="json", exclude_defaults=True)
     fields |= {
         "format": LEDGER_VERSION,
-        "periods": fields.get("periods", [{"live": 0, "plans": {}}]),
+        "periods": fields.get("periods", [{"plans": {}}]),
     }
     # Never plain: its keys are DAG ids, and REST masks what is under one such as `get_token`.
     return variables_for(LEDGER_KEY, fields, plain=False)

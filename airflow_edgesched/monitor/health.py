@@ -105,8 +105,8 @@ def health_of(survey: Survey, listings: Mapping[str, Listing], now: float) -> He
 
 def _beyond_the_promise(survey: Survey, statuses: Mapping[str, Status]) -> list[str]:
     ledger, tolerance, found = survey.ledger, survey.tolerance, []
-    periods = [period for period in ledger.periods if not period.abandoned]
     for dag_id in statuses.keys() & survey.stored.keys():
+        periods = [own for own in ledger.periods if not own.is_answered_for(dag_id)]
         runs = ledger.runs(dag_id, periods)[-_LATEST_RUNS:]
         if (gain := Gain.of(runs)).runs < RUNS_TO_JUDGE:
             continue

@@ -85,9 +85,13 @@ def _statuses(
 ) -> tuple[dict[str, Status], Report]:
     """The newer runs are entered as a refresh would enter them, but are not replayed."""
     ledger, report = stored_ledger(variables), stored_report(variables)
-    newer = _newer_runs(source, ledger, stored)
+    with_removed = dict(stored)
+    for dag_id in ledger.accounts.keys() - stored.keys():
+        with suppress(EdgeschedError):
+            with_removed[dag_id] = StoredDag.of(read_structure(source, dag_id), variables)
+    newer = _newer_runs(source, ledger, with_removed)
     dags = {**at_least, **(newer or {})}
-    ledger = entries_for(ledger, dags, stored, classify(dags)).recorded()
+    ledger = entries_for(ledger, dags, with_removed, classify(dags)).recorded()
     statuses = statuses_of(stored, report, DeploymentState.read(variables), ledger)
     report = report.model_copy(update={"is_behind": newer is None})
     return statuses, report_of(statuses, report, ledger)

@@ -4,6 +4,7 @@ Only the evaluator can make a `Candidate`, and nothing can change one. So whatev
 has to come back here, and a search step may be as rough as it likes.
 """
 
+from collections.abc import Mapping
 from dataclasses import InitVar, dataclass
 from enum import StrEnum
 from functools import cached_property
@@ -182,14 +183,14 @@ class Evaluator:
             self.problem.measures.dag, lost, len(self.problem.deployment.dags)
         ).astype(float)
 
-    def ratios(self, candidate: Candidate) -> Floats:
-        """Returns how many times as long each DAG would take as it does in the order in use."""
-        objective, other = self.objective, self.in_use or self.author
-        found = np.zeros(len(self.problem.deployment.dags))
-        if not (candidate.score.deadlocks or other.score.deadlocks):
-            ratios = objective.means(candidate.sums) / np.maximum(objective.means(other.sums), 1e-9)
-            found[self.problem.measures.dag[objective.is_run]] = ratios[objective.is_run]
-        return found
+    def exceeds(self, candidate: Candidate, other: Candidate, factors: Mapping[str, float]) -> bool:
+        """Whether any of these DAGs takes over so many times as long as under the other order."""
+        if not factors or candidate.score.deadlocks or other.score.deadlocks:
+            return False
+        objective, dags = self.objective, self.problem.deployment.dags
+        most = np.array([factors.get(dag.id, np.inf) for dag in dags])[self.problem.measures.dag]
+        ratios = objective.means(candidate.sums) / np.maximum(objective.means(other.sums), 1e-9)
+        return bool((objective.is_run & (ratios > most)).any())
 
     def late_dags(self, candidate: Candidate) -> tuple[str, ...]:
         if candidate.keeps_promises:

@@ -152,11 +152,17 @@ def _taken_back(evaluator: Evaluator, chosen: Candidate) -> dict[str, Reason]:
 
 
 def judge_again(
-    problem: Problem, order: Order, leave: Mapping[str, Reason], measured: bool = False
+    problem: Problem,
+    order: Order,
+    leave: Mapping[str, Reason],
+    measured: bool = False,
+    live: Order | None = None,
+    leeway: Mapping[str, float] | None = None,
 ) -> Reason | None:
     """Says why an order that was made earlier may not be stored now. It need not gain.
 
     If it was `measured` as a whole, no forecast counts against it, but a deadlock still does.
+    `leeway` is that of `Cautions`, for the `live` order that this one would replace.
     """
     constraints = Constraints(problem, order, leave)
     if (moved := constraints.nearest(order).weights != order.weights).any():
@@ -170,14 +176,16 @@ def judge_again(
     harmful = candidate.score[:-1] > Score(False, 0, 0, 0, 0.0)[:-1]
     if candidate.score.deadlocks or (harmful and not measured):
         return Reason(Cause.WOULD_HARM, harm=evaluator.harm(candidate))
+    if live and leeway and not live.equals(Order(constraints.written)):
+        in_use = evaluator.judge_as_it_is(live, Start.PLAN_IN_USE)
+        if evaluator.exceeds(candidate, in_use, leeway):
+            return Reason(Cause.WOULD_HARM, harm="risk a deadline that is being met")
     return None
 
 
 class _Choice:
     def __init__(self, evaluator: Evaluator, cautions: Cautions) -> None:
         self._evaluator, self._author, self._cautions = evaluator, evaluator.author, cautions
-        dags = evaluator.problem.deployment.dags
-        self._leeway = np.array([cautions.leeway.get(dag.id, np.inf) for dag in dags])
         self._constraints, self._dag_of = evaluator.constraints, evaluator.problem.profile.dag_of
 
     def best(
@@ -225,8 +233,8 @@ class _Choice:
         return score._replace(failures=0, later=0) if self._evaluator.problem.estimate else score
 
     def _bar(self, candidate: Candidate) -> Cause | None:
-        protects = self._cautions.leeway and self._evaluator.in_use
-        if protects and (self._evaluator.ratios(candidate) > self._leeway).any():
+        in_use = self._evaluator.in_use
+        if in_use and self._evaluator.exceeds(candidate, in_use, self._cautions.leeway):
             return Cause.DEADLINE_BEING_MET
         doubt = self._cautions.doubt
         return Cause.UNSAFE_IN_DOUBT if doubt and not doubt.is_safe(candidate) else None

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 
-from airflow_edgesched.analysis.stored_report import open_report
+from airflow_edgesched.analysis.stored_report import has_todays_format, open_report
 from airflow_edgesched.clock import listed
 from airflow_edgesched.errors import EdgeschedError
 from airflow_edgesched.history.stored_dag import StoredDag
@@ -23,14 +23,23 @@ _READERS: dict[str, Callable[[Mapping[str, str]], object]] = {
 }
 
 
+class MissingError(UnreadableRecordError):
+    pass
+
+
 def faults_in(variables: Mapping[str, str]) -> Faults:
-    """Returns the error of each Variable that is damaged, or from a newer release."""
+    """Returns the error of each Variable that is damaged, missing or from a newer release."""
     found = {}
     for key, read in _READERS.items():
         try:
             read(variables)
         except UnreadableRecordError as error:
             found[key] = error
+    # Each of these two is written before the Variable that shows it to be missing.
+    has_ledger = REPORT_KEY not in found and has_todays_format(variables)
+    for key, expected in ((STATE_KEY, LEDGER_KEY in variables), (LEDGER_KEY, has_ledger)):
+        if expected and key not in variables:
+            found[key] = MissingError(f"Variable {key} is missing")
     return found
 
 
@@ -41,8 +50,6 @@ def damage_in(variables: Mapping[str, str], stored: Mapping[str, StoredDag]) -> 
         f"{error}. Upgrade this one" if isinstance(error, NewerRecordError) else f"{error}. {_MEND}"
         for error in faults.values()
     ]
-    if LEDGER_KEY in variables and STATE_KEY not in variables:
-        found.append(f"Variable {STATE_KEY} is missing. {_MEND}")
     if INDEX_KEY in variables and INDEX_KEY not in faults:
         index = Index(variables.get)
         if wrong := [d for d, dag in stored.items() if not _is_indexed(d, dag, index)]:
@@ -73,6 +80,11 @@ def refuse_newer(faults: Faults) -> None:
 
 def what_was_mended(faults: Faults) -> list[str]:
     return [
-        f"{faults[key]}. It was made anew, and {key_set_aside(key)} has the damaged text"
+        f"{faults[key]}. It was made anew"
+        + (
+            ""
+            if isinstance(faults[key], MissingError)
+            else f", and {key_set_aside(key)} has its text"
+        )
         for key in damaged_keys(faults)
     ]

@@ -32,7 +32,7 @@ _CLEARLY = 4.0
 _STUCK = 3.0
 """A run is stuck after this many times the longest earlier run, and `STUCK_SECONDS` more."""
 _BY_CHANCE = 0.01
-"""Failures count against a plan if chance would give as many with less than this probability."""
+"""Bad runs count against a plan if chance would give as many with less than this probability."""
 _UNSEEN = 0.2
 """What has never happened in a few runs is taken to have happened this many times."""
 _NEAR_ITS_TIMEOUT = 0.95
@@ -121,12 +121,17 @@ def usual_failures(runs: Runs) -> set[str]:
     return {t for t in set().union(*failed) if sum(t in tasks for tasks in failed) >= len(runs) / 2}
 
 
+def is_new_trouble(bad: int, count: int, earlier: Sequence[bool]) -> bool:
+    """Whether so many bad runs are beyond chance, given which of the earlier ones were bad."""
+    return is_beyond_chance(bad, count, (sum(earlier) + _UNSEEN) / (len(earlier) + 1), _BY_CHANCE)
+
+
 def _failures(dag: DagStructure, before: Runs, after: Runs, undisturbed: Runs) -> Harm | None:
     usual = usual_failures(before)
-    rate = (sum(bool(failed_tasks(run) - usual) for run in before) + _UNSEEN) / (len(before) + 1)
+    earlier = [bool(failed_tasks(run) - usual) for run in before]
     new = {run: failed_tasks(run) - usual for run in after}
     timed_out = [run for run in undisturbed if new[run] and _timed_out(dag, run, new[run])]
-    if is_beyond_chance(len(timed_out), len(after), rate, _BY_CHANCE):
+    if is_new_trouble(len(timed_out), len(after), earlier):
         what = f"{len(timed_out)} of {len(after)} runs timed out, which was rare before"
         return Harm(what, timed_out, doubtful=False)
     # Otherwise a task can only fail for what ran before or beside it, and then it keeps failing.
@@ -134,7 +139,7 @@ def _failures(dag: DagStructure, before: Runs, after: Runs, undisturbed: Runs) -
     if (
         2 * len(bad) >= len(after)
         and after[-1:] == bad[-1:]
-        and is_beyond_chance(len(bad), len(after), rate, _BY_CHANCE)
+        and is_new_trouble(len(bad), len(after), earlier)
     ):
         return Harm(f"{len(bad)} of {len(after)} runs failed, which was rare before", bad, True)
     return None
@@ -199,47 +204,6 @@ def _slowness(survey: Survey, dag: DagStructure, before: Runs, after: Runs) -> H
         return Harm(what, slow, False, took)
     explained = compared and median(abs(replay / took - 1) for took, _, replay in compared) <= CLOSE
     return None if explained else Harm(what, slow, True, took)
-
-
-def lost_deadline(survey: Survey, dag_id: str, runs: Runs) -> Harm | None:
-    """A deadline that was met in the period before has been missed ever since the plans changed.
-
-    The model excuses the plans only if, with these runs' durations, the earlier ones miss it too.
-    """
-    ledger, periods = survey.ledger, survey.ledger.with_todays_plans
-    entries = {run: survey.runs[run] for run in runs if not run.active}
-    since = {
-        run: entry
-        for run, entry in entries.items()
-        if entry.timed and entry.deadline and not entry.failed and entry.order == "plan"
-        if any(period.holds(dag_id, entry) for period in periods)
-    }
-    missed = {run: entry.deadline or 0.0 for run, entry in since.items() if not entry.in_time}
-    if not (missed and list(since)[-1] in missed and 2 * len(missed) > len(since)):
-        return None
-    earlier = next((p for p in ledger.earlier() if not p.bare and ledger.runs(dag_id, [p])), None)
-    if earlier is None:
-        return None
-    before = [r.seconds for r in ledger.runs(dag_id, [earlier]) if r.timed and not r.failed]
-    late = sum(seconds > median(missed.values()) for seconds in before[-_LATEST_RUNS:])
-    count = len(before[-_LATEST_RUNS:])
-    if not is_beyond_chance(len(missed), len(since), (late + _UNSEEN) / (count + 1), _BY_CHANCE):
-        return None
-    latest = list(missed)[-_LATEST_RUNS:]
-    replays = survey.replays(latest, ledger.plans_in(earlier) if earlier.number else None)
-    scaled = [r.seconds * own.otherwise / own.as_it_ran / missed[r] for r, own in replays.items()]
-    confirmed = bool(scaled) and median(scaled) <= 1
-    if (
-        replays
-        and not confirmed
-        and median(own.otherwise / missed[r] for r, own in replays.items()) > 1
-    ):
-        return None
-    what = (
-        f"{len(missed)} of {len(since)} runs missed the deadline, which {count - late} of {count} "
-        "met before (measured)"
-    )
-    return Harm(what, latest, not confirmed, median(run.seconds for run in latest))
 
 
 def _predicted_yield(survey: Survey, dag_id: str) -> float:

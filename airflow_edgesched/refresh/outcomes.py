@@ -23,8 +23,9 @@ from airflow_edgesched.refresh.decide import Action, Decision
 from airflow_edgesched.refresh.handover import with_handover
 from airflow_edgesched.refresh.reporting import as_shown, report_after, with_change, with_forecasts
 from airflow_edgesched.store import tags
+from airflow_edgesched.store.dag_structure import DagStructure
 from airflow_edgesched.store.packing import KEY_PREFIX
-from airflow_edgesched.store.record import Record, StoredPlan, variable_key
+from airflow_edgesched.store.record import Record, variable_key
 
 _OVERTAKEN = "another refresh or a rollback changed the plans meanwhile"
 _RECORD_KEY = re.compile(rf"{KEY_PREFIX}\w*_[0-9a-f]{{8}}")
@@ -170,15 +171,16 @@ def _ledger_after(
     baseline = ledger.baseline
     if not moved:
         # If another command has recorded runs meanwhile, ours are left to the next refresh.
-        ledger = survey.ledger if ledger == survey.stored_ledger else ledger
+        ledger = survey.ledger_to_store if ledger == survey.stored_ledger else ledger
         plans = {dag_id: dag.plan for dag_id, dag in survey.stored.items()} | plans
         sizes, baseline = survey.limits(decided.resizing)
-        baseline, restored = _caps_after(baseline, snapshot, decisions.values(), plans)
+        planned = [dag.parsed for dag_id, dag in survey.listed.items() if plans[dag_id]]
+        baseline, restored = _caps_after(baseline, snapshot, decisions.values(), planned)
         pools = restored | pools
     if not change.by:
         return ledger, {}
-    if any(decision.withdrawal for decision in decisions.values()):
-        ledger = ledger.abandoning()
+    withdrawals = {dag_id: d.withdrawal for dag_id, d in decisions.items() if d.withdrawal}
+    ledger = ledger.abandoning(withdrawals, [own.victim for own in withdrawals.values()])
     period = change.model_copy(update={"limits": {**sizes, **pools}, "pools": pools})
     reasons = {dag_id: record.reason for dag_id, record in records.items()}
     ledger = with_change(ledger, period, baseline, plans, reasons, survey.stored)
@@ -189,27 +191,27 @@ def _caps_after(
     baseline: Baseline,
     snapshot: Snapshot,
     decisions: Collection[Decision],
-    plans: Mapping[str, StoredPlan | None],
+    planned: Collection[DagStructure],
 ) -> tuple[Baseline, dict[str, int]]:
-    """A pool goes back to its old size when refresh itself has dropped the plans that it was for.
+    """A pool goes back to its old size when refresh itself has dropped the plans that it needs.
 
     Returns the baseline then, and those sizes.
     """
-    planned = {dag_id for dag_id, plan in plans.items() if plan}
     needed = {dag_id for cap in baseline.caps.values() for dag_id in cap.dag_ids}
     judged = {d.dag_id for d in decisions if d.action in ("planned", "kept", "none", "withdrawn")}
-    had_plans = snapshot.ledger.current.plans or {}
+    is_whole = judged and needed <= {d.dag_id for d in decisions if d.report or d.action == "none"}
+    passed = is_whole and not any(d.late or d.withdrawal for d in decisions)
+    if passed or not needed:
+        return baseline.needing(planned), {}
+    left = {dag.dag_id for dag in planned} | (needed - judged)
     restored = {
         name: cap.was
         for name, cap in baseline.standing(snapshot.sizes).items()
         if cap.sizes == [snapshot.sizes[name]]
-        and cap.lacks_its_plans(planned | (needed - judged))
-        and not cap.lacks_its_plans(had_plans)
+        and cap.lacks_its_plans(left)
+        and not cap.lacks_its_plans(snapshot.ledger.current.plans or {})
     }
-    baseline = baseline.resizing(restored, Limits(snapshot.sizes, {}))
-    is_whole = judged and needed <= {d.dag_id for d in decisions if d.report}
-    passed = is_whole and not any(d.late or d.withdrawal for d in decisions)
-    return baseline.needing(planned) if passed or not needed else baseline, restored
+    return baseline.resizing(restored, Limits(snapshot.sizes, {})), restored
 
 
 def _state_after(

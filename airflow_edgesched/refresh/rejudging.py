@@ -16,10 +16,12 @@ def objection_to(
     plans: Mapping[str, StoredPlan | None],
     resizing: Resizing = UNCHANGED,
     measured: bool = False,
+    leeway: Mapping[str, float] | None = None,
 ) -> str | None:
     """Returns None if these DAGs could have these plans, while all others keep theirs.
 
     Plans that were `measured` together need only be safe. Any others must keep every promise.
+    `leeway` is that of `Cautions`.
     """
     stored = survey.stored
     plans = {dag_id: plan for dag_id, plan in plans.items() if dag_id in stored}
@@ -38,6 +40,9 @@ def objection_to(
             kept = [d for d in misfits if plans.get(d) and plans[d] == stored[d].plan]
             deployment = part.whole.only(part.dag_ids).with_modes(dict.fromkeys(kept))
             problem = Problem(deployment, FIRST_RUN_NOISE)
-            if reason := judge_again(problem, part.order_in(order), misfits, measured):
+            live = part.order_in(survey.order_of(survey.plans))
+            if reason := judge_again(
+                problem, part.order_in(order), misfits, measured, live, leeway
+            ):
                 return str(reason)
     return None

@@ -38,7 +38,7 @@ def retreat_from(survey: Survey, blames: Mapping[str, Blame]) -> Retreat:
     concerned = {*blames, *(blame.withdrawal.victim for blame in blames.values())}
     parts = (part.dag_ids for part in divide(survey.deployment()))
     scope = concerned.union(*(dag_ids for dag_ids in parts if concerned.intersection(dag_ids)))
-    for period in survey.ledger.earlier():
+    for period in survey.ledger.earlier(scope):
         if not scope.intersection(period.plans or ()):
             if survey.standing_caps:
                 continue

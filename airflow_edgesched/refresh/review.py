@@ -161,7 +161,8 @@ def _objection_to(survey: Survey, decided: Decided) -> str | None:
     for dag_id, plan in plans.items():
         if plan and plan != survey.stored[dag_id].plan and dag_id in survey.modelled.cannot_plan:
             return f"{dag_id} cannot be judged ({survey.modelled.cannot_plan[dag_id]})"
-    return objection_to(survey, plans, decided.resizing)
+    leeway = survey.experience(resized=bool(decided.resizing)).leeway
+    return objection_to(survey, plans, decided.resizing, leeway=leeway)
 
 
 def _refusal(cause: str) -> EdgeschedError:

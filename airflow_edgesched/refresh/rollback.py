@@ -2,12 +2,13 @@
 
 import logging
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
 from airflow_edgesched.airflow_io.source import Source
+from airflow_edgesched.analysis.figures import sized
 from airflow_edgesched.analysis.stored_report import stored_report
 from airflow_edgesched.analysis.survey import Survey
 from airflow_edgesched.clock import moment
@@ -15,7 +16,7 @@ from airflow_edgesched.errors import EdgeschedError, InputError
 from airflow_edgesched.history.reading import cause_of, read_structure
 from airflow_edgesched.history.stored_dag import StoredDag
 from airflow_edgesched.ledger.baseline import Limits, Resizing
-from airflow_edgesched.ledger.ledger import Ledger
+from airflow_edgesched.ledger.ledger import Ledger, differences
 from airflow_edgesched.ledger.periods import BY_ROLLBACK, Period
 from airflow_edgesched.refresh.cap_troubles import cap_troubles, set_it_to
 from airflow_edgesched.refresh.changes import ChangeSet, Snapshot, commit
@@ -115,7 +116,7 @@ class _Rollback:
         caps, planned = ledger.baseline.standing(current.limits), current.plans or {}
         notes = what_was_mended(snapshot.faults) + cap_troubles(caps, current.limits, planned)
         if target.period and planned:
-            notes += _other_parallelism(target.period, current)
+            notes += _other_sizes(target.period, current, snapshot.sizes)
         done = RolledBack(results, dict(target.pools), notes, ledger)
         return ChangeSet(records, target.pools, ledger, report=report), (done, plans_changed)
 
@@ -134,7 +135,11 @@ class _Rollback:
         }
         if self.number is not None:
             period, plans = _entry(ledger, self.number)
-            sizes = {n: size for n, size in period.cap_sizes.items() if n in snapshot.sizes}
+            sizes = {
+                n: size
+                for n, size in (period.pools | period.cap_sizes).items()
+                if n in snapshot.sizes
+            }
             pools = {
                 n: size for n, size in (old_sizes | sizes).items() if size != snapshot.sizes[n]
             }
@@ -214,11 +219,11 @@ class _Rollback:
         stored: Mapping[str, StoredDag],
     ) -> Ledger:
         ledger, plans = snapshot.ledger, {dag_id: own.plan for dag_id, own in records.items()}
-        if any(ledger.current.plan_of(d) != (plan and plan.created) for d, plan in plans.items()):
-            ledger = ledger.abandoning()
+        changed = [d for d, p in plans.items() if ledger.current.plan_of(d) != (p and p.created)]
+        ledger = ledger.abandoning(changed)
         baseline = ledger.baseline.resizing(target.pools, Limits(snapshot.sizes, {}))
         if target.period and target.plans:
-            baseline = baseline.needing(target.plans)
+            baseline = baseline.needing([stored[d].parsed for d in target.plans if d in stored])
         limits = {**ledger.current.limits, **snapshot.sizes, **target.pools}
         after, pools = self.source.latest_start() or 0.0, dict(target.pools)
         period = Period(at=time.time(), by=BY_ROLLBACK, after=after, limits=limits, pools=pools)
@@ -226,11 +231,14 @@ class _Rollback:
         return with_change(ledger, period, baseline, plans, reasons, stored)
 
 
-def _other_parallelism(then: Period, now: Period) -> list[str]:
-    size, is_cap = then.limits.get(PARALLELISM), PARALLELISM in then.caps | now.caps
-    if size and is_cap and size != now.limits.get(PARALLELISM):
-        return [f"those plans had another {PARALLELISM}. {set_it_to(PARALLELISM, size)}"]
-    return []
+def _other_sizes(then: Period, now: Period, pools: Container[str]) -> list[str]:
+    """A pool that a person has resized since stays theirs."""
+    return [
+        f"those plans ran with {sized(name, size)}, and it now has {today}"
+        + (f". {set_it_to(name, size)}" if name == PARALLELISM else "")
+        for name, (size, today) in differences(then.limits, now.limits).items()
+        if name in pools or name in then.caps | now.caps
+    ]
 
 
 def _entry(ledger: Ledger, number: int) -> tuple[Period, dict[str, StoredPlan]]:

@@ -103,7 +103,8 @@ def propose(
     ]
     decisions = [*decider.settled.values(), *decider.decide(numbers)]
     late = [d.dag_id for d in decisions if d.late or d.action == "failed"]
-    is_new_cap = PARALLELISM in survey.limits(resizing)[1].caps.keys() - survey.standing_caps.keys()
+    sizes, baseline = survey.limits(resizing)
+    is_new_cap = PARALLELISM in baseline.standing(sizes).keys() - survey.standing_caps.keys()
     if late and (pools or (parallelism and is_new_cap)):
         flag = "pool" if pools else "parallelism"
         raise EdgeschedError(

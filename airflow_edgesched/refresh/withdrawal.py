@@ -20,9 +20,9 @@ from airflow_edgesched.refresh.evidence import (
     Runs,
     failed_tasks,
     harm_to,
-    lost_deadline,
     usual_failures,
 )
+from airflow_edgesched.refresh.lost_deadlines import lost_deadline
 from airflow_edgesched.scheduling.rearrange import DAY
 
 _MOST_BLAMED = 3
@@ -73,7 +73,7 @@ def harmful_plans(survey: Survey, now: float) -> dict[str, Blame]:
         harm = harm_to(survey, dag_id, before, after, now)
         if harm is None and RUNS_TO_JUDGE <= len(latest) < len(after):
             harm = harm_to(survey, dag_id, before, latest, now)
-        return harm or lost_deadline(survey, dag_id, latest)
+        return harm or lost_deadline(survey, runs[dag_id])
 
     found, upstream = {}, _who_feeds_whom(history)
     first_period = survey.ledger.with_todays_plans[0].number
@@ -93,10 +93,11 @@ def harmful_plans(survey: Survey, now: float) -> dict[str, Blame]:
 
 def _runs_to_judge(survey: Survey) -> dict[str, list[RecordedRun]]:
     """What happened under plans that were then abandoned has been answered by that."""
-    abandoned = {period.number for period in survey.ledger.periods if period.abandoned}
+    periods = {period.number: period for period in survey.ledger.periods}
     found: dict[str, list[RecordedRun]] = {dag_id: [] for dag_id in survey.stored}
     for run, entry in sorted(survey.runs.items(), key=lambda item: item[0].due):
-        if entry.order == "author" or (entry.order == "plan" and entry.period not in abandoned):
+        answered = entry.period in periods and periods[entry.period].is_answered_for(run.dag_id)
+        if entry.order == "author" or (entry.order == "plan" and not answered):
             found[run.dag_id].append(run)
     return found
 

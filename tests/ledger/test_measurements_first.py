@@ -13,10 +13,12 @@ from airflow_edgesched.monitor.live import live_report
 from airflow_edgesched.planning.reasons import Cause, Reason
 from airflow_edgesched.refresh.approval import approval_text
 from airflow_edgesched.refresh.changes import ChangeSet, commit
+from airflow_edgesched.refresh.rejudging import objection_to
 from airflow_edgesched.refresh.run import propose
 from airflow_edgesched.report.page import dag_page, deployment_page
 from airflow_edgesched.store.record import keyed
 from tests.deployment import LONG_LAST
+from tests.ledger.company import SLOTS, open_company, restart_with
 
 LONG_IN_THE_END = {f"{kind}{n}": 9 for kind in "ab" for n in range(3)} | {"long": 1}
 
@@ -105,6 +107,28 @@ def test_a_new_plan_that_loses_a_deadline_gives_way_to_the_last_good_one(on_time
     assert [(own["met"], own["missed"]) for own in results] == [(3, 0), (0, 2), (5, 0)]
 
 
+def test_slow_plans_stay_until_a_person_lifts_a_cap_on_parallelism(open_story):
+    story = open_company(open_story, "warehouse")
+    story.edgesched("refresh", "--parallelism", str(SLOTS))
+    story.parse()
+    restart_with(story, SLOTS)
+    story.nights(3, {"report": 700, "push": 700})
+    planned = story.survey().plans
+    said = story.edgesched("refresh").errors
+    assert "do harm, but without them the cap on [core] parallelism would do more" in said
+    assert (story.survey().plans.keys(), story.edgesched("status", "--check").code) == (
+        planned.keys(),
+        1,
+    )
+
+
+def test_apply_does_not_trade_a_deadline_that_is_being_met_either(on_time):
+    survey = on_time.survey()
+    worse = {"d": replace(survey.plans["d"], weights=keyed(on_time.weights("d") | {"long": 2}))}
+    assert objection_to(survey, worse) is None
+    assert "being met" in objection_to(survey, worse, leeway=survey.experience().leeway)
+
+
 def test_more_data_after_a_new_plan_is_not_its_doing(on_time):
     store_instead(on_time, on_time.weights("d") | {"b0": -5})
     on_time.run("d", {task: 1.3 * seconds for task, seconds in LONG_LAST.items()}, 3)
@@ -146,7 +170,9 @@ def test_a_dag_that_gained_from_anothers_plan_is_told_of_its_rollback(story):
     """)
     story.nights(1, {"table0": 300, "table1": 300, "table2": 300})
     story.refresh()
-    story.nights(1)
+    story.run_for(hours=1, minutes=2)
+    story.refresh()  # `small` has ended, but cannot be replayed before `d` has.
+    story.run_for(hours=22, minutes=58)
     assert "small gained from plans that were taken back" in story.edgesched("rollback", "d").output
     story.parse()
     saved = story.edgesched("status", "--summary", "--json").lines[0]["saved_seconds"]

@@ -75,6 +75,19 @@ def test_a_damaged_variable_fails_the_check_and_is_kept(resized, cli, key):
     assert summary(cli)["baseline"] == {"two": 3}
 
 
+@pytest.mark.parametrize("key", ["edgesched_ledger", "edgesched_state"])
+def test_a_deleted_variable_fails_the_check(resized, cli, key):
+    resized.source.delete_variables([key])
+    assert f"{key} is missing" in cli("status", "--check")[2]
+
+
+def test_a_cap_that_is_closed_for_a_while_keeps_its_old_size(resized, cli):
+    for slots in (0, 2):
+        resized.pool("two", slots)
+        resized.refresh(evaluations=50)
+    assert (cli("rollback", "--all")[0], size(resized)) == (0, 3)
+
+
 @pytest.mark.parametrize("field", ["version", "format"])
 def test_a_report_from_a_newer_release_is_never_overwritten(resized, cli, field):
     def newer(text):

@@ -47,6 +47,7 @@ class Operator:
     def __init__(self, story, seed):
         self.story, self.random, self.nights = story, random.Random(seed), []
         self.edits, self.as_written, self.saved = {"priority": 1, "deadline": 900}, 2, 0.0
+        self.by_entry = []
         story.write(OTHER_FILE, "other.py")
         self._write()
 
@@ -62,6 +63,14 @@ class Operator:
         planned = any(run["planned"] for run in runs.values())
         resized = self.story.source.pools()["two"].slots != self.as_written
         self.nights.append(("after" if planned else "either" if resized else "before", runs))
+        # A night surely belongs to the latest entry unless a plan was waiting for a parse, or stale.
+        states = {line["dag_id"]: line["state"] for line in self._lines("status")}
+        taken_up = all(
+            (s == "live") == runs[d]["planned"] and s not in ("pending", "stale")
+            for d, s in states.items()
+        )
+        latest = max((line["number"] for line in self._lines("history")), default=0)
+        self.by_entry.append((latest if taken_up else None, runs))
 
     def parse(self):
         self.story.parse()
@@ -164,11 +173,14 @@ class Operator:
     def _check_history(self, report):
         lines = self._lines("history")
         assert lines == [json.loads(change.model_dump_json()) for change in report.plans[::-1]]
-        for dag_id in ("big", "small"):
-            entries = [line["dags"][dag_id] for line in lines if dag_id in line["dags"]]
-            counted = sum(entry["result"]["runs"] for entry in entries)
-            with_a_plan = sum(own[dag_id]["planned"] for _, own in self.nights)
-            assert counted <= len(self.nights) - 1 and (counted or with_a_plan < 3)
+        for line in lines:
+            for dag_id, entry in line["dags"].items():
+                nights = [own for number, own in self.by_entry if number == line["number"]]
+                sure = [own[dag_id]["seconds"] for own in nights if dag_id in own]
+                unsure = sum(number is None for number, _ in self.by_entry)
+                assert len(sure) <= entry["result"]["runs"] <= len(sure) + unsure
+                if sure and len(sure) == entry["result"]["runs"]:
+                    assert entry["result"]["median"] == pytest.approx(median(sure), abs=0.01)
 
     def check_analyze(self):
         """As written is the authors' order with the pool that they had, whatever it has now."""
