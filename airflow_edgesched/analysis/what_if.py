@@ -83,7 +83,8 @@ def _changed(survey: Survey, today: Deployment, change: Change) -> Deployment:
             )
         days = [_with_starts(survey, day, change.starts) for day in days]
     sizes = dict(change.pools) | ({PARALLELISM: change.parallelism} if change.parallelism else {})
-    return replace(today, days=tuple(days), doubted_sizes={}).with_sizes(sizes)
+    former = {name: size for name, size in today.former_sizes.items() if name not in sizes}
+    return replace(today, days=tuple(days), doubted_sizes={}).with_sizes(sizes, former)
 
 
 def _with_workers(day: Workload, slots: Mapping[str, int]) -> Workload:

@@ -18,6 +18,7 @@ from airflow_edgesched.analysis.bottlenecks import queues_of
 from airflow_edgesched.analysis.expected_ends import End, ExpectedEnds, ExpectedRun
 from airflow_edgesched.analysis.figures import SAFE_CHANCE, MoreSlots
 from airflow_edgesched.analysis.survey import Survey
+from airflow_edgesched.ledger.stored import stored_ledger
 from airflow_edgesched.planning.reasons import Cause, Reason
 from airflow_edgesched.scheduling.compiled import Floats, Ints, announcing_compilation
 from airflow_edgesched.scheduling.deployment import Deployment
@@ -58,6 +59,8 @@ def forecast(source: Source, say: Callable[[str], None] = lambda text: None) -> 
     sizes = {
         name: UNLIMITED if pool.slots < 0 else pool.slots for name, pool in source.pools().items()
     }
+    # The model was stored before the scheduler got the cap that its plans were made for.
+    sizes = stored_ledger(variables).current.cap_sizes | sizes
     with announcing_compilation(say):
         return expected_ends(
             model, runs, now, listings, sizes, _weights(model.deployment, variables)

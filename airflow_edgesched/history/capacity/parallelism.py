@@ -23,10 +23,14 @@ DEFAULT_POOL, DEFAULT_POOL_SLOTS = "default_pool", 128
 _DEFAULT = 32
 """Airflow's default. It stands for any value that no recorded day has reached."""
 _AGREEING = 0.8, 1.1
-"""The tasks in flight agree with a setting between these shares of it. A slot is free for a moment
-after each task, and hosts' clocks differ."""
-_ENOUGH_WAITS, _MOST_WAITS = 3, 0.6
-"""A ceiling needs this many tasks that no other limit held back, and this share of them at it."""
+"""The tasks in flight agree with a setting between these shares of it. Some tasks are not counted,
+such as our own, and hosts' clocks differ."""
+_ENOUGH_WAITS, _WAITING = 3, 0.1
+"""A ceiling needs so many tasks, and this share of all, whose wait no other limit explains."""
+_MOST_WAITS = 0.6
+"""This share of those must have waited while the tasks in flight were at the day's peak."""
+_LINGERING = 2.5
+"""A task keeps its place for about so many seconds after its end, until the executor knows."""
 _LATEST = 3 * DAY
 """Only the runs of the latest so many seconds say what the setting is today."""
 _MOST_UNSEEN_SCHEDULERS = 3
@@ -84,6 +88,7 @@ def infer_parallelism(
         expected = expected or max(peaks[at:]) > _AGREEING[1] * peaks[at]
         pools = _pool_sizes(tries, history, caps, _agrees(peaks[at], cap))
         ceiling = _ceiling(runs, tries, dags, pools, latency, 1 if expected else 2)
+        ceiling = ceiling or (cap if peaks[at] == cap else None)
         ceiling = next((size for size in (cap, stated) if _agrees(ceiling, size)), ceiling)
         evidence.append(_Evidence(max(run.begun for run in runs), peaks[at], ceiling, cap))
     cap, since = known.cap_since(PARALLELISM)
@@ -191,19 +196,18 @@ def _ceiling(
         for run in runs
         for wait in _waits_beyond_own_caps(run, dags[run.dag_id], latency)
     ]
-    if len(waits) < _ENOUGH_WAITS or not len(tries.end):
+    enough = max(_ENOUGH_WAITS, _WAITING * len(tries.end))
+    if len(waits) < enough or not len(tries.end):
         return None
     dag_ids, moments, pool_of, slots = map(np.array, zip(*waits))
     telling = np.zeros(len(waits), bool)
     for name, size in pools.items():
         own, users = pool_of == name, tries.where(tries.pool == name)
         telling[own] = users.held(moments[own], by_slots=True) + slots[own] <= size
-    if telling.sum() < _ENOUGH_WAITS or len(set(dag_ids[telling])) < fewest_dags:
+    if telling.sum() < enough or len(set(dag_ids[telling])) < fewest_dags:
         return None
-    held = tries.held(moments[telling])
-    ceiling = int(np.percentile(held, 75, method="lower"))
-    at_it = (held >= _AGREEING[0] * ceiling).mean() >= _MOST_WAITS
-    return ceiling if at_it and 0 < _peak(tries) <= _AGREEING[1] * ceiling else None
+    held, peak = tries._replace(end=tries.end + _LINGERING).held(moments[telling]), _peak(tries)
+    return peak if peak and (held >= _AGREEING[0] * peak).mean() >= _MOST_WAITS else None
 
 
 def _waits_beyond_own_caps(
