@@ -61,7 +61,7 @@ class DagStructure:
     draining: bool = False
     """Its runs under way go on, but it gets no new one, and is then paused."""
     team: str | None = None
-    version: str | None = None
+    version: str | None = field(default=None, compare=False)
     """Airflow's id for this version of the DAG."""
 
     @property

@@ -29,7 +29,7 @@ def test_generated_dags_end_in_the_same_states(story):
     batch = list(with_something_new(islice(planned_specs(), 20)))
     story.write(twins_file([spec for spec, _ in batch]))
     records = {f"{spec.name}_planned": record for spec, record in batch}
-    commit(story.source, lambda snapshot: (ChangeSet(records), None))
+    commit(story.source, lambda snapshot: (ChangeSet(records, {}, snapshot.ledger), None))
     runs = run_once(story, list(story.parse()))
     found = [Comparison(spec, runs[spec.name], runs[f"{spec.name}_planned"]) for spec, _ in batch]
     assert [pair.gates for pair in found] == [len(r.plan.edges.pairs) for r in records.values()]

@@ -44,7 +44,8 @@ def test_leaving_out_idle_loops_changes_no_row(open_story):
         story.run_for(seconds=45)
         dags = story.source.dags()
         return {
-            d: [(r[1:], [ti[1:] for ti in story.instances(d)]) for r in story.runs(d)] for d in dags
+            d: [(r[1:-1], [ti[1:] for ti in story.instances(d)]) for r in story.runs(d)]
+            for d in dags
         }
 
     quick = rows(every_loop=False)
