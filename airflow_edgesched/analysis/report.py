@@ -134,9 +134,10 @@ class Report(BaseModel):
     """No DAG is later for a delay of this many seconds."""
     dags: dict[str, DagReport] = {}
     plans: list[PlanChange] = []
-    """The oldest is first. Like the next three, this comes from the ledger."""
+    """The oldest is first. From here on, all comes from the ledger."""
     caps: dict[str, int] = {}
     """These limits are caps, and have these sizes as written."""
+    has_bare_cap: bool = False
     other_gains: dict[str, Gain] = {}
     """These are of the DAGs that Airflow no longer lists. The deleted ones are under no name."""
     is_behind: bool = False

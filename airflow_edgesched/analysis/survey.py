@@ -155,21 +155,7 @@ class Survey:
     @cached_property
     def doubt(self) -> str | None:
         """A sentence, if the runs do not show the `parallelism` that we were told."""
-        found, count = self.modelled.capacity.parallelism, self.history.schedulers
-        if not found.shown:
-            return None
-        stated, shown = (-(-size // count) for size in (found.stated, found.shown))
-        seen = f"{shown}" if shown < stated else "a higher one"
-        if found.stated != self.history.parallelism * count:
-            return (
-                f"The plans are for a [core] parallelism of {stated}, but the latest runs had "
-                f"{seen}. Set it, and restart the scheduler."
-            )
-        return (
-            f"[core] parallelism is {stated} on this host, but the latest runs had {seen}. Either "
-            "it has just been changed, or this host's setting is not the scheduler's. So a plan "
-            "must be safe with both. `edgesched refresh --parallelism N` says which is right."
-        )
+        return self.modelled.capacity.parallelism.doubt(self.history)
 
     @cached_property
     def _limits_now(self) -> Limits:

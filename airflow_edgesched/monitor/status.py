@@ -51,6 +51,7 @@ def report_of(statuses: Mapping[str, Status], report: Report, ledger: Ledger) ->
         "dags": {dag_id: status.report for dag_id, status in statuses.items()},
         "plans": history_of(ledger),
         "caps": ledger.current.caps,
+        "has_bare_cap": ledger.current.bare,
         "other_gains": {
             d: gain for d, gain in (others | {"": ledger.deleted}).items() if gain.runs
         },

@@ -2,7 +2,7 @@
 
 import re
 import time
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from airflow_edgesched.airflow_io.source import Source
@@ -12,20 +12,20 @@ from airflow_edgesched.analysis.stored_report import stored_report
 from airflow_edgesched.analysis.survey import Survey
 from airflow_edgesched.errors import EdgeschedError
 from airflow_edgesched.history.stored_dag import StoredDag
-from airflow_edgesched.ledger.baseline import Baseline, Limits, Resizing, Sizes
+from airflow_edgesched.ledger.baseline import Resizing
 from airflow_edgesched.ledger.ledger import Ledger
 from airflow_edgesched.ledger.periods import Period
 from airflow_edgesched.ledger.state import DeploymentState
+from airflow_edgesched.refresh.bookkeeping import with_decisions, with_runs
 from airflow_edgesched.refresh.cap_troubles import cap_troubles
 from airflow_edgesched.refresh.changes import ChangeSet, Snapshot, commit
 from airflow_edgesched.refresh.damage import refuse_newer, what_was_mended
 from airflow_edgesched.refresh.decide import Action, Decision
 from airflow_edgesched.refresh.handover import with_handover
-from airflow_edgesched.refresh.reporting import as_shown, report_after, with_change, with_forecasts
+from airflow_edgesched.refresh.reporting import as_shown, report_after, with_forecasts
 from airflow_edgesched.store import tags
-from airflow_edgesched.store.dag_structure import DagStructure
 from airflow_edgesched.store.packing import KEY_PREFIX
-from airflow_edgesched.store.record import Record, variable_key
+from airflow_edgesched.store.record import variable_key
 
 _OVERTAKEN = "another refresh or a rollback changed the plans meanwhile"
 _RECORD_KEY = re.compile(rf"{KEY_PREFIX}\w*_[0-9a-f]{{8}}")
@@ -102,11 +102,8 @@ def store(source: Source, survey: Survey, decided: Decided, by: str | None) -> S
 def _prepared(
     source: Source, survey: Survey, decided: Decided, change: Period, snapshot: Snapshot
 ) -> tuple[ChangeSet, Stored]:
-    stored, before, decisions = (
-        survey.stored,
-        snapshot.state,
-        {d.dag_id: d for d in decided.decisions},
-    )
+    stored, before = survey.stored, snapshot.state
+    decisions = {d.dag_id: d for d in decided.decisions}
     moved = {d for d, dag in stored.items() if snapshot.variables.get(variable_key(d)) != dag.text}
     if moved and decided.resizing:
         raise EdgeschedError(f"nothing was changed, because {_OVERTAKEN}. Run it again")
@@ -122,13 +119,13 @@ def _prepared(
         if d.record
     }
     gone, keys = _deleted_dags(source, snapshot)
-    ledger, pools = _ledger_after(
-        survey, decided, decisions, records, change, snapshot, moved, gone
-    )
-    earlier, reports = (
-        stored_report(snapshot.variables),
-        [d.report for d in decisions.values() if d.report],
-    )
+    if change.by:
+        resizing = None if moved else decided.resizing
+        ledger, pools = with_decisions(survey, snapshot, decisions, resizing, change, gone)
+    else:
+        ledger, pools = with_runs(survey, snapshot), {}
+    earlier = stored_report(snapshot.variables)
+    reports = [d.report for d in decisions.values() if d.report]
     head = earlier if moved else decided.report
     report = report_after(earlier, head, reports, {*gone, tags.MAINTENANCE_DAG}, ledger)
     ledger = with_forecasts(ledger, report)
@@ -152,66 +149,6 @@ def _prepared(
         new_troubles=[text for text in troubles if text not in before.cap_troubles],
         ledger=ledger,
     )
-
-
-def _ledger_after(
-    survey: Survey,
-    decided: Decided,
-    decisions: Mapping[str, Decision],
-    records: Mapping[str, Record],
-    change: Period,
-    snapshot: Snapshot,
-    moved: Collection[str],
-    gone: Collection[str],
-) -> tuple[Ledger, dict[str, int]]:
-    """Also returns the sizes that pools are to get."""
-    plans = dict.fromkeys(gone) | {dag_id: record.plan for dag_id, record in records.items()}
-    ledger, pools = snapshot.ledger, dict(decided.pools)
-    sizes: Sizes = {**ledger.current.limits, **snapshot.sizes}
-    baseline = ledger.baseline
-    if not moved:
-        # If another command has recorded runs meanwhile, ours are left to the next refresh.
-        ledger = survey.ledger_to_store if ledger == survey.stored_ledger else ledger
-        plans = {dag_id: dag.plan for dag_id, dag in survey.stored.items()} | plans
-        sizes, baseline = survey.limits(decided.resizing)
-        planned = [dag.parsed for dag_id, dag in survey.listed.items() if plans[dag_id]]
-        baseline, restored = _caps_after(baseline, snapshot, decisions.values(), planned)
-        pools = restored | pools
-    if not change.by:
-        return ledger, {}
-    withdrawals = {dag_id: d.withdrawal for dag_id, d in decisions.items() if d.withdrawal}
-    ledger = ledger.abandoning(withdrawals, [own.victim for own in withdrawals.values()])
-    period = change.model_copy(update={"limits": {**sizes, **pools}, "pools": pools})
-    reasons = {dag_id: record.reason for dag_id, record in records.items()}
-    ledger = with_change(ledger, period, baseline, plans, reasons, survey.stored)
-    return ledger.without(gone), pools
-
-
-def _caps_after(
-    baseline: Baseline,
-    snapshot: Snapshot,
-    decisions: Collection[Decision],
-    planned: Collection[DagStructure],
-) -> tuple[Baseline, dict[str, int]]:
-    """A pool goes back to its old size when refresh itself has dropped the plans that it needs.
-
-    Returns the baseline then, and those sizes.
-    """
-    needed = {dag_id for cap in baseline.caps.values() for dag_id in cap.dag_ids}
-    judged = {d.dag_id for d in decisions if d.action in ("planned", "kept", "none", "withdrawn")}
-    is_whole = judged and needed <= {d.dag_id for d in decisions if d.report or d.action == "none"}
-    passed = is_whole and not any(d.late or d.withdrawal for d in decisions)
-    if passed or not needed:
-        return baseline.needing(planned), {}
-    left = {dag.dag_id for dag in planned} | (needed - judged)
-    restored = {
-        name: cap.was
-        for name, cap in baseline.standing(snapshot.sizes).items()
-        if cap.sizes == [snapshot.sizes[name]]
-        and cap.lacks_its_plans(left)
-        and not cap.lacks_its_plans(snapshot.ledger.current.plans or {})
-    }
-    return baseline.resizing(restored, Limits(snapshot.sizes, {})), restored
 
 
 def _state_after(

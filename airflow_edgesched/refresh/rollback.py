@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable, Container, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -116,7 +116,7 @@ class _Rollback:
         caps, planned = ledger.baseline.standing(current.limits), current.plans or {}
         notes = what_was_mended(snapshot.faults) + cap_troubles(caps, current.limits, planned)
         if target.period and planned:
-            notes += _other_sizes(target.period, current, snapshot.sizes)
+            notes += _other_sizes(target.period, current, {**snapshot.sizes, **target.pools})
         done = RolledBack(results, dict(target.pools), notes, ledger)
         return ChangeSet(records, target.pools, ledger, report=report), (done, plans_changed)
 
@@ -224,19 +224,21 @@ class _Rollback:
         baseline = ledger.baseline.resizing(target.pools, Limits(snapshot.sizes, {}))
         if target.period and target.plans:
             baseline = baseline.needing([stored[d].parsed for d in target.plans if d in stored])
-        limits = {**ledger.current.limits, **snapshot.sizes, **target.pools}
+        # Any other pool that a person has resized may be a new cap, which only a survey can tell.
+        seen = {name: size for name, size in snapshot.sizes.items() if name in ledger.baseline.caps}
+        limits = {**ledger.current.limits, **seen, **target.pools}
         after, pools = self.source.latest_start() or 0.0, dict(target.pools)
         period = Period(at=time.time(), by=BY_ROLLBACK, after=after, limits=limits, pools=pools)
         reasons = {dag_id: record.reason for dag_id, record in records.items()}
         return with_change(ledger, period, baseline, plans, reasons, stored)
 
 
-def _other_sizes(then: Period, now: Period, pools: Container[str]) -> list[str]:
+def _other_sizes(then: Period, now: Period, pools: Mapping[str, int]) -> list[str]:
     """A pool that a person has resized since stays theirs."""
     return [
         f"those plans ran with {sized(name, size)}, and it now has {today}"
         + (f". {set_it_to(name, size)}" if name == PARALLELISM else "")
-        for name, (size, today) in differences(then.limits, now.limits).items()
+        for name, (size, today) in differences(then.limits, {**now.limits, **pools}).items()
         if name in pools or name in then.caps | now.caps
     ]
 

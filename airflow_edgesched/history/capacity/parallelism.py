@@ -50,6 +50,22 @@ class Parallelism(NamedTuple):
     def doubted(self) -> int | None:
         return self.shown and (self.shown if self.size == self.stated else self.stated)
 
+    def doubt(self, history: History) -> str | None:
+        if not self.shown:
+            return None
+        stated, shown = (-(-size // history.schedulers) for size in (self.stated, self.shown))
+        seen = f"the latest runs had {shown if shown < stated else 'a higher one'}"
+        if self.stated != _stated(history):
+            return (
+                f"The plans are for a {PARALLELISM} of {stated}, but {seen}. Set it, and restart "
+                "the scheduler."
+            )
+        return (
+            f"{PARALLELISM} is {history.parallelism} on this host, but {seen}. Either it has just "
+            "been changed, or this host's setting is not the scheduler's. So a plan must be safe "
+            "with both. `edgesched refresh --parallelism N` says which is right."
+        )
+
 
 class _Evidence(NamedTuple):
     """What one day shows."""
