@@ -142,6 +142,8 @@ class Report(BaseModel):
     """These are of the DAGs that Airflow no longer lists. The deleted ones are under no name."""
     is_behind: bool = False
     """There were too many runs since the last refresh to read them for a page."""
+    has_resized_pool: bool = False
+    """Someone has resized a pool since the last refresh, and a page cannot tell if it is a cap."""
 
     @property
     def tolerance(self) -> Tolerance:

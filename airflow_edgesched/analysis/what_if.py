@@ -53,7 +53,8 @@ def answer_to(
     options = short_search(Planning().options(int(today.changeable.sum())))
     reports = []
     for deployment in (today, changed):
-        report = Report(days=len(deployment.days), limits=deployment.sizes)
+        caps = {n: c.was for n, c in survey.standing_caps.items() if n in deployment.former_sizes}
+        report = Report(days=len(deployment.days), limits=deployment.sizes, caps=caps)
         for part in preview_each(divide(deployment), options, Experience(survey.backtest)):
             report.dags |= part.reports
             if part.failure:

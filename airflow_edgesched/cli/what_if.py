@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from airflow_edgesched.analysis.figures import Forecast, sized
-from airflow_edgesched.analysis.summary import Summary
+from airflow_edgesched.analysis.summary import Summary, as_written_means
 from airflow_edgesched.analysis.what_if import Answer, Change
 from airflow_edgesched.cli.terminal import Terminal
 from airflow_edgesched.clock import change, clock, listed
@@ -33,6 +33,13 @@ def show(terminal: Terminal, asked: Change, answer: Answer, dag_ids: Sequence[st
         means = today.means[at], changed.means[at]
         times = " to ".join(map(clock, means))
         terminal.field(label, f"The mean run time goes from {times}, {change(*means)}.")
+    if caps := answer.changed.caps:
+        kept = listed([sized(name, int(answer.changed.limits[name])) for name in caps])
+        terminal.field(
+            "Cap",
+            f'"As written" is the baseline. {as_written_means(caps)} "Planned" keeps {kept}. '
+            "Add --pool or --parallelism to try another size.",
+        )
     grown = (asked.parallelism or 0) > answer.today.limits.get(PARALLELISM, 0) or any(
         slots > answer.today.limits.get(name, slots) for name, slots in asked.pools.items()
     )

@@ -10,7 +10,7 @@ from pydantic import BaseModel
 from airflow_edgesched.history.capacity.known import KnownLimits
 from airflow_edgesched.history.reading import History
 from airflow_edgesched.ledger.baseline import Baseline, Sizes
-from airflow_edgesched.ledger.periods import BY_A_PERSON, Outcome, Period
+from airflow_edgesched.ledger.periods import BY_A_PERSON, BY_ROLLBACK, Outcome, Period
 from airflow_edgesched.ledger.runs import Account, Gain, Result, Run
 from airflow_edgesched.store.record import StoredPlan
 
@@ -29,6 +29,8 @@ class Ledger(BaseModel):
     accounts: dict[str, Account] = {}
     deleted: Gain = Gain()
     """The gain of the DAGs that no longer exist."""
+    deleted_until: float = 0.0
+    """The last run of any of those was due then. If one comes back, such runs count only once."""
     seen_until: float = 0.0
     """The runs that had ended by then are recorded."""
 
@@ -67,8 +69,11 @@ class Ledger(BaseModel):
             and self.plans_in(period) is not None
         ]
 
+    def account(self, dag_id: str) -> Account:
+        return self.accounts.get(dag_id) or Account(folded_until=self.deleted_until)
+
     def runs(self, dag_id: str, periods: Iterable[Period] | None = None) -> list[Run]:
-        runs = self.accounts[dag_id].runs if dag_id in self.accounts else []
+        runs = self.account(dag_id).runs
         if periods is None:
             return runs
         by_number = {period.number: period for period in periods}
@@ -96,8 +101,10 @@ class Ledger(BaseModel):
         """`period` says when and by whom, and has the limits. `plans` are all that it has."""
         standing, earlier = baseline.standing(period.limits), self.periods
         number = self.current.number + 1
-        if self.current.by == BY_A_PERSON and not self._has_runs(self.current):
-            earlier, number = earlier[:-1], self.current.number  # The command follows up on it.
+        # Only a command that makes plans follows up on a person's change, and it has its runs.
+        follows_up = self.current.by == BY_A_PERSON and period.by not in (BY_A_PERSON, BY_ROLLBACK)
+        if follows_up and not self._has_runs(self.current):
+            earlier, number = earlier[:-1], self.current.number
         created = {dag_id: plan.created for dag_id, plan in plans.items()}
         update = {
             "number": number,
@@ -138,13 +145,13 @@ class Ledger(BaseModel):
     def with_runs(self, runs: Mapping[str, Sequence[Run]]) -> Ledger:
         accounts, folded = dict(self.accounts), {}
         for dag_id, new in runs.items():
-            accounts[dag_id], folded[dag_id] = accounts.get(dag_id, Account()).with_runs(new)
+            accounts[dag_id], folded[dag_id] = self.account(dag_id).with_runs(new)
         return self.model_copy(update={"accounts": accounts})._folding(folded)
 
     def as_seen(self, history: History, until: float) -> Ledger:
         """Notes how far the runs have been recorded, and the deadlines that the DAGs now have."""
         accounts = {
-            dag_id: self.accounts.get(dag_id, Account()).model_copy(
+            dag_id: self.account(dag_id).model_copy(
                 update={"deadline_marks": dag.parsed.deadline_marks}
             )
             for dag_id, dag in history.dags.items()
@@ -156,7 +163,9 @@ class Ledger(BaseModel):
     def without(self, deleted: Collection[str]) -> Ledger:
         """The runs of these DAGs stay in the totals, and so does the time that they saved."""
         gone = {dag_id: own for dag_id, own in self.accounts.items() if dag_id in deleted}
+        dues = (run.start for account in gone.values() for run in account.runs)
         update = {
+            "deleted_until": max([self.deleted_until, *dues]),
             "accounts": {d: own for d, own in self.accounts.items() if d not in gone},
             "deleted": sum((account.gain for account in gone.values()), self.deleted),
         }

@@ -55,10 +55,10 @@ def entries_for(
     """A run that has been folded into its period's totals gets no entry."""
     known, new = dict[RecordedRun, Run](), dict[RecordedRun, Run]()
     for dag_id, dag in dags.items():
-        account = ledger.accounts.get(dag_id, Account())
+        account = ledger.account(dag_id)
         listed = {entry.run_id: entry for entry in account.runs}
         known |= {run: listed[run.run.run_id] for run in dag.recorded if run.run.run_id in listed}
-        runs = [run for run in dag.recorded if run not in known and run.due > account.folded_until]
+        runs = [r for r in dag.recorded if r not in known and _due(r) > account.folded_until]
         if not runs:
             continue
         plans = _Plans(ledger, dag, stored[dag_id])
@@ -68,7 +68,7 @@ def entries_for(
             deadline = deadline_of(marks, run.due, run.run.logical, usual)
             new[run] = Run(
                 run_id=run.run.run_id,
-                start=round(run.due, 3),
+                start=_due(run),
                 seconds=round(run.seconds, 3),
                 order="author",
                 failed=run.run.state == "failed",
@@ -83,6 +83,10 @@ def entries_for(
         period = next((own.period for own in handovers if own.has(run.due, end)), ledger.periods[0])
         entry.period, entry.order = period.number, _side(period, run, entry, planned)
     return Entries(ledger, known, new)
+
+
+def _due(run: RecordedRun) -> float:
+    return round(run.due, 3)
 
 
 def _deadline_marks(dag: DagHistory, run: RecordedRun, account: Account) -> Sequence[str]:

@@ -13,7 +13,7 @@ Side = Literal["author", "plan", "other"]
 """A run was as written, or had a plan or ran beside one. An `other` run was neither, as under a cap
 that stood without its plans."""
 
-_MOST_RUNS, _KEPT_AS_WRITTEN = 120, 30
+MOST_RUNS, _KEPT_AS_WRITTEN = 120, 30
 """A DAG keeps so many latest runs, and so many from before its plans to set them against."""
 
 
@@ -130,7 +130,7 @@ class Account(BaseModel):
         """Also returns the runs for which there is no more room."""
         runs = sorted([*self.runs, *new], key=lambda run: run.start)
         as_written = [run.run_id for run in runs if run.order == "author"][-_KEPT_AS_WRITTEN:]
-        kept = {*as_written, *(run.run_id for run in runs[-_MOST_RUNS:])}
+        kept = {*as_written, *(run.run_id for run in runs[-MOST_RUNS:])}
         folded = [run for run in runs if run.run_id not in kept]
         update = {
             "runs": [run for run in runs if run.run_id in kept],

@@ -14,8 +14,9 @@ from airflow_edgesched.history.reading import read_structure, with_marks
 from airflow_edgesched.history.runs.recorded import DagHistory, RecordedRun
 from airflow_edgesched.history.runs.run_kinds import classify
 from airflow_edgesched.history.stored_dag import StoredDag
-from airflow_edgesched.ledger.ledger import Ledger
+from airflow_edgesched.ledger.ledger import Ledger, differences
 from airflow_edgesched.ledger.recording import entries_for
+from airflow_edgesched.ledger.runs import MOST_RUNS
 from airflow_edgesched.ledger.state import DeploymentState
 from airflow_edgesched.ledger.stored import stored_ledger
 from airflow_edgesched.monitor.status import Status, report_of, statuses_of
@@ -93,7 +94,9 @@ def _statuses(
     dags = {**at_least, **(newer or {})}
     ledger = entries_for(ledger, dags, with_removed, classify(dags)).recorded()
     statuses = statuses_of(stored, report, DeploymentState.read(variables), ledger)
-    report = report.model_copy(update={"is_behind": newer is None})
+    sizes = {name: pool.slots for name, pool in source.pools().items()}
+    resized = bool(differences(ledger.current.limits, sizes))
+    report = report.model_copy(update={"is_behind": newer is None, "has_resized_pool": resized})
     return statuses, report_of(statuses, report, ledger)
 
 
@@ -101,11 +104,17 @@ def _newer_runs(
     source: Source, ledger: Ledger, stored: Mapping[str, StoredDag]
 ) -> dict[str, DagHistory] | None:
     """Returns None if there are too many."""
-    since = max(ledger.seen_until, (source.latest_start() or 0.0) - settings.history_runs() * DAY)
+    oldest = (source.latest_start() or 0.0) - settings.history_runs() * DAY
+    since = max(ledger.seen_until, oldest)
     if source.count_since(since) > _MOST_NEW_INSTANCES:
         return None
-    first: dict[str, float] = {}
-    for dag_id, run in (*source.finished_since(since), *source.active_runs()):
+    first, runs = dict[str, float](), [*source.finished_since(since), *source.active_runs()]
+    # The last refresh did not see such a DAG, as when its file was missing, but it may have run.
+    for dag_id in stored.keys() - ledger.accounts.keys() if since > oldest else ():
+        count = _MOST_INSTANCES // max(len(stored[dag_id].parsed.tasks), 1)
+        older = source.latest_runs(dag_id, ["success", "failed"], min(count, MOST_RUNS))
+        runs += [(dag_id, run) for run in older if (run.start or 0.0) > oldest]
+    for dag_id, run in runs:
         if run.start and dag_id in stored and stored[dag_id].parsed.tasks:
             first[dag_id] = min(run.start, first.get(dag_id, run.start))
     return {

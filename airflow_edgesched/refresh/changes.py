@@ -55,6 +55,11 @@ class Snapshot:
     sizes: Mapping[str, int]
     """These are the pools'."""
 
+    @classmethod
+    def read(cls, source: Source) -> "Snapshot":
+        variables = _once_quiet(source)
+        return cls(variables, {name: pool.slots for name, pool in source.pools().items()})
+
     @cached_property
     def state(self) -> DeploymentState:
         return DeploymentState.read(self.variables)
@@ -87,8 +92,7 @@ class ChangeSet:
 def commit(source: Source, prepare: Callable[[Snapshot], tuple[ChangeSet, _Result]]) -> _Result:
     """`prepare` checks what Airflow holds now, and says what to write and what to return."""
     for _ in range(_ATTEMPTS):
-        variables = _once_quiet(source)
-        snapshot = Snapshot(variables, {name: pool.slots for name, pool in source.pools().items()})
+        snapshot = Snapshot.read(source)
         changes, result = prepare(snapshot)
         writer = _Writer(source, snapshot)
         try:

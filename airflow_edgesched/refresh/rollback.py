@@ -26,7 +26,7 @@ from airflow_edgesched.refresh.rejudging import objection_to
 from airflow_edgesched.refresh.reporting import report_after_rollback, with_change, with_forecasts
 from airflow_edgesched.refresh.run import report_on_live_plans
 from airflow_edgesched.scheduling.deployment import PARALLELISM
-from airflow_edgesched.store.packing import KEY_PREFIX, NewerRecordError
+from airflow_edgesched.store.packing import NewerRecordError
 from airflow_edgesched.store.record import Record, StoredPlan, read_or_none
 
 log = logging.getLogger(__name__)
@@ -68,17 +68,21 @@ def rollback(
     plan but whose files are missing just now.
     """
     command = _Rollback(source, dag_ids, to_none, with_pools, number, say)
-    done, plans_changed = commit(source, command.prepare)
-    if not (plans_changed and done.ledger.current.plans):
-        return done
-    say("The rollback is stored. Working out the forecasts for the plans that now run")
+    done, before = commit(source, command.prepare)
     try:
-        survey = Survey(command.survey.history, source.read_variables(KEY_PREFIX))
-        return done._replace(ledger=report_on_live_plans(source, survey, say))
+        say("The rollback is stored")
+        if to_none:
+            say("Recording the runs since the last refresh")
+            done = command.caught_up(done, before)
+        if done.ledger.current.plans and done.ledger.current.plans != before.ledger.current.plans:
+            say("Working out the forecasts for the plans that now run")
+            survey = command.survey_of(Snapshot.read(source))
+            done = done._replace(ledger=report_on_live_plans(source, survey, say))
     except Exception as error:
-        log.debug("The forecasts after a rollback failed", exc_info=error)
-        note = f"there is no forecast until the next refresh ({cause_of(error)})"
+        log.debug("The bookkeeping after a rollback failed", exc_info=error)
+        note = f"the runs and forecasts wait for the next refresh ({cause_of(error)})"
         return done._replace(notes=[*done.notes, note])
+    return done
 
 
 @dataclass(frozen=True)
@@ -95,9 +99,51 @@ class _Rollback:
         """Only its history is sure to be current, since another command may write meanwhile."""
         return Survey.read(self.source, self.source.dags(), self.dag_ids, self.say)
 
-    def prepare(self, snapshot: Snapshot) -> tuple[ChangeSet, tuple[RolledBack, bool]]:
+    def prepare(self, snapshot: Snapshot) -> tuple[ChangeSet, tuple[RolledBack, Snapshot]]:
+        """Going back to no plans is for emergencies, so it does not wait for history to be read."""
+        ledger = snapshot.ledger if self.to_none else self._up_to_date(snapshot)
+        changes, done = self._changes(snapshot, ledger)
+        return changes, (done, snapshot)
+
+    def caught_up(self, done: RolledBack, before: Snapshot) -> RolledBack:
+        """Enters a stored rollback again, this time after the runs and limits that preceded it."""
+        if (ledger := self._up_to_date(before)) == before.ledger:
+            return done
+        changes, again = self._changes(before, ledger)
+
+        def prepare(now: Snapshot) -> tuple[ChangeSet, RolledBack]:
+            if now.ledger != done.ledger:  # Another command has had the last word.
+                return ChangeSet({}, {}, now.ledger), done
+            return replace(changes, records={}, report=None), again
+
+        return commit(self.source, prepare)
+
+    @cached_property
+    def _period(self) -> Period:
+        return Period(at=time.time(), by=BY_ROLLBACK, after=self.source.latest_start() or 0.0)
+
+    def survey_of(self, snapshot: Snapshot) -> Survey:
+        history = self.survey.history
+        pools = {
+            name: pool._replace(slots=snapshot.sizes.get(name, pool.slots))
+            for name, pool in history.pools.items()
+        }
+        if (pools, snapshot.variables) == (history.pools, self.survey.variables):
+            return self.survey
+        return Survey(replace(history, pools=pools), snapshot.variables)
+
+    def _up_to_date(self, snapshot: Snapshot) -> Ledger:
+        """A rollback must work whatever is wrong with history, or with the model of it."""
+        try:
+            return self.survey_of(snapshot).ledger_to_store
+        except Exception as error:
+            log.debug("Reading history for a rollback failed", exc_info=error)
+            self.say(f"The latest runs wait for the next refresh ({cause_of(error)})")
+            return snapshot.ledger
+
+    def _changes(self, snapshot: Snapshot, earlier: Ledger) -> tuple[ChangeSet, RolledBack]:
         dag_ids = list(dict.fromkeys([*self.dag_ids, *self._other_dags(snapshot)]))
-        target = self._judged(self._target(snapshot), dag_ids, snapshot)
+        target = self._judged(self._target(snapshot, earlier), dag_ids, snapshot)
         records, stored = dict[str, Record](), dict[str, StoredDag]()
         results: dict[str, str | EdgeschedError] = {}
         for dag_id in dag_ids:
@@ -107,10 +153,9 @@ class _Rollback:
                 results[dag_id] = records[dag_id].reason
             except EdgeschedError as error:
                 results[dag_id] = error
-        ledger = self._ledger(snapshot, target, records, stored)
+        ledger = _with_rollback(earlier, self._period, snapshot.sizes, target, records, stored)
         current, report = ledger.current, None
-        plans_changed = current.plans != snapshot.ledger.current.plans
-        if plans_changed or target.pools:
+        if current.plans != earlier.current.plans or target.pools:
             report = report_after_rollback(stored_report(snapshot.variables), bool(current.plans))
             ledger = ledger if current.bare else with_forecasts(ledger, report)
         caps, planned = ledger.baseline.standing(current.limits), current.plans or {}
@@ -118,7 +163,7 @@ class _Rollback:
         if target.period and planned:
             notes += _other_sizes(target.period, current, {**snapshot.sizes, **target.pools})
         done = RolledBack(results, dict(target.pools), notes, ledger)
-        return ChangeSet(records, target.pools, ledger, report=report), (done, plans_changed)
+        return ChangeSet(records, target.pools, ledger, report=report), done
 
     def _other_dags(self, snapshot: Snapshot) -> list[str]:
         if not self.whole:
@@ -128,8 +173,7 @@ class _Rollback:
         records = {dag_id: read_or_none(dag_id, snapshot.variables) for dag_id in sorted(known)}
         return [dag_id for dag_id, record in records.items() if record and record.plan]
 
-    def _target(self, snapshot: Snapshot) -> _Target:
-        ledger = snapshot.ledger
+    def _target(self, snapshot: Snapshot, ledger: Ledger) -> _Target:
         old_sizes = {
             name: cap.was for name, cap in ledger.baseline.standing(snapshot.sizes).items()
         }
@@ -169,9 +213,7 @@ class _Rollback:
         measured = bool(target.period) or any(own.plans == together for own in ledger.periods)
         self.say("Checking that the earlier plans are safe today")
         try:
-            survey = self.survey
-            if survey.variables != snapshot.variables:
-                survey = Survey(survey.history, snapshot.variables)
+            survey = self.survey_of(snapshot)
             objection = objection_to(survey, plans, Resizing(target.pools), measured)
         except EdgeschedError as error:
             objection = str(error)
@@ -211,26 +253,28 @@ class _Rollback:
         record = held(stored.record or Record("").about(stored.author))
         return with_handover(self.source, stored, record), stored
 
-    def _ledger(
-        self,
-        snapshot: Snapshot,
-        target: _Target,
-        records: Mapping[str, Record],
-        stored: Mapping[str, StoredDag],
-    ) -> Ledger:
-        ledger, plans = snapshot.ledger, {dag_id: own.plan for dag_id, own in records.items()}
-        changed = [d for d, p in plans.items() if ledger.current.plan_of(d) != (p and p.created)]
-        ledger = ledger.abandoning(changed)
-        baseline = ledger.baseline.resizing(target.pools, Limits(snapshot.sizes, {}))
-        if target.period and target.plans:
-            baseline = baseline.needing([stored[d].parsed for d in target.plans if d in stored])
-        # Any other pool that a person has resized may be a new cap, which only a survey can tell.
-        seen = {name: size for name, size in snapshot.sizes.items() if name in ledger.baseline.caps}
-        limits = {**ledger.current.limits, **seen, **target.pools}
-        after, pools = self.source.latest_start() or 0.0, dict(target.pools)
-        period = Period(at=time.time(), by=BY_ROLLBACK, after=after, limits=limits, pools=pools)
-        reasons = {dag_id: record.reason for dag_id, record in records.items()}
-        return with_change(ledger, period, baseline, plans, reasons, stored)
+
+def _with_rollback(
+    ledger: Ledger,
+    period: Period,
+    sizes: Mapping[str, int],
+    target: _Target,
+    records: Mapping[str, Record],
+    stored: Mapping[str, StoredDag],
+) -> Ledger:
+    """`sizes` are those that the pools had before."""
+    plans = {dag_id: own.plan for dag_id, own in records.items()}
+    changed = [d for d, p in plans.items() if ledger.current.plan_of(d) != (p and p.created)]
+    ledger = ledger.abandoning(changed)
+    baseline = ledger.baseline.resizing(target.pools, Limits(sizes, {}))
+    if target.period and target.plans:
+        baseline = baseline.needing([stored[d].parsed for d in target.plans if d in stored])
+    # Any other pool that a person has resized may be a new cap, which only a survey can tell.
+    seen = {name: size for name, size in sizes.items() if name in ledger.baseline.caps}
+    limits = {**ledger.current.limits, **seen, **target.pools}
+    period = period.model_copy(update={"limits": limits, "pools": dict(target.pools)})
+    reasons = {dag_id: record.reason for dag_id, record in records.items()}
+    return with_change(ledger, period, baseline, plans, reasons, stored)
 
 
 def _other_sizes(then: Period, now: Period, pools: Mapping[str, int]) -> list[str]:

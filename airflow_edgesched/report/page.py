@@ -91,6 +91,7 @@ def dag_page(
         "dag", mount, chart_data.of_dag(dag, latest, sensors),
         expected and expected.model_copy(update={"runs": runs}),
         dag=dag, as_of=report.as_of, is_behind=report.is_behind, latest=latest,
+        has_resized_pool=report.has_resized_pool,
         later=chart_data.later_tasks(dag.forecast), changes=changes_of(report, dag.dag_id),
     )  # fmt: skip
 

@@ -5,13 +5,17 @@ from pathlib import Path
 
 import pytest
 
+from airflow_edgesched.analysis.survey import Survey
+from airflow_edgesched.clock import clock
 from airflow_edgesched.errors import EdgeschedError
 from airflow_edgesched.ledger import ledger as ledgers
 from airflow_edgesched.ledger import runs
 from airflow_edgesched.ledger.stored import stored_ledger
+from airflow_edgesched.monitor.live import live_report
 from airflow_edgesched.refresh import changes
 from airflow_edgesched.refresh.review import apply_file
 from airflow_edgesched.refresh.rollback import rollback
+from airflow_edgesched.report.page import deployment_page
 from airflow_edgesched.store.packing import fields_of, variables_for
 from tests.deployment import LONG_LAST
 from tests.episodes import THREE_DURATIONS, THREE_TASKS, mark_as_missing
@@ -182,7 +186,7 @@ def test_over_rest_a_write_that_lands_after_a_rollback_does_not_stand_unseen(
 def test_old_runs_and_periods_fold_into_totals(planned, cli, monkeypatch):
     planned.run("d", LONG_LAST, 6)
     whole, history = summary(cli), cli("history", "--json")[1]
-    monkeypatch.setattr(runs, "_MOST_RUNS", 2)
+    monkeypatch.setattr(runs, "MOST_RUNS", 2)
     for _ in range(2):
         planned.refresh(evaluations=50)
     ledger = stored_ledger(planned.source.read_variables("edgesched_"))
@@ -199,7 +203,7 @@ def test_old_runs_and_periods_fold_into_totals(planned, cli, monkeypatch):
     assert summary(cli)["saved_seconds"] == whole["saved_seconds"]
 
 
-def test_the_time_that_a_deleted_dag_saved_stays(planned, cli):
+def test_the_time_that_a_deleted_dag_saved_stays_and_counts_once(planned, cli):
     planned.run("d", LONG_LAST, 2)
     planned.refresh(evaluations=50)
     saved = summary(cli)["saved_seconds"]
@@ -208,6 +212,43 @@ def test_the_time_that_a_deleted_dag_saved_stays(planned, cli):
     assert cli("refresh")[0] == 0
     assert "d" not in stored_ledger(planned.source.read_variables("edgesched_")).accounts
     assert summary(cli)["saved_seconds"] == saved > 0
+    assert clock(saved) in deployment_page(live_report(planned.source), "/edgesched")
+    history = cli("history", "--json")[1]
+    planned.write("edgesched(long_task_last('d'))")
+    assert (summary(cli)["saved_seconds"], cli("history", "--json")[1]) == (saved, history)
+
+
+@pytest.mark.parametrize("flags", [[], ["--none"]])
+def test_a_rollback_records_the_runs_before_it(planned, cli, flags):
+    planned.pool("default_pool", 100)
+    planned.refresh(evaluations=50)
+    planned.run("d", LONG_LAST, 2)
+    saved, history = summary(cli)["saved_seconds"], cli("history", "--json")[1].splitlines()
+    assert cli("rollback", "--all", *flags)[0] == 0
+    planned.sql("delete from dag_run")
+    assert summary(cli)["saved_seconds"] == saved > 0
+    after = cli("history", "--json")[1].splitlines()[1:]
+    assert [json.loads(line)["dags"] for line in after] == [json.loads(e)["dags"] for e in history]
+
+
+@pytest.mark.parametrize("flags", [[], ["--none"]])
+def test_a_rollback_works_when_history_cannot_be_read(resized, cli, monkeypatch, flags):
+    stored_by_then = []
+
+    def failing(*arguments):
+        stored_by_then.append(resized.stored("d").plan is None)
+        raise RuntimeError("the table is locked")
+
+    monkeypatch.setattr(Survey, "read", failing)
+    code, _, said = cli("rollback", "--all", *flags)
+    assert (code, "the table is locked" in said, stored_by_then) == (0, True, [bool(flags)])
+    assert (size(resized), resized.stored("d").plan) == (3, None)
+
+
+def test_a_cap_that_a_rollback_restores_keeps_its_old_size(resized, cli):
+    cli("rollback", "--all")
+    assert (cli("rollback", "--to", 1)[0], size(resized)) == (0, 2)
+    assert summary(cli)["baseline"] == {"two": 3}
 
 
 def test_the_history_and_the_time_saved_of_the_last_format_carry_over(deployment, cli):

@@ -22,7 +22,11 @@ with DAG("small", **nightly()) as small:
     op("quick", pool="two")
 edgesched(big, deadline={deadline}), edgesched(small)
 """
-OTHER_FILE = "with DAG('other', **nightly()): op('look', pool='two')"
+OTHER_FILE = """
+with DAG("other", **nightly() | {{"start_date": datetime.fromisoformat("{since}")}}):
+    op("look", pool="two")
+"""
+"""It begins anew whenever it comes back, or Airflow would make up for a night that it missed."""
 SECONDS = {"a0": 350, "a1": 350, "long": 700, "quick": 60, "look": 40}
 STEPS = {
     "run": 8, "parse": 4, "refresh": 4, "approve": 1, "reject": 1, "rollback": 1, "rollback_all": 1,
@@ -48,7 +52,7 @@ class Operator:
         self.story, self.random, self.nights = story, random.Random(seed), []
         self.edits, self.as_written, self.saved = {"priority": 1, "deadline": 900}, 2, 0.0
         self.by_entry = []
-        story.write(OTHER_FILE, "other.py")
+        story.write(OTHER_FILE.format(since=story.now), "other.py")
         self._write()
 
     def run(self):
@@ -128,7 +132,8 @@ class Operator:
 
     def other_file(self):
         there = "other" in self.story.source.dags()
-        self.story.write("# No Airflow DAG." if there else OTHER_FILE, "other.py")
+        text = "# No Airflow DAG." if there else OTHER_FILE.format(since=self.story.now)
+        self.story.write(text, "other.py")
         mark_as_missing("other", there)
 
     def check(self, step):
@@ -141,10 +146,12 @@ class Operator:
         self.saved, replayed = status["saved_seconds"], summary.replayed
         page = deployment_page(report, "/edgesched")
         if summary.not_replayed:
-            assert not report.forecasts or "The time saved leaves out the latest" in page
+            assert (
+                not (replayed or report.forecasts) or "The time saved leaves out the latest" in page
+            )
         else:
             assert (replayed.saved if replayed else 0.0) == pytest.approx(self.saved)
-            assert not (replayed and report.forecasts) or clock(self.saved) in page
+            assert not replayed or clock(self.saved) in page
         self._check_history(report)
 
     def _check_dag(self, line, shown):

@@ -2,10 +2,14 @@
 
 import pytest
 
+from airflow_edgesched.monitor.live import live_report
+from airflow_edgesched.report.page import deployment_page
 from airflow_edgesched.scheduling.deployment import PARALLELISM
 from edgesched_experiments.virtual.broker import Worker
 from tests.ledger.company import (
     DAG_IDS,
+    DAGS,
+    SECONDS,
     SLOTS,
     advised_command,
     keeps_its_promises,
@@ -16,6 +20,10 @@ from tests.ledger.company import (
     share,
     summary,
 )
+
+
+def page(story):
+    return deployment_page(live_report(story.source), "/edgesched")
 
 
 def weights(story):
@@ -38,6 +46,11 @@ def test_a_pool_as_the_cap_and_then_more_workers(open_story):
     found = summary(story)
     assert (found["baseline"], found["problems"]) == ({"default_pool": 128}, [])
     assert found["gain"] == pytest.approx(1 - share(night(story), before), abs=0.05)
+
+    answer = " ".join(
+        story.edgesched("analyze", "--workers", f"default={2 * SLOTS}").output.split()
+    )
+    assert '"Planned" keeps 2 slots in pool default_pool' in answer
 
     story.add_worker(Worker(SLOTS, host="second"))
     story.nights(1)
@@ -85,6 +98,7 @@ def test_parallelism_as_the_cap_over_rest_with_a_stale_worker(open_story, monkey
 
     assert "parallelism of 32" in story.edgesched("rollback", "--all", "--none", *rest).output
     assert story.edgesched("status", "--check", *rest).code == 1
+    assert "stood without them" in page(story)
     story.parse()
     restart_with(story, 32)
     assert story.edgesched("status", "--check", *rest).code == 0
@@ -111,6 +125,47 @@ def test_a_cap_that_someone_set_before_we_were_asked_leaves_the_baseline_alone(o
         assert story.edgesched("refresh", "--new-baseline").code == 0
     found = summary(story)
     assert (found["baseline"], found["problems"]) == ({}, [])
+
+
+def test_a_rollback_lifts_a_cap_that_no_refresh_has_seen(open_story):
+    story = open_company(open_story)
+    story.refresh()
+    story.pool("default_pool", SLOTS)
+    story.nights(1)
+    assert "A pool has been resized since the last refresh" in page(story)
+    assert "has its 128 slots again" in story.edgesched("rollback", "--all", "--none").output
+    story.parse()
+    assert (summary(story)["problems"], "has been resized" in page(story)) == ([], False)
+
+
+def test_a_pool_that_was_small_for_a_night_is_not_taken_for_parallelism(open_story):
+    story = open_company(open_story)
+    story.pool("default_pool", SLOTS)
+    story.nights(1)
+    story.pool("default_pool", 128)
+    survey = story.survey()
+    assert (survey.doubt, survey.standing_caps) == (None, {})
+    assert survey.modelled.capacity.past_sizes[-1]["default_pool"] == SLOTS
+
+
+def test_quiet_days_and_a_stale_host_do_not_erase_a_cap(open_story):
+    story = open_story(workers=[Worker(SLOTS)], settings={"core.parallelism": 32})
+    story.pool("warehouse", 10)
+    until_wednesday = '**nightly() | {"schedule": "0 1 * * 1-3"}'
+    story.write(DAGS.format(pool="warehouse").replace("**nightly()", until_wednesday))
+    story.write("with DAG('ping', **nightly(12)): op('ping')", "ping.py")
+    story.nights(2, SECONDS)
+    story.edgesched("refresh", "--parallelism", str(SLOTS))
+    story.parse()
+    restart_with(story, SLOTS)
+    story.nights(1)
+    story.configure({"core.parallelism": 32})
+    story.nights(4)
+    story.refresh()
+    found = summary(story)
+    assert (found["baseline"], found["problems"]) == ({PARALLELISM: 32}, [])
+    assert "parallelism of 32" in story.edgesched("rollback", "--all", "--none").output
+    assert story.edgesched("status", "--check").code == 1
 
 
 def test_a_setting_that_the_scheduler_never_got_harms_nobody(open_story):

@@ -153,7 +153,8 @@ def infer_capacity(
     parallelism = infer_parallelism(list(zip(days, by_day)), dags, history, known, slots, latency)
     past = []
     for at, (runs, day, size) in enumerate(zip(days, by_day, parallelism.by_day)):
-        sizes = _past_pools(day, history, known.caps_at(runs[-1].due), latency, size)
+        caps = known.caps_at(runs[-1].due)
+        sizes = _past_pools(day, history, caps, latency, size, parallelism.by_a_pool[at])
         if size != parallelism.size:
             sizes[PARALLELISM] = size
         for name, served in workers.items():
@@ -215,7 +216,12 @@ def _workers(
 
 
 def _past_pools(
-    day: TryTable, history: History, caps: Mapping[str, int], latency: float, parallelism: int
+    day: TryTable,
+    history: History,
+    caps: Mapping[str, int],
+    latency: float,
+    parallelism: int,
+    held_by_a_pool: bool,
 ) -> dict[str, float]:
     """Airflow keeps no past sizes. A pool that was full had as many slots as were then in use."""
     # A task that took the last place under `parallelism` may have waited for that alone.
@@ -224,7 +230,7 @@ def _past_pools(
         own, today = day.pool == name, history.pools[name].slots
         users, expected = day.where(own), caps.get(name, today)
         peak = float(users.held(users.queued, by_slots=True).max())
-        untouched = (name, expected) == (DEFAULT_POOL, DEFAULT_POOL_SLOTS)
+        untouched = (name, expected) == (DEFAULT_POOL, DEFAULT_POOL_SLOTS) and not held_by_a_pool
         if not untouched and _waited_at_peak(users, latency, telling[own]):
             sizes[name] = peak
         elif 0 <= expected < peak:

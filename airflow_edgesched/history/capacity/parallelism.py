@@ -5,6 +5,7 @@ hint. The runs are evidence: they show a ceiling on the tasks in flight, or that
 """
 
 from collections.abc import Collection, Mapping, Sequence
+from math import inf
 from typing import NamedTuple
 
 import numpy as np
@@ -45,6 +46,8 @@ class Parallelism(NamedTuple):
     stated: int
     shown: int | None
     """The latest runs show this value, which the stated one is not."""
+    by_a_pool: list[bool]
+    """Each such day had a ceiling that cannot have been this setting."""
 
     @property
     def doubted(self) -> int | None:
@@ -95,7 +98,9 @@ def infer_parallelism(
     latency: float,
 ) -> Parallelism:
     stated, peaks = _stated(history), [_peak(t) for _, t in days]
-    evidence = []
+    evidence, by_a_pool = [], []
+    restart = max(history.scheduler_starts, default=inf)
+    since_restart = [peak for (runs, _), peak in zip(days, peaks) if runs[0].due > restart]
     for at, (runs, tries) in enumerate(days):
         caps = known.caps_at(runs[-1].due)
         cap = caps.get(PARALLELISM)
@@ -105,23 +110,29 @@ def infer_parallelism(
         pools = _pool_sizes(tries, history, caps, _agrees(peaks[at], cap))
         ceiling = _ceiling(runs, tries, dags, pools, latency, 1 if expected else 2)
         ceiling = ceiling or (cap if peaks[at] == cap else None)
-        ceiling = next((size for size in (cap, stated) if _agrees(ceiling, size)), ceiling)
+        told = next((size for size in (cap, stated) if _agrees(ceiling, size)), None)
+        # A new setting needs a restart, and the same schedulers have had more tasks in flight.
+        passed = runs[0].due > restart and max(since_restart) > _AGREEING[1] * (ceiling or inf)
+        by_a_pool.append(passed and not told and set(tries.pool) == {DEFAULT_POOL})
+        ceiling = None if by_a_pool[-1] else told or ceiling
         evidence.append(_Evidence(max(run.begun for run in runs), peaks[at], ceiling, cap))
     cap, since = known.cap_since(PARALLELISM)
     if cap and not any(day.last > since and day.tells(cap) for day in evidence):
         # The plans were made for a cap, and no run has since had the chance to show it.
         shown = _shown(evidence, cap)[0]
-        return Parallelism(cap, [_size_on(day, stated) for day in evidence], cap, shown)
-    shown, when = _shown(evidence, stated)
+        return Parallelism(cap, [_size_on(day, stated) for day in evidence], cap, shown, by_a_pool)
+    # Quiet days say nothing about a cap, so it stands as the last busy day showed it.
+    busy = max((day.last for day in evidence if day.tells(cap)), default=inf) if cap else inf
+    shown, when = _shown([day for day in evidence if day.last <= busy], stated)
     if not shown:
         size = stated
     elif shown == cap and shown < stated and known.has_plans:
         size = shown
-    elif history.scheduler_starts:  # A new setting needs a restart.
-        size = stated if max(history.scheduler_starts) > when else shown
+    elif history.scheduler_starts:
+        size = stated if restart > when else shown
     else:
         size = stated if _looks_lowered(evidence, stated, shown, worker_slots) else shown
-    return Parallelism(size, [_size_on(day, size) for day in evidence], stated, shown)
+    return Parallelism(size, [_size_on(day, size) for day in evidence], stated, shown, by_a_pool)
 
 
 def _looks_lowered(
