@@ -15,6 +15,9 @@ from airflow_edgesched.ledger.state import DeploymentState
 from airflow_edgesched.monitor.dag_state import DagState, Standing, state_of
 from airflow_edgesched.store.packing import unpack
 
+NO_FORECAST_YET = "The last refresh made no forecast for this plan. The next one will."
+"""That happens when an edit which had made the plan stale is undone."""
+
 
 @dataclass(frozen=True)
 class Status:
@@ -82,6 +85,8 @@ def _status(
     retried = dag_id in state.withdrawals and state.withdrawals[dag_id].will_be_retried
     if record and (record.held or (record.withdrawn and not retried)):
         notes.append(f"Refresh leaves it alone until `edgesched refresh --resume {dag_id}`.")
+    if plan and shown.forecast and not shown.forecast.changed:
+        notes.append(NO_FORECAST_YET)
     if shown.forecast and shown.deadline_marks not in (None, stored.parsed.deadline_marks):
         shown.forecast = shown.forecast.model_copy(update={"deadline": None})
         notes.append("Its deadline has changed. The next refresh gives the chance of meeting it.")

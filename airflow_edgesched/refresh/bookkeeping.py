@@ -45,7 +45,9 @@ def with_decisions(
     period = period.model_copy(update={"limits": sizes, "pools": pools})
     reasons = {dag_id: record.reason for dag_id, record in records.items()}
     ledger = with_change(ledger, period, baseline, plans, reasons, survey.stored)
-    return ledger.without(gone), pools
+    # While history has a DAG's runs, its file may come back and find them listed.
+    since = survey.history.since
+    return ledger.without([d for d in gone if all(r.end < since for r in ledger.runs(d))]), pools
 
 
 def _caps_after(

@@ -203,15 +203,19 @@ def test_old_runs_and_periods_fold_into_totals(planned, cli, monkeypatch):
     assert summary(cli)["saved_seconds"] == whole["saved_seconds"]
 
 
-def test_the_time_that_a_deleted_dag_saved_stays_and_counts_once(planned, cli):
+@pytest.mark.parametrize("days", [0, 3])
+def test_the_time_that_a_deleted_dag_saved_stays_and_counts_once(planned, cli, monkeypatch, days):
     planned.run("d", LONG_LAST, 2)
     planned.refresh(evaluations=50)
     saved = summary(cli)["saved_seconds"]
     planned.write("edgesched(long_task_last('e'))")
     planned.sql("update dag set is_stale = true, last_parsed_time = null where dag_id = 'd'")
-    assert cli("refresh")[0] == 0
-    assert "d" not in stored_ledger(planned.source.read_variables("edgesched_")).accounts
-    assert summary(cli)["saved_seconds"] == saved > 0
+    planned.run("e", LONG_LAST, days)
+    with monkeypatch.context() as patch:
+        patch.setenv("AIRFLOW__EDGESCHED__HISTORY_RUNS", "2")
+        assert cli("refresh", "--evaluations", 50)[0] == 0
+    is_listed = "d" in stored_ledger(planned.source.read_variables("edgesched_")).accounts
+    assert (summary(cli)["saved_seconds"], saved > 0, is_listed) == (saved, True, not days)
     assert clock(saved) in deployment_page(live_report(planned.source), "/edgesched")
     history = cli("history", "--json")[1]
     planned.write("edgesched(long_task_last('d'))")

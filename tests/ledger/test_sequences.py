@@ -11,6 +11,7 @@ import pytest
 from airflow_edgesched.analysis.summary import Summary
 from airflow_edgesched.clock import clock
 from airflow_edgesched.monitor.live import live_report
+from airflow_edgesched.monitor.status import NO_FORECAST_YET
 from airflow_edgesched.refresh import maintenance
 from airflow_edgesched.report.page import deployment_page
 from tests.episodes import THREE_TASKS, mark_as_missing
@@ -51,7 +52,7 @@ class Operator:
     def __init__(self, story, seed):
         self.story, self.random, self.nights = story, random.Random(seed), []
         self.edits, self.as_written, self.saved = {"priority": 1, "deadline": 900}, 2, 0.0
-        self.by_entry = []
+        self.by_entry, self.edited = [], False
         story.write(OTHER_FILE.format(since=story.now), "other.py")
         self._write()
 
@@ -81,6 +82,7 @@ class Operator:
 
     def refresh(self):
         assert self.story.edgesched("refresh", "--resume").code == 0
+        self.edited = False
 
     def cap(self):
         size = 5 - self.story.source.pools()["two"].slots
@@ -91,6 +93,7 @@ class Operator:
         self.as_written = 4 if self.as_written != 4 else 1
         self.story.pool("two", self.as_written)
         self.refresh()
+        self.run()
         self.story.pool("two", 2)
         self.as_written = 2
         self.refresh()
@@ -123,7 +126,7 @@ class Operator:
         assert code == 0 or "does not suit" in said
 
     def priority(self):
-        self.edits["priority"] = 3 - self.edits["priority"]
+        self.edits["priority"], self.edited = 3 - self.edits["priority"], True
         self._write()
 
     def deadline(self):
@@ -141,7 +144,7 @@ class Operator:
         for line in self._lines("status", *dag_ids):
             self._check_dag(line, report.dags[line["dag_id"]])
         (status,), summary = self._lines("status", "--summary"), Summary(report)
-        if step != "run" or self.nights[-1][0] == "before":
+        if step not in ("run", "resize") or self.nights[-1][0] == "before":
             assert status["saved_seconds"] == pytest.approx(self.saved, abs=1e-6)
         self.saved, replayed = status["saved_seconds"], summary.replayed
         page = deployment_page(report, "/edgesched")
@@ -175,7 +178,8 @@ class Operator:
                 met[False],
             ]
         if line["state"] == "live":
-            assert shown.forecast.changed and line["predicted_after"]
+            assert shown.forecast.changed != (NO_FORECAST_YET in shown.notes)
+            assert line["predicted_after"] and (shown.forecast.changed or self.edited)
 
     def _check_history(self, report):
         lines = self._lines("history")
