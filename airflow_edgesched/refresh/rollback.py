@@ -74,7 +74,8 @@ def rollback(
         if to_none:
             say("Recording the runs since the last refresh")
             done = command.caught_up(done, before)
-        if done.ledger.current.plans and done.ledger.current.plans != before.ledger.current.plans:
+        plans = done.ledger.current.plans
+        if plans and (done.pools or plans != before.ledger.current.plans):
             say("Working out the forecasts for the plans that now run")
             survey = command.survey_of(Snapshot.read(source))
             done = done._replace(ledger=report_on_live_plans(source, survey, say))

@@ -249,6 +249,12 @@ def test_a_rollback_works_when_history_cannot_be_read(resized, cli, monkeypatch,
     assert (size(resized), resized.stored("d").plan) == (3, None)
 
 
+def test_going_back_to_the_same_plans_with_another_size_keeps_their_forecast(resized, cli):
+    resized.pool("two", 3)
+    assert (cli("rollback", "--to", 1)[0], size(resized)) == (0, 2)
+    assert live_report(resized.source).dags["d"].forecast.changed
+
+
 def test_a_cap_that_a_rollback_restores_keeps_its_old_size(resized, cli):
     cli("rollback", "--all")
     assert (cli("rollback", "--to", 1)[0], size(resized)) == (0, 2)

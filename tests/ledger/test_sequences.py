@@ -68,9 +68,10 @@ class Operator:
         planned = any(run["planned"] for run in runs.values())
         resized = self.story.source.pools()["two"].slots != self.as_written
         self.nights.append(("after" if planned else "either" if resized else "before", runs))
-        # A night surely belongs to the latest entry unless a plan was waiting for a parse, or stale.
         states = {line["dag_id"]: line["state"] for line in self._lines("status")}
-        taken_up = all(
+        # A night surely belongs to the latest entry unless a plan was waiting for a parse, or an
+        # edit has made one stale or brought it back.
+        taken_up = not self.edited and all(
             (s == "live") == runs[d]["planned"] and s not in ("pending", "stale")
             for d, s in states.items()
         )
