@@ -191,15 +191,26 @@ def _handovers(periods: Sequence[Period], spans: Sequence[_Span]) -> Iterator[_H
 
 
 class _PlannedRuns:
-    """The times at which any run with a plan of its own was under way."""
+    """The times at which any run with a plan of its own was under way, or its DAG's latest."""
 
     def __init__(self, spans: Sequence[_Span]) -> None:
         self._starts = [span.due for span in spans if span.plan]
         self._latest_end = list(accumulate((span.end for span in spans if span.plan), max))
+        next_due, until = dict[str, float](), []
+        for span in reversed(spans):
+            if span.plan:
+                until.append(min(span.end + DAY, next_due.get(span.dag_id, inf)))
+            next_due[span.dag_id] = span.due
+        self._latest_until = list(accumulate(reversed(until), max))
 
     def any_within(self, first: float, last: float) -> bool:
         begun = bisect_right(self._starts, last)
         return bool(begun) and self._latest_end[begun - 1] >= first
+
+    def any_was_latest_at(self, moment: float) -> bool:
+        """Whether any DAG's latest run had a plan, and was at most a day old."""
+        begun = bisect_right(self._starts, moment)
+        return bool(begun) and self._latest_until[begun - 1] >= moment
 
 
 def _side(period: Period, run: RecordedRun, entry: Run, planned: _PlannedRuns) -> Side:
@@ -207,8 +218,8 @@ def _side(period: Period, run: RecordedRun, entry: Run, planned: _PlannedRuns) -
         return "plan"
     lacks_its_plan, outcome = period.plan_of(run.dag_id) is not None, period.dags.get(run.dag_id)
     # A DAG can gain because a planned run has ended before it begins.
-    reach = DAY if period.plans and outcome and outcome.planned and not lacks_its_plan else 0.0
-    if planned.any_within(run.due - reach, run.end):
+    is_affected = period.plans and outcome and outcome.planned and not lacks_its_plan
+    if planned.any_within(run.due, run.end) or (is_affected and planned.any_was_latest_at(run.end)):
         return "plan"
     if period.caps:
         return "other" if period.bare or lacks_its_plan else "plan"

@@ -22,6 +22,13 @@ from tests.ledger.company import SLOTS, open_company, restart_with
 
 LONG_IN_THE_END = {f"{kind}{n}": 9 for kind in "ab" for n in range(3)} | {"long": 1}
 
+ONE_YIELDS = """
+with DAG("d", **nightly()) as d:
+    [op(f"table{n}", pool="two") for n in range(3)] >> EmptyOperator(task_id="done")
+with DAG("small", **nightly()): op("look", pool="two")
+edgesched(d)
+"""
+
 
 def lines(cli, *words):
     return [json.loads(line) for line in cli(*words, "--json")[1].splitlines()]
@@ -162,12 +169,7 @@ def test_the_previous_plans_come_back_with_their_forecast(on_time, cli):
 
 
 def test_a_dag_that_gained_from_anothers_plan_is_told_of_its_rollback(story):
-    story.write("""
-        with DAG("d", **nightly()) as d:
-            [op(f"table{n}", pool="two") for n in range(3)] >> EmptyOperator(task_id="done")
-        with DAG("small", **nightly()): op("look", pool="two")
-        edgesched(d)
-    """)
+    story.write(ONE_YIELDS)
     story.nights(1, {"table0": 300, "table1": 300, "table2": 300})
     story.refresh()
     story.run_for(hours=1, minutes=2)
@@ -181,6 +183,20 @@ def test_a_dag_that_gained_from_anothers_plan_is_told_of_its_rollback(story):
     (small,) = story.edgesched("status", "small", "--json").lines
     assert (small["runs_before"], small["runs_after"]) == (2, 1)
     assert "gained from plans that were taken back" in small["notes"][0]
+
+
+def test_last_nights_plan_does_not_make_tonights_runs_planned(story):
+    story.write(ONE_YIELDS)
+    story.nights(1, {"table0": 300, "table1": 300, "table2": 300})
+    story.refresh()
+    story.nights(1)
+    story.write(ONE_YIELDS.replace('"done"', '"done", priority_weight=2'))
+    story.nights(1)
+    assert [run.order for run in story.survey().ledger.runs("small")] == [
+        "author",
+        "plan",
+        "author",
+    ]
 
 
 def test_a_mix_of_old_and_new_plans_passes_the_gate(planned, cli):
