@@ -51,9 +51,9 @@ def lost_gains(ledger: Ledger, tolerance: Tolerance) -> dict[str, str]:
     *earlier, period = ledger.periods
     if not earlier or not (earlier[-1].abandoned or period.by == BY_ROLLBACK):
         return {}
-    found = {}
+    found, forecasts = {}, ledger.model_copy(update={"periods": earlier}).forecasts
     for dag_id, outcome in period.dags.items():
-        was, now = earlier[-1].dags.get(dag_id, Outcome()).forecast, outcome.forecast
+        was, now = forecasts.get(dag_id, Outcome()).forecast, outcome.forecast
         if was and now and not outcome.change and tolerance.is_later(was, now):
             found[dag_id] = (
                 f"gained from plans that were taken back on {moment(period.at)}, and now takes "

@@ -53,7 +53,8 @@ def answer_to(
     options = short_search(Planning().options(int(today.changeable.sum())))
     reports = []
     for deployment in (today, changed):
-        caps = {n: c.was for n, c in survey.standing_caps.items() if n in deployment.former_sizes}
+        kept = deployment.former_sizes.keys() & deployment.sizes.keys()
+        caps = {name: cap.was for name, cap in survey.standing_caps.items() if name in kept}
         report = Report(days=len(deployment.days), limits=deployment.sizes, caps=caps)
         for part in preview_each(divide(deployment), options, Experience(survey.backtest)):
             report.dags |= part.reports

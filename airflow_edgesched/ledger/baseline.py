@@ -125,6 +125,13 @@ class Baseline(BaseModel):
         }
         return self.model_copy(update={"caps": caps})
 
+    def also_needing(self, other: "Baseline") -> "Baseline":
+        caps = dict(self.caps)
+        for name in caps.keys() & other.caps.keys():
+            dag_ids = sorted({*caps[name].dag_ids, *other.caps[name].dag_ids})
+            caps[name] = caps[name].model_copy(update={"dag_ids": dag_ids})
+        return self.model_copy(update={"caps": caps})
+
     def among(self, existing: Container[str]) -> "Baseline":
         caps = {
             name: cap.model_copy(update={"dag_ids": [d for d in cap.dag_ids if d in existing]})

@@ -44,6 +44,12 @@ class Ledger(BaseModel):
         latest = takewhile(lambda own: own.plans == self.current.plans, reversed(self.periods))
         return list(latest)[::-1]
 
+    @property
+    def forecasts(self) -> dict[str, Outcome]:
+        """Each DAG's latest under today's plans. A change of limits has none until a refresh."""
+        periods = self.with_todays_plans
+        return {d: own for period in periods for d, own in period.dags.items() if own.forecast}
+
     def period(self, number: int) -> Period | None:
         return next((period for period in self.periods if period.number == number), None)
 

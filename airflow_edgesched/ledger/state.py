@@ -57,6 +57,8 @@ class DeploymentState(BaseModel):
     """A command has begun to change these DAGs' plans, or their pools, and has not ended."""
     writer: str = ""
     """Each command puts a name of its own here while it writes, which stops any earlier one."""
+    last_writer: str = ""
+    """That name stays here, so a command notices another that has both begun and ended."""
 
     @classmethod
     def open(cls, variables: Mapping[str, str]) -> "DeploymentState | None":

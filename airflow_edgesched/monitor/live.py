@@ -109,11 +109,9 @@ def _newer_runs(
     if source.count_since(since) > _MOST_NEW_INSTANCES:
         return None
     first, runs = dict[str, float](), [*source.finished_since(since), *source.active_runs()]
-    # The last refresh did not see such a DAG, as when its file was missing, but it may have run.
-    for dag_id in stored.keys() - ledger.accounts.keys() if since > oldest else ():
-        count = _MOST_INSTANCES // max(len(stored[dag_id].parsed.tasks), 1)
-        older = source.latest_runs(dag_id, ["success", "failed"], min(count, MOST_RUNS))
-        runs += [(dag_id, run) for run in older if (run.start or 0.0) > oldest]
+    if since > oldest:
+        unseen = {d: dag for d, dag in stored.items() if d not in ledger.accounts}
+        runs += _older_runs(source, unseen, oldest)
     for dag_id, run in runs:
         if run.start and dag_id in stored and stored[dag_id].parsed.tasks:
             first[dag_id] = min(run.start, first.get(dag_id, run.start))
@@ -121,6 +119,19 @@ def _newer_runs(
         dag_id: _with_tasks(source, stored[dag_id].parsed, source.runs(dag_id, start - 1))
         for dag_id, start in first.items()
     }
+
+
+def _older_runs(
+    source: Source, unseen: Mapping[str, StoredDag], since: float
+) -> list[tuple[str, RunRow]]:
+    """The last refresh did not see these DAGs, whose files may have been missing then."""
+    found, spare = list[tuple[str, RunRow]](), _MOST_INSTANCES
+    for dag_id, dag in unseen.items():
+        if 0 < (tasks := len(dag.parsed.tasks)) <= spare:
+            runs = source.latest_runs(dag_id, ["success", "failed"], min(spare // tasks, MOST_RUNS))
+            found += [(dag_id, run) for run in runs if (run.start or 0.0) > since]
+            spare -= tasks * len(runs)
+    return found
 
 
 def _with_tasks(source: Source, dag: DagStructure, runs: list[RunRow]) -> DagHistory:

@@ -166,11 +166,12 @@ class _Writer:
             self._source.delete_variables(unused, self._guard)
         opted = set(opted_in(self._listings))
         unfinished = {d for d in self._state.unfinished if d not in changes.records and d in opted}
-        self._state = changes.state or self._state
+        writer, self._state = self._state.writer, changes.state or self._state
         self._write_state(
             caps=changes.ledger.baseline.caps,
             unfinished=sorted(unfinished.union(changes.unsure)),
             writer="",
+            last_writer=writer,
         )
 
     @cached_property

@@ -36,7 +36,7 @@ def with_change(
         ledger = ledger.with_current(bare=bare).with_plans(new)
         return ledger.model_copy(update={"baseline": baseline})
     # A DAG that gained from the last plans is listed too, so that its loss is on record.
-    outcomes = {dag_id: Outcome() for dag_id, own in current.dags.items() if own.planned}
+    outcomes = {dag_id: Outcome() for dag_id, own in ledger.forecasts.items() if own.planned}
     for dag_id in changed:
         dag = stored.get(dag_id)
         moved = dag.weight_changes(old.get(dag_id), new.get(dag_id)) if dag else {}

@@ -175,6 +175,7 @@ def test_a_dag_that_gained_from_anothers_plan_is_told_of_its_rollback(story):
     story.run_for(hours=1, minutes=2)
     story.refresh()  # `small` has ended, but cannot be replayed before `d` has.
     story.run_for(hours=22, minutes=58)
+    story.pool("default_pool", 100)
     assert "small gained from plans that were taken back" in story.edgesched("rollback", "d").output
     story.parse()
     saved = story.edgesched("status", "--summary", "--json").lines[0]["saved_seconds"]

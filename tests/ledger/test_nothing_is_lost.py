@@ -249,6 +249,33 @@ def test_a_rollback_works_when_history_cannot_be_read(resized, cli, monkeypatch,
     assert (size(resized), resized.stored("d").plan) == (3, None)
 
 
+def while_history_is_read(monkeypatch, action):
+    read = Survey.read
+
+    def reading(*arguments):
+        monkeypatch.setattr(Survey, "read", read)
+        action()
+        return read(*arguments)
+
+    monkeypatch.setattr(Survey, "read", reading)
+
+
+def test_a_pool_that_is_closed_during_a_rollback_stays_closed(resized, cli, monkeypatch):
+    resized.run("d", LONG_LAST, 1)
+    while_history_is_read(monkeypatch, lambda: resized.pool("two", 0))
+    assert (cli("rollback", "--all", "--none")[0], size(resized)) == (0, 0)
+
+
+def test_a_slow_rollback_does_not_overwrite_a_quick_one(planned, cli, monkeypatch):
+    planned.write("edgesched(long_task_last('d')), edgesched(long_task_last('e'))")
+    planned.run("e", LONG_LAST, 2)
+    assert cli("refresh", "--evaluations", 50)[0] == 0
+    assert planned.stored("d").plan and planned.stored("e").plan
+    while_history_is_read(monkeypatch, lambda: rollback(planned.source, ["e"], to_none=True))
+    assert cli("rollback", "d")[0] == 0
+    assert stored_ledger(planned.source.read_variables("edgesched_")).current.plans == {}
+
+
 def test_going_back_to_the_same_plans_with_another_size_keeps_their_forecast(resized, cli):
     resized.pool("two", 3)
     assert (cli("rollback", "--to", 1)[0], size(resized)) == (0, 2)

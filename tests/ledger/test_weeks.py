@@ -6,6 +6,7 @@ from airflow_edgesched.monitor.live import live_report
 from airflow_edgesched.report.page import deployment_page
 from airflow_edgesched.scheduling.deployment import PARALLELISM
 from edgesched_experiments.virtual.broker import Worker
+from tests.episodes import mark_as_missing
 from tests.ledger.company import (
     DAG_IDS,
     DAGS,
@@ -164,7 +165,12 @@ def test_quiet_days_and_a_stale_host_do_not_erase_a_cap(open_story):
     story.refresh()
     found = summary(story)
     assert (found["baseline"], found["problems"]) == ({PARALLELISM: 32}, [])
-    assert "parallelism of 32" in story.edgesched("rollback", "--all", "--none").output
+    for dag_id in DAG_IDS:
+        mark_as_missing(dag_id)
+    _, said, at_once = story.edgesched("rollback", "--all", "--none")
+    assert "parallelism of 32" in said
+    assert at_once.index("parallelism of 32") < at_once.index("Recording the runs")
+    story.parse()
     assert story.edgesched("status", "--check").code == 1
 
 
