@@ -125,6 +125,14 @@ def test_one_run_in_which_two_tasks_stalled_together_is_no_link(deployment, firs
     assert bool(deployment.tasks("d")["second"].waits_for) == follows
 
 
+def test_a_first_night_on_cold_workers_is_no_link(story):
+    """On that night both tasks are slow, and the second also starts a loop later."""
+    story.write('with DAG("d", **nightly()): op("first"), op("before") >> op("second")')
+    story.nights(1, {"first": 25, "before": 2, "second": 24})
+    story.nights(3, {"first": 12, "before": 1, "second": 12})
+    assert not story.tasks("d")["second"].waits_for
+
+
 def write_a_slow_sensor(story, mode, work):
     """It works for `work` seconds whenever it starts, and looks for `supplier` every 900."""
     story.write(f"""

@@ -141,7 +141,8 @@ def _stalled_together(start: Floats, end: Floats, other_start: Floats, other_end
     return bool(
         len(end) > min(_STEADIER)
         and seconds[usual].std() < _WITHOUT_ONE_RUN * seconds.std()
-        and (start - other_start).std() < _STEADIER_WITH_MANY * max(seconds[usual].std(), 1.0)
+        and (start - other_start).std()
+        < _STEADIER_WITH_MANY * max(seconds[usual].std(), _START_UP_NOISE)
         and (
             lag[usual].std() > _STEADIER_WITH_MANY * seconds[usual].std()
             or np.ptp(seconds[usual]) < _START_UP_NOISE
