@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from airflow_edgesched.scheduling.arrays import DayArrays
+from airflow_edgesched.scheduling.arrays import LOWEST_FIRST, DayArrays
 from airflow_edgesched.scheduling.brokers import (
     Brokers,
     add_workers,
@@ -36,6 +36,7 @@ from airflow_edgesched.scheduling.dependencies import (
 )
 from airflow_edgesched.scheduling.events import Events, Stack, append, pop, push
 from airflow_edgesched.scheduling.lanes import Lanes
+from airflow_edgesched.scheduling.loops import Loops, begin_loop, loop_of, no_loops_yet
 from airflow_edgesched.scheduling.ready_set import (
     NONE,
     ReadySet,
@@ -60,7 +61,7 @@ class _State(NamedTuple):
     starts: Floats
     ends: Floats
     queued_for: Floats
-    loops: Ints
+    loops: Loops
     log: Stack
     events: Events
     dependencies: Dependencies
@@ -92,10 +93,10 @@ def dispatch(
     means first ready, first served. Unless `log` is empty, it gets the events in their order: the
     task for a start, and `~task` for an end.
     """
-    size, lanes, sizes = len(durations), day.lanes, np.zeros((6, 1), np.int64)
+    size, lanes, sizes = len(durations), day.lanes, np.zeros((5, 1), np.int64)
     most_events, tasks = size + len(day.links.workers) + 1, np.empty((3, size), np.int64)
     state = _State(
-        durations, timeline[STARTS], timeline[ENDS], timeline[QUEUED_FOR], sizes[5],
+        durations, timeline[STARTS], timeline[ENDS], timeline[QUEUED_FOR], no_loops_yet(lanes),
         Stack(log, sizes[0]),
         Events(np.empty(most_events), np.empty(most_events, np.int64), sizes[1]),
         all_dependencies(day, added), empty_ready_set(lanes),
@@ -171,7 +172,8 @@ def _schedule(day: DayArrays, state: _State, now: float, by_arrival: bool, ranke
 @step
 def _queue(day: DayArrays, state: _State, now: float) -> None:
     """Each ready task that fits takes its slots, and goes to its queue."""
-    lanes, caps, ready, queued = day.lanes, day.caps, state.ready, 0
+    lanes, caps, ready, links = day.lanes, day.caps, state.ready, day.links
+    begin_loop(state.loops)
     for lane in range(len(state.head)):
         state.head[lane] = ready.top_word[lane] << 6
     while True:
@@ -193,10 +195,11 @@ def _queue(day: DayArrays, state: _State, now: float) -> None:
             if len(state.caps.is_ready):
                 state.caps.is_ready[task] = False
         _use_slots(lanes, state.used, task, 1.0)
-        if len(state.awaiting) and day.links.queue_of[task] != NONE:
-            state.loops[0] += queued % day.links.loop_size == 0
-            state.queued_for[task], queued = -now, queued + 1
-            enqueue(state.brokers, day.links, task, ready.rank_at[place], state.loops[0])
+        if len(state.awaiting) and links.queue_of[task] != NONE:
+            state.queued_for[task], loop = -now, 0
+            if links.service[links.queue_of[task]] == LOWEST_FIRST:
+                loop = loop_of(state.loops, ready, lanes, task, links.loop_size)
+            enqueue(state.brokers, links, task, ready.rank_at[place], loop)
         else:
             append(state.starting, task)
 

@@ -108,6 +108,20 @@ def take_best_fit(ready: ReadySet, lanes: Lanes, used: Floats, head: Ints) -> in
 
 
 @step
+def count_ahead(ready: ReadySet, lane: int, rank: int, most: int) -> int:
+    """It counts the lane's ready tasks that come before that rank, up to `most`."""
+    count, word, most = 0, ready.top_word[lane], min(most, ready.in_lane[lane])
+    while count < most:
+        bits = ready.words[word]
+        while bits and count < most:
+            if ready.rank_at[(word << 6) + lowest_bit(bits)] > rank:
+                return count
+            count, bits = count + 1, bits & (bits - 1)
+        word += 1
+    return count
+
+
+@step
 def _first_fit(ready: ReadySet, word: int, end: int, used: float, capacity: float) -> int:
     found = NONE
     while word < end and found == NONE:

@@ -94,6 +94,15 @@ def test_each_service_has_its_order(service, loop_size, served):
     assert "".join(workload.ids[row] for row in starts.argsort()) == served
 
 
+@pytest.mark.parametrize(("loop_size", "served"), [(4, "bafecd"), (5, "ebafcd"), (6, "febacd")])
+def test_tasks_whose_pool_fills_up_still_count_in_their_loop(loop_size, served):
+    tasks = [Task(name, 10, {"db": 1} if name < "e" else {}, queue="q") for name in "abcdef"]
+    queues = {"q": Queue(1, service=Service.LOWEST_FIRST)}
+    workload = Workload.of("w", {"db": 2}, tasks, (), queues, loop_size)
+    starts = simulate(workload, np.arange(6)).starts
+    assert "".join(workload.ids[row] for row in starts.argsort()) == served
+
+
 @pytest.fixture
 def two_queues(open_story):
     """One host has a worker of one slot for each queue."""

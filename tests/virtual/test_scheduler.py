@@ -5,6 +5,8 @@ from datetime import timedelta
 
 import pytest
 
+from airflow_edgesched.analysis.backtest import recorded_weights
+from airflow_edgesched.scheduling.replay import replay
 from edgesched_experiments.virtual.agenda import Agenda
 from edgesched_experiments.virtual.broker import Worker
 from edgesched_experiments.virtual.virtual_airflow import A_MONDAY
@@ -191,3 +193,20 @@ def test_one_worker_takes_a_loops_tasks_in_the_order_that_the_model_has_for_this
     (queue,) = story.model().days[-1].queues.values()
     served = [ti.weight for ti in sorted(story.instances("d"), key=lambda ti: ti.start)]
     assert (queue.slots, served) == (1, sorted(served, reverse=queue.service != "lowest first"))
+
+
+@pytest.mark.parametrize("loop_size", [4, 5, 6])
+def test_the_model_serves_two_pools_in_the_order_that_the_workers_do(open_story, loop_size):
+    story = open_story(workers=[Worker(1)], settings={"scheduler.max_tis_per_query": loop_size})
+    story.pool("db", 2)
+    story.write("""
+        with DAG("d", **nightly()):
+            for n in range(6):
+                op(f"t{n}", priority_weight=9 - n, pool="db" if n < 4 else "default_pool")
+    """)
+    story.nights(1, {f"t{n}": 30 for n in range(6)})
+    model = story.model()
+    day = model.days[-1]
+    starts = replay(day, recorded_weights(model, len(model.days) - 1)).starts
+    served = [ti.task_id for ti in sorted(story.instances("d"), key=lambda ti: ti.start)]
+    assert [day.ids[row].rpartition("/")[2] for row in starts.argsort()] == served
