@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from airflow_edgesched.scheduling.arrays import LOWEST_FIRST, DayArrays
+from airflow_edgesched.scheduling.arrays import DayArrays
 from airflow_edgesched.scheduling.brokers import (
     Brokers,
     add_workers,
@@ -96,8 +96,8 @@ def dispatch(
     size, lanes, sizes = len(durations), day.lanes, np.zeros((5, 1), np.int64)
     most_events, tasks = size + len(day.links.workers) + 1, np.empty((3, size), np.int64)
     state = _State(
-        durations, timeline[STARTS], timeline[ENDS], timeline[QUEUED_FOR], no_loops_yet(lanes),
-        Stack(log, sizes[0]),
+        durations, timeline[STARTS], timeline[ENDS], timeline[QUEUED_FOR],
+        no_loops_yet(lanes, day.links.service), Stack(log, sizes[0]),
         Events(np.empty(most_events), np.empty(most_events, np.int64), sizes[1]),
         all_dependencies(day, added), empty_ready_set(lanes),
         empty_caps(day.caps, lanes.first_word[-1] << 6), empty_brokers(day.links),
@@ -197,7 +197,7 @@ def _queue(day: DayArrays, state: _State, now: float) -> None:
         _use_slots(lanes, state.used, task, 1.0)
         if len(state.awaiting) and links.queue_of[task] != NONE:
             state.queued_for[task], loop = -now, 0
-            if links.service[links.queue_of[task]] == LOWEST_FIRST:
+            if state.loops.matter:
                 loop = loop_of(state.loops, ready, lanes, task, links.loop_size)
             enqueue(state.brokers, links, task, ready.rank_at[place], loop)
         else:

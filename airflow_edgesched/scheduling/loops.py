@@ -4,18 +4,23 @@ A loop examines the first `max_tis_per_query` waiting tasks of the pools that ha
 pool then fills up still count, so the tasks behind them are left for the next loop:
 
     loops of 4, and a pool of 2 for a to d      a b c d | e f       queued:  a b | e f
+
+Airflow's loop is shorter while fewer slots than that are free. The model leaves this out.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from airflow_edgesched.scheduling.arrays import LOWEST_FIRST
 from airflow_edgesched.scheduling.compiled import Ints, inlined, step
 from airflow_edgesched.scheduling.lanes import Lanes
 from airflow_edgesched.scheduling.ready_set import ReadySet, count_ahead, lane_of
 
 
 class Loops(NamedTuple):
+    matter: bool
+    """They do if any queue is served lowest first. The tasks of every queue then count."""
     number: Ints
     queued: Ints
     """These two hold one value each, for the current loop."""
@@ -24,9 +29,9 @@ class Loops(NamedTuple):
 
 
 @inlined
-def no_loops_yet(lanes: Lanes) -> Loops:
+def no_loops_yet(lanes: Lanes, services: Ints) -> Loops:
     counts = np.zeros(2 + len(lanes.main_pool), np.int64)
-    return Loops(counts[:1], counts[1:2], counts[2:])
+    return Loops(LOWEST_FIRST in services, counts[:1], counts[1:2], counts[2:])
 
 
 @step

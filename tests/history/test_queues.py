@@ -103,6 +103,17 @@ def test_tasks_whose_pool_fills_up_still_count_in_their_loop(loop_size, served):
     assert "".join(workload.ids[row] for row in starts.argsort()) == served
 
 
+def test_the_tasks_of_another_executor_take_places_in_a_loop():
+    tasks = [Task(name, 10, {}, queue="edge" if name.isupper() else "q") for name in "XYabcd"]
+    queues = {
+        "q": Queue(1, service=Service.LOWEST_FIRST),
+        "edge": Queue(2, service=Service.BY_WEIGHT),
+    }
+    workload = Workload.of("w", {}, tasks, (), queues, 4)
+    starts = simulate(workload, np.arange(6)).starts
+    assert "".join(workload.ids[row] for row in starts.argsort(kind="stable")) == "XYbadc"
+
+
 @pytest.fixture
 def two_queues(open_story):
     """One host has a worker of one slot for each queue."""
