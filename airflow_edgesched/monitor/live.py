@@ -124,13 +124,17 @@ def _newer_runs(
 def _older_runs(
     source: Source, unseen: Mapping[str, StoredDag], since: float
 ) -> list[tuple[str, RunRow]]:
-    """The last refresh did not see these DAGs, whose files may have been missing then."""
+    """The last refresh did not see these DAGs, whose files may have been missing then.
+
+    The small ones come first, so that a large one does not use up what a page may read.
+    """
     found, spare = list[tuple[str, RunRow]](), _MOST_INSTANCES
-    for dag_id, dag in unseen.items():
+    for dag_id, dag in sorted(unseen.items(), key=lambda item: len(item[1].parsed.tasks)):
         if 0 < (tasks := len(dag.parsed.tasks)) <= spare:
             runs = source.latest_runs(dag_id, ["success", "failed"], min(spare // tasks, MOST_RUNS))
-            found += [(dag_id, run) for run in runs if (run.start or 0.0) > since]
-            spare -= tasks * len(runs)
+            recent = [(dag_id, run) for run in runs if (run.start or 0.0) > since]
+            found += recent
+            spare -= tasks * len(recent)
     return found
 
 

@@ -94,6 +94,8 @@ def commit(source: Source, prepare: Callable[[Snapshot], tuple[ChangeSet, _Resul
     for _ in range(_ATTEMPTS):
         snapshot = Snapshot.read(source)
         changes, result = prepare(snapshot)
+        if _resized_since(source, snapshot, changes.pools):
+            continue
         writer = _Writer(source, snapshot)
         try:
             writer.begin(changes)
@@ -106,6 +108,12 @@ def commit(source: Source, prepare: Callable[[Snapshot], tuple[ChangeSet, _Resul
             raise
         return result
     raise OvertakenError
+
+
+def _resized_since(source: Source, snapshot: Snapshot, names: Collection[str]) -> bool:
+    """Preparing can take minutes, and a person who resizes a pool leaves no trace in the state."""
+    sizes = {name: pool.slots for name, pool in source.pools().items()} if names else {}
+    return any(sizes.get(name) != snapshot.sizes.get(name) for name in names)
 
 
 def _after_a_late_write(

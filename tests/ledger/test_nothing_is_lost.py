@@ -11,6 +11,7 @@ from airflow_edgesched.errors import EdgeschedError
 from airflow_edgesched.ledger import ledger as ledgers
 from airflow_edgesched.ledger import runs
 from airflow_edgesched.ledger.stored import stored_ledger
+from airflow_edgesched.monitor import live
 from airflow_edgesched.monitor.live import live_report
 from airflow_edgesched.refresh import changes
 from airflow_edgesched.refresh.review import apply_file
@@ -249,6 +250,20 @@ def test_a_rollback_works_when_history_cannot_be_read(resized, cli, monkeypatch,
     assert (size(resized), resized.stored("d").plan) == (3, None)
 
 
+def test_a_large_dag_does_not_hide_the_older_runs_of_a_small_one(deployment, monkeypatch):
+    deployment.write("""
+        edgesched(long_task_last("big")), edgesched(long_task_last("d"))
+        with DAG("small") as small: op("long")
+        edgesched(small)
+    """)
+    for dag_id in ("big", "small", "d"):
+        deployment.run(dag_id, LONG_LAST, 3)
+    mark_as_missing("big"), mark_as_missing("small")
+    deployment.refresh(evaluations=50)
+    monkeypatch.setattr(live, "_MOST_INSTANCES", 3 * len(LONG_LAST))
+    assert len(live_report(deployment.source).dags["small"].observed) == 3
+
+
 def while_history_is_read(monkeypatch, action):
     read = Survey.read
 
@@ -260,10 +275,11 @@ def while_history_is_read(monkeypatch, action):
     monkeypatch.setattr(Survey, "read", reading)
 
 
-def test_a_pool_that_is_closed_during_a_rollback_stays_closed(resized, cli, monkeypatch):
+@pytest.mark.parametrize("how", [("--all", "--none"), ("--all",), ("--to", 0)])
+def test_a_pool_that_is_closed_during_a_rollback_stays_closed(resized, cli, monkeypatch, how):
     resized.run("d", LONG_LAST, 1)
     while_history_is_read(monkeypatch, lambda: resized.pool("two", 0))
-    assert (cli("rollback", "--all", "--none")[0], size(resized)) == (0, 0)
+    assert (cli("rollback", *how)[0], size(resized)) == (0, 0)
 
 
 def test_a_slow_rollback_does_not_overwrite_a_quick_one(planned, cli, monkeypatch):
