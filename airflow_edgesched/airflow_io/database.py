@@ -23,7 +23,7 @@ from airflow.models.team import Team
 from airflow.models.variable import Variable
 from airflow.utils.platform import getuser
 from airflow.utils.session import create_session
-from sqlalchemy import delete, false, func, or_, select, update
+from sqlalchemy import JSON, delete, false, func, or_, select, type_coerce, update
 from sqlalchemy.exc import DBAPIError
 
 from airflow_edgesched.airflow_io import schema
@@ -209,7 +209,8 @@ class DatabaseSource(Source):
     def marks(self, dag_id: str, versions: Sequence[str]) -> dict[str, Marks]:
         """The database picks the two fields out of each version, unless that is compressed."""
         table: Any = SerializedDagModel.__table__
-        fields = [table.c.data[("dag", name)] for name in ("tags", "default_args")]
+        data = type_coerce(table.c.data, JSON)  # Airflow 3.1's own type cannot be indexed.
+        fields = [data[("dag", name)] for name in ("tags", "default_args")]
         query, found = select(table.c.dag_version_id, table.c.data_compressed, *fields), {}
         as_id = table.c.dag_version_id.type.python_type
         for first in range(0, len(versions), _RUNS_A_QUERY):
