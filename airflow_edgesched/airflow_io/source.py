@@ -181,6 +181,9 @@ class Source(ABC):
     @abstractmethod
     def pools(self) -> dict[str, Pool]: ...
 
+    def pool_sizes(self) -> dict[str, int]:
+        return {name: pool.slots for name, pool in self.pools().items()}
+
     def option(self, section: str, name: str) -> str | None:
         """It is one of Airflow's settings, as far as it can be seen from here."""
         from airflow.configuration import conf

@@ -94,8 +94,7 @@ def _statuses(
     dags = {**at_least, **(newer or {})}
     ledger = entries_for(ledger, dags, with_removed, classify(dags)).recorded()
     statuses = statuses_of(stored, report, DeploymentState.read(variables), ledger)
-    sizes = {name: pool.slots for name, pool in source.pools().items()}
-    resized = bool(differences(ledger.current.limits, sizes))
+    resized = bool(differences(ledger.current.limits, source.pool_sizes()))
     report = report.model_copy(update={"is_behind": newer is None, "has_resized_pool": resized})
     return statuses, report_of(statuses, report, ledger)
 

@@ -58,7 +58,7 @@ class Snapshot:
     @classmethod
     def read(cls, source: Source) -> "Snapshot":
         variables = _once_quiet(source)
-        return cls(variables, {name: pool.slots for name, pool in source.pools().items()})
+        return cls(variables, source.pool_sizes())
 
     @cached_property
     def state(self) -> DeploymentState:
@@ -112,7 +112,7 @@ def commit(source: Source, prepare: Callable[[Snapshot], tuple[ChangeSet, _Resul
 
 def _resized_since(source: Source, snapshot: Snapshot, names: Collection[str]) -> bool:
     """Preparing can take minutes, and a person who resizes a pool leaves no trace in the state."""
-    sizes = {name: pool.slots for name, pool in source.pools().items()} if names else {}
+    sizes = source.pool_sizes() if names else {}
     return any(sizes.get(name) != snapshot.sizes.get(name) for name in names)
 
 
