@@ -42,7 +42,7 @@ BENCHMARK = Command(
             nargs="*",
             metavar="SUITE",
             help="nights, small, stability, deadlock, priorities, policy, search, planner, "
-            "forecast (the default is these); deployment, celery, scale, safety, paper "
+            "forecast (the default is these); deployment, celery, two_pools, scale, safety, paper "
             "(these start Airflow and PostgreSQL); pages (this needs Playwright and Chromium); "
             "scheduler (this runs Airflow's scheduler with stand-in workers); "
             "own_model (this needs the train extra)",
