@@ -123,6 +123,7 @@ class RestSource(Source):
             max_active_runs=16
             if dag["max_active_runs"] is None
             else max(dag["max_active_runs"], 0),
+            catchup=bool(dag.get("catchup")),
             versioned=dag.get("bundle_version") is not None and self._keeps_version(dag_id),
             timeout=rest_rows.seconds(dag.get("dag_run_timeout")),
             paused=dag["is_paused"],

@@ -96,9 +96,7 @@ def first_dags(outlook: Outlook, order: Order) -> FirstDags | None:
         sums = objective.scenarios.measure(Order(weights))
         if objective.deadlocks(sums):
             return -np.inf, False
-        return objective.saving(sums, objective.as_written)[0], objective.violation(
-            sums, 0.0
-        ).max() <= 1
+        return objective.saving(sums, objective.as_written)[0], objective.delays(sums).max() <= 1
 
     def alone(dags: list[int]) -> tuple[float, bool]:
         """With its planned weights, or yielding to all, which is what a few large DAGs can do."""

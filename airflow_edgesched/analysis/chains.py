@@ -5,6 +5,7 @@ import numpy as np
 from airflow_edgesched.analysis.figures import Step
 from airflow_edgesched.scheduling.deployment import Deployment
 from airflow_edgesched.scheduling.simulator import Schedule, chain_to
+from airflow_edgesched.scheduling.task import EVENTS
 
 _MOST_STEPS = 200
 
@@ -25,8 +26,10 @@ def steps_to_end(deployment: Deployment, day: int, schedule: Schedule, run: int)
     for task in reversed(chain_to(schedule, int(members[schedule.finishes[members].argmax()]))):
         op, end = deployment.operators[operator[task]], schedule.finishes[task]
         works = workload.largest_share[task] > 0 or workload.tasks[task].queue is not None
-        is_event = workload.ids[task].endswith(" (event)")
-        is_marker = not works and workload.durations[task] <= deployment.latency + 1e-3
+        is_event = workload.tasks[task].phase in EVENTS
+        is_marker = (
+            not (works or is_event) and workload.durations[task] <= deployment.latency + 1e-3
+        )
         for kind, until in (
             ("wait" if is_event else "scheduler", min(schedule.ready[task], end)),
             ("slot", schedule.starts[task]),

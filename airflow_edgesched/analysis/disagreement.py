@@ -6,9 +6,9 @@ from statistics import fmean, median
 
 import numpy as np
 
-from airflow_edgesched.analysis.chance import is_beyond_chance
 from airflow_edgesched.analysis.figures import DeadlineForecast, Forecast, Spread
 from airflow_edgesched.analysis.report import CLOSE, DagReport
+from airflow_edgesched.chance import is_beyond_chance
 from airflow_edgesched.clock import clock
 from airflow_edgesched.ledger.runs import Result, Run
 from airflow_edgesched.planning.later import Tolerance

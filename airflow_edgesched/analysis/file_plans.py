@@ -92,9 +92,8 @@ def _winner(plan: Plan) -> str:
 
 def _bound(problem: Problem) -> float:
     day, count = problem.deployment.days[0], int(np.clip(1e6 // problem.tasks_a_day, 8, 192))
-    drawn = problem.durations.draw(
-        np.random.default_rng(0), 0, count if problem.durations.vary else 1
-    )
+    count = count if problem.durations.vary else 1
+    drawn = problem.generator.draw(np.random.default_rng(0), 0, count)
     return float(np.mean([lower_bound(day.with_durations(durations)) for durations in drawn]))
 
 

@@ -24,7 +24,7 @@ from airflow_edgesched.scheduling.queues import MAX_TIS_PER_QUERY, Queue, Scalin
 from airflow_edgesched.scheduling.task import Run
 from airflow_edgesched.scheduling.workload import Workload
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 _ADDED_IN = {
     3: {
         "former_sizes",
@@ -47,6 +47,7 @@ _ADDED_IN = {
         "allowed_share",
     },
     5: {"logical_offset", "undated"},
+    6: {"phase", "drops_runs_behind"},
 }
 _Entry = TypeVar("_Entry", Dag, Operator, Run)
 

@@ -24,6 +24,7 @@ def tasks_of(workload: Workload) -> list[dict[str, Any]]:
         entry |= {name: list(entry[name]) for name in ("upstream", "durations", "waits_for")}
         entry["demand"] = {pool: int(slots) for pool, slots in task.demand.items()}
         entry["duration"] = None if task.duration is None else seconds
+        entry["phase"] = task.phase and task.phase.value
         stated = {key for key in ("duration", "weight") if entry[key] is not None}
         found.append({key: value for key, value in entry.items() if value or key in stated})
     return found

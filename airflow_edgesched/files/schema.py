@@ -13,7 +13,7 @@ from airflow_edgesched import values
 from airflow_edgesched.errors import InputError
 from airflow_edgesched.files.document import is_blank
 from airflow_edgesched.scheduling.queues import MAX_TIS_PER_QUERY, Executor, Service
-from airflow_edgesched.scheduling.task import Undated
+from airflow_edgesched.scheduling.task import PhaseKind, Undated
 from airflow_edgesched.store.preferences import importance_in
 
 NO_LIMIT = -1
@@ -141,6 +141,7 @@ class DayTaskEntry(TaskEntry):
     guessed: Flag = False
     poke_interval: Seconds = 0.0
     any_upstream: Flag = False
+    phase: Annotated[PhaseKind | None, _read_by(partial(_one_of, PhaseKind))] = None
 
 
 class DagEntry(Entry):
@@ -151,6 +152,7 @@ class DagEntry(Entry):
     importance: Annotated[float, BeforeValidator(importance_in)] = 1.0
     allowed_delay: Seconds = 0.0
     allowed_share: Annotated[float, _read_by(_share)] = 0.0
+    drops_runs_behind: Whole = 0
 
 
 class OperatorEntry(Entry):

@@ -158,6 +158,7 @@ def _dag(dag: DagStructure, history: History) -> Dag:
         dag.usual_priority[0],
         importance_of(dag.dag_id, dag.tags, history.importance),
         *allowance_of(dag.dag_id, dag.tags, history.allowed_delay),
+        drops_runs_behind=0 if dag.catchup or dag.schedule is None else dag.max_active_runs,
     )
 
 
@@ -198,7 +199,7 @@ def _operators(
                 f"{dag.dag_id}/{task_id}", dag.dag_id, weight,
                 singled_out * (-1 if task.priority_weight < usual else 1), task_id in waiting,
                 task_id in may_precede, task_id in may_follow, group, habit.outside,
-                task.wait_timeout if habit.waits else None,
+                task.wait_timeout if habit.waits else habit.retries_last,
                 None if dag.shows_sensor_arguments else habit.longest_wait,
             )
         )  # fmt: skip

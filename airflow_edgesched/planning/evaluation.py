@@ -1,52 +1,63 @@
-"""The one gate: it judges an order on scenarios that the search never sees.
+"""The one gate: it judges an order in worlds that the search never sees.
+
+A DAG's chance of being later is the share of those worlds in which it is. The chances add up to
+the number of late DAGs to expect, and the gate bounds that number. Timeouts have the same bound.
 
 Only the evaluator can make a `Candidate`, and nothing can change one. So whatever changes a weight
 has to come back here, and a search step may be as rough as it likes.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import InitVar, dataclass
 from enum import StrEnum
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from airflow_edgesched.planning.chances import chance_above
 from airflow_edgesched.planning.constraints.weights import Constraints
 from airflow_edgesched.planning.later import LATER
 from airflow_edgesched.planning.objective import Objective
 from airflow_edgesched.planning.order import Order
+from airflow_edgesched.planning.rescue import rescue
 from airflow_edgesched.planning.scenarios import draw
-from airflow_edgesched.scheduling.arithmetic import dot
-from airflow_edgesched.scheduling.compiled import Floats
+from airflow_edgesched.scheduling.compiled import Bools, Floats
 
 
 @dataclass(frozen=True)
 class EvaluationParams:
     tasks: float = 1.2e6
     """An order is judged on as many scenarios as hold this many tasks."""
-    scenarios: tuple[int, int] = (64, 200)
+    scenarios: tuple[int, int] = (96, 400)
     """That number of scenarios stays within these."""
-    for_rare_runs: int = 8
+    for_rare_runs: int = 4
     """The upper limit is this many times higher if a DAG runs on few days, or at any time. Few
     scenarios show what such a run meets."""
+    worlds_for_each_day: float = 4.0
+    """There are this many times as many worlds as days in one. Many worlds give a better mean, and
+    many days tell better what is the world's and what is luck."""
     few_scenarios: int = 32
     """This many do for an estimate, and where no two orders have to be told apart."""
-    least_margin: float = 0.4
-    """A promise is broken if its delay passes the tolerance with this share of its margin."""
-    margin_penalty: float = 0.15
-    """Each tolerance by which the whole margin is not kept costs this share of all run time. So an
-    order that is 10% shorter wins if it lacks half a tolerance. It is no bar, because the only
-    order that keeps every margin may be the author's."""
-    margin_of_plan_in_use: float = 0.3
-    """The plan in use needs only this share of the margin, so that it does not fail by chance."""
+    late_dags: float = 0.1
+    late_share: float = 0.005
+    """An order may be expected to make that many DAGs later, or this share of them if that is more.
+    No order but the author's has no chance at all."""
+    plan_in_use: float = 3.0
+    """The plan in use may reach this many times that bound, so that it does not go by chance."""
+    sure: float = 1.65
+    """The search is told each delay as it is in the worst world of twenty, which lies this many
+    standard deviations out. Few DAGs are near their limits at once, so that keeps the bound."""
+    delay_penalty: float = 20.0
+    """Where a deadline makes a DAG later, each second of that costs this many of run time."""
     miss_step: float = 0.2
-    """Missed deadlines count in steps of this share of those as written, so that one that is saved
-    by chance cannot excuse a late DAG."""
+    """Missed deadlines count in steps of this share of those as written, so that a small saving
+    cannot excuse a late DAG."""
     least_miss_step: float = 0.1
     """A step is at least this many misses a day."""
     clearly: float = 2.5
-    """An order is shorter than another only if it leads by this many standard errors."""
+    """An order is shorter, or saves a deadline, only if it does by this many standard errors."""
 
 
 EVALUATION = EvaluationParams()
@@ -67,13 +78,14 @@ class Score(NamedTuple):
 
     deadlocks: bool
     failures: int
-    """This many runs and waits come nearer to a timeout than as written."""
+    """This many more DAGs than the bound allows are expected to come nearer to a timeout."""
     missed: int
-    """The missed deadlines grow by this many steps."""
+    """The missed deadlines grow by this many steps. A saving that delays other DAGs further than it
+    needs to does not count."""
     later: int
-    """This many other promises are broken."""
+    """This many more DAGs than the bound allows are expected to have another promise broken."""
     cost: float
-    """It is the seconds of all runs of a day, with the penalties for edges and thin margins."""
+    """It is the seconds of all runs of a day, with the penalties for edges and delays."""
 
 
 _FROM_THE_EVALUATOR = object()
@@ -86,15 +98,27 @@ class Candidate:
     searched: bool
     """The search has moved it away from its start."""
     sums: Floats
-    violation: Floats
-    """It is in tolerances for each measure, with the confidence margin."""
+    delays: Floats
+    uncertainties: Floats
+    """Both are in tolerances, for each measure."""
     score: Score
     seal: InitVar[object]
 
     def __post_init__(self, seal: object) -> None:
         if seal is not _FROM_THE_EVALUATOR:
             raise TypeError("only Evaluator.judge makes a Candidate")
-        self.sums.flags.writeable = self.violation.flags.writeable = False
+        for figures in (self.sums, self.delays, self.uncertainties):
+            figures.flags.writeable = False
+
+    @property
+    def margin(self) -> Floats:
+        """A bad world adds this much to each delay."""
+        return EVALUATION.sure * self.uncertainties
+
+    @property
+    def violation(self) -> Floats:
+        """Each delay as it is in a bad world. Above one, the search should bring it down."""
+        return self.delays + self.margin
 
     @property
     def keeps_promises(self) -> bool:
@@ -111,9 +135,19 @@ class Evaluator:
         count = int(np.clip(EVALUATION.tasks // self.problem.tasks_a_day, least, most))
         if few_scenarios or self.problem.estimate:
             count = EVALUATION.few_scenarios
-        self.objective = Objective(draw(self.problem, random, count), constraints.unchanged)
-        self.author = self._candidate(constraints.unplanned, Start.AUTHOR, False, margin=0.0)
-        """It leaves the DAGs as written. The others are set against it, so it needs no margin."""
+        days = round(math.sqrt(count / EVALUATION.worlds_for_each_day))
+        scenarios, dags = draw(self.problem, random, count, days), self.problem.deployment.dags
+        self.objective = Objective(scenarios, constraints.unchanged)
+        self.bound = max(EVALUATION.late_dags, EVALUATION.late_share * len(dags))
+        """An order may be expected to make this many DAGs later."""
+        self._rescued = cache(self._rescue_of)
+        self._unavoidable = np.zeros(len(self.problem.measures))
+        """Other DAGs' plans give each measure this chance, whatever is planned now."""
+        if constraints.unchanged and self.can_judge:
+            unchanged = (self.judge_as_it_is(o, Start.AUTHOR) for o in constraints.unchanged)
+            self._unavoidable = np.min([self._chances(own) for own in unchanged], axis=0)
+        self.author = self._candidate(constraints.unplanned, Start.AUTHOR, False, self.bound)
+        """It leaves the DAGs as written."""
 
     @property
     def can_judge(self) -> bool:
@@ -121,53 +155,93 @@ class Evaluator:
 
     def judge(self, order: Order, start: Start, searched: bool = True) -> Candidate:
         """The candidate has the nearest order that the constraints allow."""
-        return self._candidate(self.constraints.nearest(order), start, searched, 1.0)
+        return self._candidate(self.constraints.nearest(order), start, searched, self.bound)
 
     def judge_as_it_is(self, order: Order, start: Start) -> Candidate:
-        """Judges an order that no search has fitted to this problem, so a thin margin will do."""
-        return self._candidate(order, start, False, EVALUATION.margin_of_plan_in_use)
+        """Judges an order that no search has fitted to this problem, so a looser bound will do."""
+        return self._candidate(order, start, False, EVALUATION.plan_in_use * self.bound)
 
     @cached_property
     def in_use(self) -> Candidate | None:
         order = self.constraints.in_use
         return None if order is None else self.judge_as_it_is(order, Start.PLAN_IN_USE)
 
-    def _candidate(self, order: Order, start: Start, searched: bool, margin: float) -> Candidate:
-        sums = self.objective.scenarios.measure(order)
-        violation = self.objective.violation(sums, margin)
-        score = self._score(order, sums, violation, margin)
-        frozen = order.read_only()
-        return Candidate(frozen, start, searched, sums, violation, score, _FROM_THE_EVALUATOR)
-
-    def _score(self, order: Order, sums: Floats, violation: Floats, margin: float) -> Score:
+    def _candidate(self, order: Order, start: Start, searched: bool, bound: float) -> Candidate:
         objective = self.objective
-        if objective.deadlocks(sums):
-            return Score(True, 0, 0, 0, np.inf)
-        broken = objective.violation(sums, margin * EVALUATION.least_margin) > 1
-        before, after = (
-            objective.daily(s, objective.is_missed) for s in (objective.as_written, sums)
-        )
+        sums, score = objective.scenarios.measure(order), Score(True, 0, 0, 0, np.inf)
+        delays, uncertainties = np.full(sums.shape[1], np.inf), np.zeros(sums.shape[1])
+        if objective.usable.any() and not objective.deadlocks(sums):
+            delays = objective.delays(sums)
+            if not self.problem.estimate:
+                uncertainties = objective.uncertainties(sums, objective.as_written)
+            chances = chance_above(1.0, delays, uncertainties)
+            later = self._beyond(bound, chances, ~objective.is_failure)
+            score = Score(
+                deadlocks=False,
+                failures=self._beyond(bound, chances, objective.is_failure),
+                missed=self._missed(sums, chances if later else None, bound),
+                later=later,
+                cost=objective.cost(order, sums, EVALUATION.delay_penalty, 1.0),
+            )
+        figures = sums, delays, uncertainties, score
+        return Candidate(order.read_only(), start, searched, *figures, _FROM_THE_EVALUATOR)
+
+    @staticmethod
+    def _chances(candidate: Candidate) -> Floats:
+        return chance_above(1.0, candidate.delays, candidate.uncertainties)
+
+    def _by_dag(self, chances: Floats) -> Floats:
+        """A DAG's measures mostly rise together, so its likeliest one stands for all."""
+        found = np.zeros(len(self.problem.deployment.dags))
+        np.maximum.at(found, self.problem.measures.dag, chances)
+        return found
+
+    def _beyond(self, bound: float, chances: Floats, measures: Bools) -> int:
+        """Returns by how many DAGs, rounded up, the number to expect passes the bound."""
+        expected = self._by_dag((chances - self._unavoidable) * measures).sum()
+        return max(math.ceil(expected - bound), 0)
+
+    def _missed(self, sums: Floats, late: Floats | None, bound: float) -> int:
+        """`late` has the chances of the measures, if they are beyond the bound."""
+        objective = self.objective
+        before = objective.daily(objective.as_written, objective.is_missed)
         step = max(EVALUATION.miss_step * before, EVALUATION.least_miss_step)
-        lacking = np.maximum(violation - 1, 0.0).sum()
-        penalty = EVALUATION.margin_penalty * lacking * objective.daily(sums, objective.worth)
-        return Score(
-            deadlocks=False,
-            failures=int((broken & objective.is_failure).sum()),
-            missed=round((after - before) / step),
-            later=int((broken & ~objective.is_failure).sum()),
-            cost=objective.cost(order, sums, 0.0, 1.0) + penalty,
-        )
+        more, doubt = objective.more_misses(sums)
+        steps = round(more / step)
+        if steps >= 0 or late is None:
+            return steps
+        is_clear = more + EVALUATION.clearly * doubt < -step / 2
+        return steps if is_clear and self._delays_are_needed(sums, late, bound) else 0
+
+    def _delays_are_needed(self, sums: Floats, chances: Floats, bound: float) -> bool:
+        """Whether the DAGs are no later than if the saved deadlines' DAGs simply went first."""
+        objective = self.objective
+        saved = objective.is_missed & (objective.delays(sums) < -1)
+        rescued = self._rescued(tuple(self.problem.measures.dag[saved].tolist()))
+        if objective.deadlocks(rescued):
+            return False
+        delays = (objective.means(sums) - objective.means(rescued)) / objective.tolerance
+        further = chance_above(1.0, delays, objective.uncertainties(sums, rescued))
+        return not self._beyond(bound, np.minimum(chances, further), objective.is_time)
+
+    def _rescue_of(self, dags: tuple[int, ...]) -> Floats:
+        """Limits have their former sizes, because no deadline needs a smaller pool."""
+        order = rescue(self.problem.profile, self.constraints.unplanned, np.array(dags, np.int64))
+        return self.objective.scenarios.measure(order, former=True)
 
     def saves(self, one: Candidate, other: Candidate, gain: float) -> bool:
-        """The share `gain` is of the DAGs that change, so that a long neighbour cannot hide it."""
-        problem, objective = self.problem, self.objective
-        differs = one.order.weights != other.order.weights
-        differs[np.concatenate([one.order.edges, other.order.edges])] = True
-        changed = problem.deployment.leader[problem.profile.dag_of[differs]]
-        concerned = objective.is_run & np.isin(problem.measures.dag, changed)
-        before = dot(other.sums[objective.usable][:, concerned], objective.worth[concerned]).mean()
+        """Whether `one` is clearly shorter in all, by the share `gain` of the DAGs that it helps.
+
+        So a long or frequent DAG that has nothing to gain cannot hide the gain of another.
+        """
+        objective = self.objective
+        was, now = objective.means(other.sums), objective.means(one.sums)
+        helped = objective.is_run & (now < (1 - gain) * was)
+        before = objective.daily(other.sums, objective.worth * helped)
         saved, error = objective.saving(one.sums, other.sums)
-        return bool(saved > max(EVALUATION.clearly * error, (gain + 1e-12) * before))
+        return bool(
+            helped.any() and saved > max(EVALUATION.clearly * error, (gain + 1e-12) * before)
+        )
 
     def lost(self, candidate: Candidate, other: Candidate) -> Floats:
         """It gives the seconds a day by which each DAG is clearly later than under the other."""
@@ -192,19 +266,34 @@ class Evaluator:
         ratios = objective.means(candidate.sums) / np.maximum(objective.means(other.sums), 1e-9)
         return bool((objective.is_run & (ratios > most)).any())
 
-    def late_dags(self, candidate: Candidate) -> tuple[str, ...]:
+    def chances_later(self, candidate: Candidate) -> dict[str, float]:
+        """Returns each DAG's chance of ending later than it was promised."""
+        objective, deployment = self.objective, self.problem.deployment
+        delays = candidate.delays + (objective.baseline - objective.promised) / objective.tolerance
+        chances = chance_above(1.0, delays, candidate.uncertainties)
+        by_dag = self._by_dag(chances * objective.is_time)
+        by_dag = np.maximum(by_dag, by_dag[deployment.leader])
+        return {dag.id: float(chance) for dag, chance in zip(deployment.dags, by_dag)}
+
+    def late_dags(self, candidate: Candidate) -> dict[str, float]:
+        """Returns the likeliest DAGs, which take the order past the bound, with their seconds."""
         if candidate.keeps_promises:
-            return ()
-        broken = self.objective.violation(candidate.sums, EVALUATION.least_margin) > 1
-        dags = np.unique(self.problem.measures.dag[broken])
-        return tuple(self.problem.deployment.dags[dag].id for dag in dags)
+            return {}
+        objective, dags = self.objective, self.problem.deployment.dags
+        chances = self._by_dag(self._chances(candidate) - self._unavoidable)
+        rising = np.argsort(chances, kind="stable")
+        late = np.sort(rising[(np.cumsum(chances[rising]) > self.bound) | (chances[rising] > 0.5)])
+        longer = objective.means(candidate.sums) - objective.means(objective.as_written)
+        seconds = self._by_dag(np.where(objective.is_time, longer, 0.0))
+        return {dags[dag].id: float(seconds[dag]) for dag in late}
 
     def harm(self, candidate: Candidate) -> str:
         """It completes "the order would" with the weightiest promise that is broken."""
         if candidate.score.deadlocks:
             return "deadlock"
-        measures, violation = self.problem.measures, candidate.violation
-        worst = np.lexsort((violation, -measures.rank, violation > 1))[-1]
+        measures, chances = self.problem.measures, self._chances(candidate) - self._unavoidable
+        likely = chances >= chances.max() / 2
+        worst = np.lexsort((candidate.delays, chances, -measures.rank, likely))[-1]
         return measures.promises[worst].harm.format(
             self.problem.deployment.dags[measures.dag[worst]].id
         )

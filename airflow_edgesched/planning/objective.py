@@ -4,16 +4,16 @@ Delays are given in tolerances, so that all promises have one scale: above 1, a 
 The evaluator turns them into a score. The search needs a slope too, and gets that from `cost`.
 """
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
+from airflow_edgesched.planning.chances import uncertainty
 from airflow_edgesched.planning.later import Tolerance
 from airflow_edgesched.planning.measures import MISS, RISK, SECONDS
 from airflow_edgesched.planning.order import Order
-from airflow_edgesched.planning.promises import FEW_DAGS, RUN_TIME, Rank, Reference
+from airflow_edgesched.planning.promises import RUN_TIME, Rank, Reference
 from airflow_edgesched.planning.scenarios import Scenarios
 from airflow_edgesched.scheduling.arithmetic import dot
 from airflow_edgesched.scheduling.compiled import Bools, Floats
@@ -21,13 +21,6 @@ from airflow_edgesched.scheduling.compiled import Bools, Floats
 
 @dataclass(frozen=True)
 class ObjectiveParams:
-    share_among_few: float = 0.03
-    """Among few DAGs the planner allows only this share of a run time, and not all of "later"."""
-    confidence: float = 0.3
-    """Each delay gets a confidence margin of this many standard errors, times the logarithm of the
-    number of DAGs. The more DAGs there are, the further off the unluckiest is."""
-    most_confidence: float = 1.8
-    """The margin ends at this many standard errors, so that a large deployment can get a plan."""
     aim: float = 0.8
     """The search aims at this many tolerances, so that it lands within one."""
     miss_penalty: float = 100.0
@@ -70,20 +63,16 @@ class Objective:
 
         usual, dags = self.mean_run_time(self.as_written), len(deployment.dags)
         later = Tolerance.among(dags, usual, deployment.latency)
-        if dags <= FEW_DAGS:
-            later = replace(later, share=OBJECTIVE.share_among_few)
         self.baseline, self.tolerance = self._limits(later)
+        self.promised = self.baseline
+        """This is the baseline that the DAGs were promised, whatever other DAGs' plans do."""
         if unchanged:
             least = np.min([self.means(scenarios.measure(order)) for order in unchanged], axis=0)
             self.baseline = np.maximum(self.baseline, least - OBJECTIVE.aim * self.tolerance)
-        self._leeway = self.baseline - self.means(self.as_written)
         self.seconds = np.where(self.is_time, 1.0, later.seconds(usual) / self.tolerance)
         """One unit of the measure is worth this many seconds, so that all tolerances are alike."""
         self.rates = self.worth + (measures.shape == RISK) * OBJECTIVE.miss_penalty * usual
         """One unit of one reading adds this much to the cost, while no DAG is late."""
-        errors = min(OBJECTIVE.confidence * math.log(dags), OBJECTIVE.most_confidence)
-        self.margin = errors * self.is_time / np.sqrt(len(deployment.days)) * (not problem.estimate)
-        """This many spreads are added to a delay, because few recorded days say little."""
 
     def _limits(self, later: Tolerance) -> tuple[Floats, Floats]:
         problem, as_written = self.scenarios.problem, self.means(self.as_written)
@@ -109,23 +98,21 @@ class Objective:
         """Each is in tolerances beyond the baseline. Below zero, there is time to spare."""
         return (np.minimum(self.means(sums), 1e100) - self.baseline) / self.tolerance
 
-    def spread(self, sums: Floats, delays: Floats) -> Floats:
-        """It tells by how many tolerances the late scenarios lie beyond the mean `delays`.
-
-        Where the delay is even about zero, this is its standard deviation. A scenario in which the
-        author's order does far worse adds nothing, since that is no cause for caution.
-        """
+    def uncertainties(self, sums: Floats, others: Floats) -> Floats:
+        """Returns how far each delay against `others` is in doubt, in tolerances."""
         counts = self.scenarios.counts[self.usable]
-        change = (sums[self.usable] - self.as_written[self.usable]) / np.maximum(counts, 1)
-        later = np.maximum((change - self._leeway) / self.tolerance - np.maximum(delays, 0), 0)
-        return np.sqrt(2 * (later**2).sum(axis=0) / self.samples)
+        change = (sums[self.usable] - others[self.usable]) / np.maximum(counts, 1)
+        return self._uncertainty(change / self.tolerance, counts > 0)
 
-    def violation(self, sums: Floats, margin: float = 1.0) -> Floats:
-        """It is the delay with that share of its confidence margin."""
-        if self.deadlocks(sums):
-            return np.full(len(self.baseline), np.inf)
-        delays, errors = self.delays(sums), np.hypot(self.margin, self.is_time / self.samples**0.5)
-        return delays + margin * errors * self.spread(sums, delays)
+    def more_misses(self, sums: Floats) -> tuple[float, float]:
+        """Returns the growth in missed deadlines a day, and how far that is in doubt."""
+        more = (sums[self.usable] - self.as_written[self.usable])[:, self.is_missed].sum(axis=1)
+        doubt = self._uncertainty(more[:, None], np.ones((len(more), 1), bool))
+        return float(more.mean()), float(doubt[0])
+
+    def _uncertainty(self, values: Floats, seen: Bools) -> Floats:
+        scenarios, usable = self.scenarios, self.usable
+        return uncertainty(values, seen, scenarios.day_of[usable], scenarios.world_of[usable])
 
     def deadlocks(self, sums: Floats) -> bool:
         return bool(np.isinf(sums[self.usable, 0]).any())
@@ -158,7 +145,7 @@ class Objective:
             (others[self.usable] - sums[self.usable])[:, self.is_run], self.worth[self.is_run]
         )
         # Days differ far more than their scenarios do, and every day is drawn equally often.
-        day = np.array([batch.day for batch, _ in self.scenarios.index])[self.usable]
+        day = self.scenarios.day_of[self.usable]
         usual = np.bincount(day, saved) / np.maximum(np.bincount(day), 1)
         spread = saved - usual[day] if len(saved) >= 3 * len(set(day)) else saved - saved.mean()
         return float(saved.mean()), float(np.sqrt((spread**2).sum()) / len(saved))

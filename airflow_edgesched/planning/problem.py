@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from airflow_edgesched.planning.day_view import DayView
-from airflow_edgesched.planning.durations import DURATIONS, Durations
 from airflow_edgesched.planning.measures import Readings
 from airflow_edgesched.planning.polls import PossiblePolls
 from airflow_edgesched.planning.promises import PROMISES, Promise
+from airflow_edgesched.planning.worlds.durations import DURATIONS
+from airflow_edgesched.planning.worlds.generator import Generator
 from airflow_edgesched.scheduling.compiled import Ints
 from airflow_edgesched.scheduling.deployment import Deployment
 from airflow_edgesched.scheduling.profile import Profile
@@ -53,7 +54,8 @@ class Problem:
     def __init__(self, deployment: Deployment, noise: float, estimate: bool = False) -> None:
         """`noise` and `estimate` are those of `PlanOptions`."""
         self.deployment, self.profile, self.estimate = deployment, Profile(deployment), estimate
-        self.durations = Durations(deployment, noise)
+        self.generator = Generator(deployment, noise)
+        self.durations = self.generator.durations
         self.polls = PossiblePolls(self.profile)
         days = enumerate(self.durations.rare_seconds)
         self.measures = Measures(

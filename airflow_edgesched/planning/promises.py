@@ -111,6 +111,29 @@ class NoTimeoutInTheQueue(NoTimeout):
                     )
 
 
+class NoDroppedRun(NoTimeout):
+    """A DAG without `catchup` does not fall so far behind that Airflow skips one of its runs.
+
+    A sensor that waits for the skipped run would wait until it fails.
+    """
+
+    harm = "make Airflow skip a run of {}, which has no catchup"
+    onset = 0.85
+    """The risk begins this near to the limit. A skipped run is likelier harmless than a timeout."""
+
+    def readings(self, day: DayView) -> Iterator[Reading]:
+        scheduled: dict[int, list[Reading]] = {}
+        for whole in day.whole_runs:
+            if day.deployment.dags[whole.dag].drops_runs_behind and whole.origin_task < 0:
+                scheduled.setdefault(whole.dag, []).append(whole)
+        for dag, runs in scheduled.items():
+            runs.sort(key=lambda run: run.origin)
+            # The next run that finds no place is lost once the one after it is due.
+            for run, then in zip(runs, runs[day.deployment.dags[dag].drops_runs_behind + 1 :]):
+                if limit := then.origin - run.origin:
+                    yield run._replace(onset=self.onset * limit, limit=limit)
+
+
 class SuppliersBeforePolls(NoTimeoutReached):
     """Quick tasks that could fill a limit do not start before what they may be polling for."""
 
@@ -259,6 +282,7 @@ PROMISES: list[Promise] = [
     NoTimeoutReached(),
     NoTimeoutInTheQueue(),
     NoLongerWait(),
+    NoDroppedRun(),
     SuppliersBeforePolls(),
 ]
 

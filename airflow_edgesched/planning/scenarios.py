@@ -33,16 +33,24 @@ class Batch(NamedTuple):
     """Each scenario lists its tasks in the order that wins ties."""
     lags: Floats
     """In each scenario, an added edge costs this many seconds."""
+    worlds: Ints
+    """Each scenario is a day of the world with this number."""
 
 
-def draw(problem: Problem, random: np.random.Generator, count: int) -> Scenarios:
-    """It draws at most `count`. Every day is used equally often, if there are enough for that."""
-    deployment = problem.deployment
+def draw(
+    problem: Problem, random: np.random.Generator, count: int, days_in_a_world: int = 1
+) -> Scenarios:
+    """Draws at most `count` scenarios. Every recorded day is used equally often, if there are
+    enough for that, and the days of one world are different ones as far as possible."""
+    deployment, generator = problem.deployment, problem.generator
     days, batches, done = random.permutation(len(deployment.days))[:count], [], 0
     each = count // len(days)
     size = int(np.clip(_TASKS_A_BATCH // problem.tasks_a_day, 1, each))
+    world_count = max(each * len(days) // days_in_a_world, 1)
+    world_of = np.arange(each * len(days)) * world_count // (each * len(days))
+    worlds = generator.worlds(random, world_count)
     for first in range(0, each, size):
-        for day in days.tolist():
+        for place, day in enumerate(days.tolist()):
             more = min(size, each - first)
             # Beyond its own rules for equal weights, Airflow leaves ties unspecified.
             luck = random.random((more, len(deployment.operators)))
@@ -51,8 +59,9 @@ def draw(problem: Problem, random: np.random.Generator, count: int) -> Scenarios
             # A gate takes one loop on average. In every other scenario it takes none, so that no
             # plan can rest on a race that this delay decides.
             lags = np.where(np.arange(done, done + more) % 2, 0.0, 2.0 * deployment.latency)
-            durations = problem.durations.draw(random, day, more)
-            batches.append(Batch(day, slice(done, done + more), durations, shuffles, lags))
+            world = world_of[np.arange(first, first + more) * len(days) + place]
+            durations = generator.days(random, worlds, world, day)
+            batches.append(Batch(day, slice(done, done + more), durations, shuffles, lags, world))
             done += more
     return Scenarios(problem, batches)
 
@@ -61,7 +70,9 @@ class Scenarios:
     def __init__(self, problem: Problem, batches: Sequence[Batch]) -> None:
         self.problem, self.batches = problem, batches
         self.index = [(batch, row) for batch in batches for row in range(len(batch.durations))]
-        self.counts = problem.measures.counts[[batch.day for batch, _ in self.index]]
+        self.day_of = np.array([batch.day for batch, _ in self.index], np.int64)
+        self.world_of = np.concatenate([batch.worlds for batch in batches])
+        self.counts = problem.measures.counts[self.day_of]
         """It counts the readings by scenario and measure."""
 
     def __len__(self) -> int:

@@ -56,8 +56,11 @@ class Plan:
     """Both are in seconds, on scenarios that the search never saw."""
     left_alone: Mapping[str, Reason]
     """No plan may touch these DAGs."""
-    delayed: tuple[str, ...]
-    """These DAGs end later than as written. A deadline or a smaller pool can cause that."""
+    delayed: Mapping[str, float]
+    """These DAGs end so many seconds later than as written. A deadline or a smaller pool can cause
+    that."""
+    chance_later: Mapping[str, float]
+    """Each DAG ends later than it was promised in this share of the worlds."""
     taken_back: Mapping[str, Reason]
     """These DAGs end later than under the plan in use."""
     is_safe_in_doubt: bool
@@ -87,7 +90,7 @@ class Plan:
     @property
     def late(self) -> tuple[str, ...]:
         """These DAGs end later than as written, though that saves no deadline."""
-        return () if self.saves_deadlines else self.delayed
+        return () if self.saves_deadlines else tuple(self.delayed)
 
     @property
     def reason(self) -> str:
@@ -133,6 +136,7 @@ def select(
         after,
         left_alone,
         delayed,
+        evaluator.chances_later(chosen),
         taken_back,
         safe,
         _FROM_SELECT,

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from airflow_edgesched.airflow_io.source import Instance
-from airflow_edgesched.analysis.chance import is_beyond_chance
 from airflow_edgesched.analysis.report import CLOSE
 from airflow_edgesched.analysis.survey import Survey
+from airflow_edgesched.chance import is_beyond_chance
 from airflow_edgesched.clock import clock
 from airflow_edgesched.history.runs.recorded import RecordedRun, ran
 from airflow_edgesched.history.runs.run_kinds import RunKind

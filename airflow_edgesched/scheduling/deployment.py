@@ -39,6 +39,9 @@ class Dag:
     allowed_delay: float = 0.0
     allowed_share: float = 0.0
     """Its owner lets it end later by these seconds, or by this share of its run time."""
+    drops_runs_behind: int = 0
+    """For a DAG without `catchup`, this is its `max_active_runs`. While that many runs are active,
+    only the latest of those that fall due is kept."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -16,6 +16,7 @@ from airflow_edgesched.scheduling.compiled import Bools, Floats, Ints, kernel, l
 from airflow_edgesched.scheduling.deployment import Deployment
 from airflow_edgesched.scheduling.graph import Graph, build_graph, path_to_leaf
 from airflow_edgesched.scheduling.replay import replay, run_times, unlimited
+from airflow_edgesched.scheduling.task import PhaseKind
 from airflow_edgesched.scheduling.workload import Workload
 
 
@@ -103,14 +104,18 @@ class Profile:
 
 def _with_polls(day: Workload) -> Floats:
     poll = day.arrays.links.poll
-    return (day.durations + poll if len(poll) else day.durations) * ~day.background
+    is_ours = ~(day.background | day.of_kind(PhaseKind.DATA))
+    return (day.durations + poll if len(poll) else day.durations) * is_ours
 
 
 def tails_within_runs(day: Workload, lengths: Floats) -> Floats:
     """By task: the longest path from its start to the end of its own run."""
     inside = day.run_of[day.edges[:, 0]] == day.run_of[day.edges[:, 1]]
-    graph = day.graph if inside.all() else build_graph(len(day), day.edges[inside])
-    return path_to_leaf(graph, lengths)
+    for_jobs = day.waits[day.of_kind(PhaseKind.JOB)[day.waits[:, 0]]]
+    if inside.all() and not len(for_jobs):
+        return path_to_leaf(day.graph, lengths)
+    edges = np.concatenate([day.edges[inside], for_jobs])
+    return path_to_leaf(build_graph(len(day), edges), lengths)
 
 
 def precedence(day: Workload) -> Ints:

@@ -8,6 +8,22 @@ from enum import StrEnum
 from airflow_edgesched.errors import InputError
 
 
+class PhaseKind(StrEnum):
+    """What a task stands for, where that is not work or a plain wait."""
+
+    DATA = "data"
+    """It ends when data comes from outside Airflow, which is at a time of day."""
+    JOB = "job"
+    """It is a job outside Airflow that its upstream tasks have started."""
+    FAILED_TRY = "failed_try"
+    RETRY_DELAY = "retry_delay"
+
+
+EVENTS = PhaseKind.DATA, PhaseKind.JOB
+"""These happen outside Airflow. They take no slot, so a wait for one always ends."""
+RETRIES = PhaseKind.FAILED_TRY, PhaseKind.RETRY_DELAY
+
+
 @dataclass(frozen=True, slots=True)
 class Task:
     id: str
@@ -41,6 +57,7 @@ class Task:
     start."""
     any_upstream: bool = False
     """It is ready once any one of its upstream tasks has ended."""
+    phase: PhaseKind | None = None
 
 
 class Undated(StrEnum):

@@ -15,7 +15,7 @@ from airflow_edgesched.scheduling.compiled import Bools, Floats, Ints
 from airflow_edgesched.scheduling.graph import Graph, build_graph
 from airflow_edgesched.scheduling.lanes import Demands, build_lanes
 from airflow_edgesched.scheduling.queues import MAX_TIS_PER_QUERY, Queue
-from airflow_edgesched.scheduling.task import Run, Task, check_task
+from airflow_edgesched.scheduling.task import PhaseKind, Run, Task, check_task
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,6 +110,15 @@ class Workload:
         """Each task's place in `runs`, or -1."""
         place: dict[str | None, int] = {run.id: at for at, run in enumerate(self.runs)}
         return np.array([place.get(task.run, -1) for task in self.tasks], np.int64)
+
+    @cached_property
+    def _phases(self) -> Ints:
+        numbers: dict[PhaseKind | None, int] = {kind: at for at, kind in enumerate(PhaseKind)}
+        return np.array([numbers.get(task.phase, -1) for task in self.tasks], np.int64)
+
+    def of_kind(self, *kinds: PhaseKind) -> Bools:
+        """Marks the tasks whose phase is one of these."""
+        return np.isin(self._phases, [list(PhaseKind).index(kind) for kind in kinds])
 
     @cached_property
     def arrays(self) -> DayArrays:

@@ -40,6 +40,8 @@ class DagStructure:
     priorities: str = ""
     """The `priority_hash` that the decorator saw."""
     max_active_runs: int = 16
+    catchup: bool = True
+    """Without it, Airflow skips the runs that fall due while `max_active_runs` allows none."""
     versioned: bool = False
     """Its bundle has versions, so a run keeps the graph that it began with."""
     timeout: float | None = None
@@ -210,6 +212,7 @@ def structure_of(dag: Any) -> DagStructure:
         max_active_tasks=max(dag.max_active_tasks, 0),
         stops_early=bool(getattr(dag, "fail_fast", False) or dag.dagrun_timeout),
         max_active_runs=max(dag.max_active_runs, 0),
+        catchup=bool(dag.catchup),
         timeout=seconds_in(dag.dagrun_timeout),
         **fields_in(dag.default_args),
     )

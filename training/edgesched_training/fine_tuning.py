@@ -83,6 +83,6 @@ def _planned(policy: PriorityPolicy, own: OwnWorkloads) -> list[tuple[float, int
     options, found = PlanOptions(noise, Budget(evaluations=_SIMULATIONS), policy=policy), []
     for seed in range(_SEEDS):
         sums = objective.scenarios.measure(make_plan(known, replace(options, seed=seed)).order)
-        later = objective.is_run & (objective.violation(sums, 0.0) > 1)
+        later = objective.is_run & (objective.delays(sums) > 1)
         found.append((objective.mean_run_time(sums), int(later.sum())))
     return found

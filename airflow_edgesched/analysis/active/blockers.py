@@ -8,9 +8,10 @@ import numpy as np
 
 from airflow_edgesched.airflow_io.source import Instance
 from airflow_edgesched.analysis.active.present import ActiveRun, Stage
-from airflow_edgesched.analysis.active.rest_of_day import RestOfDay, is_event
+from airflow_edgesched.analysis.active.rest_of_day import RestOfDay
 from airflow_edgesched.analysis.expected_ends import Blocker
 from airflow_edgesched.scheduling.replay import MAX_ACTIVE_TASKS, sizes_of, worker_limit
+from airflow_edgesched.scheduling.task import EVENTS
 
 
 class Blockers:
@@ -78,6 +79,6 @@ class Blockers:
                 other = workload.tasks[awaited]
                 yield (
                     ("data", "")
-                    if is_event(other)
+                    if other.phase in EVENTS
                     else ("task", (other.operator or "").replace("/", ".", 1))
                 )

@@ -6,13 +6,13 @@ from functools import cache
 import numpy as np
 
 from airflow_edgesched.analysis.active.present import ActiveRun, Stage
-from airflow_edgesched.analysis.active.rest_of_day import ModelDay, Origin, RestOfDay, is_event
+from airflow_edgesched.analysis.active.rest_of_day import ModelDay, Origin, RestOfDay
 from airflow_edgesched.analysis.survey import FIRST_RUN_NOISE
 from airflow_edgesched.history.runs.recorded import ran
-from airflow_edgesched.planning.durations import Durations
+from airflow_edgesched.planning.worlds.generator import Generator
 from airflow_edgesched.scheduling.compiled import Floats
 from airflow_edgesched.scheduling.deployment import Deployment
-from airflow_edgesched.scheduling.task import Task
+from airflow_edgesched.scheduling.task import EVENTS, RETRIES, PhaseKind
 
 _SAMPLES = 16
 """Each day of the model gives this many draws toward a task's spread."""
@@ -20,8 +20,6 @@ _TASKS_FOR_A_NIGHT, _TASKS_FOR_A_RUN = 20.0, 5.0
 """Once this many tasks have finished, half of their slowness is expected of the others."""
 _MOST_PACE = 1.0
 """One finished task counts as slow or fast by at most this logarithm."""
-_ARRIVAL_SIGMA = 0.3
-"""Data comes at a recorded time after its run is due, times a log-normal factor with this sigma."""
 _FEWEST_LONGER = 4
 """With fewer draws beyond the time that has passed, history says nothing more."""
 _OVERDUE = 0.3, 1.0
@@ -32,50 +30,53 @@ class Remaining:
     def __init__(self, deployment: Deployment, days: Sequence[ModelDay], now: float) -> None:
         self._deployment, self._days, self._now = deployment, days, now
         self._random = np.random.default_rng(0)
-        self._durations = Durations(deployment, FIRST_RUN_NOISE)
+        self._generator = Generator(deployment, FIRST_RUN_NOISE)
         self._samples = [
-            self._durations.draw(self._random, at, _SAMPLES) for at in range(len(days))
+            self._generator.draw(self._random, at, _SAMPLES) for at in range(len(days))
         ]
         self._working = [
-            np.array([bool(t.queue) and "(failed try" not in t.id for t in day.tasks])
+            np.array([bool(task.queue) for task in day.tasks]) & ~day.of_kind(*RETRIES)
             for day in deployment.days
         ]
-        self._arrivals: dict[str | None, list[float]] = {}
-        for day in deployment.days:
-            for task, run in zip(day.tasks, day.run_of):
-                if is_event(task):
-                    self._arrivals.setdefault(task.operator, []).append(
-                        task.release - day.runs[run].due
-                    )
         self._pooled = cache(self._samples_of)
 
     def draw(self, rest: RestOfDay, count: int) -> Floats:
         """The result has a row for each scenario, and a column for each task."""
-        drawn = {
-            n: self._durations.draw(self._random, n, count) for n in {o.day for o in rest.origins}
-        }
+        generator, random = self._generator, self._random
+        worlds, days = generator.worlds(random, count), {origin.day for origin in rest.origins}
+        drawn = {day: generator.days(random, worlds, np.arange(count), day) for day in days}
         night, runs = self._paces(rest)
         seconds, workload = np.tile(rest.workload.durations, (count, 1)), rest.workload
         for at, origin in enumerate(rest.origins):
             task = workload.tasks[at]
             pace = np.exp(runs.get(origin.active, night)) if task.queue else 1.0
-            if is_event(task):
-                seconds[:, at] = self._arrival(
-                    task, workload.runs[workload.run_of[at]].due, origin, count
-                )
+            operator = int(self._deployment.operator_of[origin.day][origin.row])
+            seconds[:, at] = drawn[origin.day][:, origin.row] * pace
+            if task.phase in EVENTS:
+                due = workload.runs[workload.run_of[at]].due
+                seconds[:, at] = self._until_event(origin, operator, due, seconds[:, at])
             elif origin.stage is Stage.RUNNING and origin.ti and not task.waits_for:
-                operator = int(self._deployment.operator_of[origin.day][origin.row])
                 since = max(origin.ti.start or self._now, origin.ti.queued or 0.0)
                 seconds[:, at] = self._beyond(
-                    self._pooled(operator) * pace, self._now - since, count
+                    self._pooled(operator, None) * pace, self._now - since, count
                 )
-            else:
-                seconds[:, at] = drawn[origin.day][:, origin.row] * pace
         return seconds
 
-    def _samples_of(self, operator: int) -> Floats:
-        days = zip(self._samples, self._deployment.operator_of, self._working)
-        return np.concatenate([s[:, (of == operator) & working].ravel() for s, of, working in days])
+    def _samples_of(self, operator: int, phase: PhaseKind | None) -> Floats:
+        """Returns draws of the operator's work, or its event. Data counts from the due time."""
+        found = []
+        for at, day in enumerate(self._deployment.days):
+            rows = day.of_kind(phase) if phase else self._working[at]
+            rows = np.flatnonzero(rows & (self._deployment.operator_of[at] == operator))
+            found += [self._samples[at][:, row] + self._released(at, row) for row in rows.tolist()]
+        return np.concatenate([np.empty(0), *found])
+
+    def _released(self, day: int, row: int) -> float:
+        """Returns the seconds from when its run is due to the release of an arrival of data."""
+        workload = self._deployment.days[day]
+        if workload.tasks[row].phase is not PhaseKind.DATA:
+            return 0.0
+        return float(workload.release[row] - workload.runs[workload.run_of[row]].due)
 
     def _paces(self, rest: RestOfDay) -> tuple[float, dict[ActiveRun | None, float]]:
         """They are logarithms, against the model's day: of the whole night, and of each run."""
@@ -83,7 +84,7 @@ class Remaining:
         for day, row, active, ti, _ in rest.finished:
             task, expected = (
                 self._deployment.days[day].tasks[row],
-                self._durations.centres[day][row],
+                self._generator.durations.centres[day][row],
             )
             if (
                 ti
@@ -103,13 +104,16 @@ class Remaining:
             for run, found in logs.items()
         }
 
-    def _arrival(self, event: Task, due: float, origin: Origin, count: int) -> Floats:
-        """`due` counts from now. A sensor that is waiting shows that its data has not come."""
-        after_due = np.repeat(self._arrivals[event.operator], _SAMPLES)
-        after_due = after_due * self._random.lognormal(0, _ARRIVAL_SIGMA, len(after_due))
+    def _until_event(self, origin: Origin, operator: int, due: float, drawn: Floats) -> Floats:
+        """`due` counts from now. A sensor that is waiting shows that its event has not come."""
+        phase = self._deployment.days[origin.day].tasks[origin.row].phase
         if origin.ti and Stage.of(origin.ti) in (Stage.RUNNING, Stage.PAUSED):
-            return self._beyond(after_due, -due, count)
-        return np.maximum(self._random.choice(after_due, count) + due, 0.0)
+            waited = self._now - (origin.ti.start or self._now)
+            elapsed = -due if phase is PhaseKind.DATA else waited
+            return self._beyond(self._pooled(operator, phase), elapsed, len(drawn))
+        if phase is PhaseKind.JOB:
+            return drawn
+        return np.maximum(drawn + self._released(origin.day, origin.row) + due, 0.0)
 
     def _beyond(self, samples: Floats, elapsed: float, count: int) -> Floats:
         if len(longer := samples[samples > elapsed]) >= _FEWEST_LONGER:

@@ -18,7 +18,7 @@ from airflow_edgesched.analysis.active.present import ActiveRun, Stage
 from airflow_edgesched.history.runs.recorded import was_queued_again
 from airflow_edgesched.scheduling.deployment import PARALLELISM
 from airflow_edgesched.scheduling.rearrange import DAY
-from airflow_edgesched.scheduling.task import Run, Task
+from airflow_edgesched.scheduling.task import EVENTS, RETRIES, Run, Task
 from airflow_edgesched.scheduling.workload import Workload
 
 _HORIZON = DAY / 2
@@ -304,15 +304,11 @@ class _Builder:
             id=_renamed(placed, task.id) + suffix,
             run=placed.id,
             upstream=upstream,
-            release=0.0 if is_event(task) else max(release, 0.0),
+            release=0.0 if task.phase in EVENTS else max(release, 0.0),
             waits_for=linked(task.waits_for),
             triggered_by=trigger[0] if trigger else None,
             any_upstream=task.any_upstream and bool(upstream),
         )
-
-
-def is_event(task: Task) -> bool:
-    return task.id.endswith(" (event)")
 
 
 def _renamed(placed: _Placed, task_id: str) -> str:
@@ -328,8 +324,8 @@ def _phases_left(
         yield from ((row, Stage.TO_COME) for row in rows)
         return
     # The model's day may have had a failed try, but this one is now on its way.
-    rows = [r for r in rows if "(failed try" not in day.ids[r] and "(retry delay" not in day.ids[r]]
-    events = [row for row in rows if is_event(day.tasks[row])]
+    rows = [r for r in rows if day.tasks[r].phase not in RETRIES]
+    events = [row for row in rows if day.tasks[row].phase in EVENTS]
     phases = [row for row in rows if row not in events and not day.tasks[row].any_upstream]
     if stage is Stage.DONE:
         yield from ((row, stage) for row in phases[-1:] if ti.state == "success")

@@ -1,7 +1,7 @@
 """One recorded day as a workload. The DAGs are today's; what happened in each run is that day's."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 
 import networkx
@@ -14,10 +14,11 @@ from airflow_edgesched.history.runs.lasting_runs import Lasting
 from airflow_edgesched.history.runs.recorded import RecordedRun, first_sign
 from airflow_edgesched.history.runs.run_kinds import RunKind
 from airflow_edgesched.history.waits.behaviour import Behaviour
+from airflow_edgesched.history.waits.jobs import submitted_at
 from airflow_edgesched.history.waits.links import Links, Target
 from airflow_edgesched.history.waits.outside_waits import TaskKey
 from airflow_edgesched.scheduling.deployment import EARLIER_RUN, START
-from airflow_edgesched.scheduling.task import Run, Task
+from airflow_edgesched.scheduling.task import PhaseKind, Run, Task
 from airflow_edgesched.scheduling.workload import Workload
 from airflow_edgesched.store.dag_structure import DagStructure
 from airflow_edgesched.store.deadlines import deadline_of
@@ -95,10 +96,10 @@ class _Day:
         timed: list[tuple[float, Task]] = []
         runs = []
         for run in self._runs:
-            marker = self._start_marker(run)
-            timed += [(run.begun, marker)] if marker else []
-            timed += self._tasks_of(run, marker)
-            runs.append(self._run(run, marker))
+            markers = self._start_markers(run)
+            timed += [(run.begun, marker) for marker in markers]
+            timed += self._tasks_of(run, markers[-1] if markers else None)
+            runs.append(self._run(run, markers[0] if markers else None))
         # Listed as they were queued, the tasks break ties in the backtest as Airflow did.
         tasks = [task for _, task in sorted(timed, key=lambda pair: pair[0])] + list(lasting)
         used = {
@@ -175,26 +176,28 @@ class _Day:
             else phases
         )
 
-    def _start_marker(self, run: RecordedRun) -> Task | None:
+    def _start_markers(self, run: RecordedRun) -> list[Task]:
+        """The run is due at the end of the first marker, and begins at the end of the last."""
         links, release, upstream = self._known.links, self._loops.first_look(run), []
         trigger = links.trigger.get(run)
         chains = self._chains.get(trigger.run, {}).get(trigger.task_id or "") if trigger else None
         for target in links.after.get(run, ()):
             if self._may_follow(run, target.run):
                 upstream += self._ends(target)
+        start = Task(f"{run.name}/{START}", 0.0, operator=f"{run.dag_id}/{START}", run=run.name)
+        start, markers, earlier = replace(start, weight=0), [], []
         if chains or upstream:
-            release = self._start
+            by = chains[trigger.instance or 0].ids[0] if chains and trigger else None
+            markers.append(replace(start, upstream=upstream, triggered_by=by))
         behind = links.behind.get(run)
         if behind in self._chains and behind and self._may_follow(run, behind):
-            upstream += self._ends(Target(behind, None))
+            earlier = self._ends(Target(behind, None))
             release = min(release, run.due) if behind.end > run.due else release
-        if not (chains or upstream):
-            return None
-        return Task(
-            f"{run.name}/{START}", 0.0, upstream=upstream, release=release - self._start,
-            operator=f"{run.dag_id}/{START}", run=run.name, weight=0,
-            triggered_by=chains[trigger.instance or 0].ids[0] if chains and trigger else None,
-        )  # fmt: skip
+        if earlier and markers:
+            markers.append(replace(start, id=f"{start.id} (turn)", upstream=[start.id, *earlier]))
+        elif earlier:
+            markers.append(replace(start, upstream=earlier, release=release - self._start))
+        return markers
 
     def _may_follow(self, run: RecordedRun, cause: RecordedRun) -> bool:
         """Clocks that differ could otherwise make two runs wait for each other."""
@@ -227,14 +230,13 @@ class _Day:
                     upstream += self._parent_ends(run, parent, task_id, index, joined)
                 for name, phase in zip(chain.ids, chain.phases):
                     targets = self._targets(run, task_id, index) if phase.waits else []
-                    waits_for, event = self._awaited(run, targets, name, phase, operator)
-                    if event:
-                        yield 0.0, event
+                    waits_for, events = self._awaited(run, targets, name, phase, task_id, index)
+                    yield from ((0.0, event) for event in events)
                     yield phase.moment, Task(
                         name, round(phase.seconds, 3), self._demand(run, task_id, phase), upstream,
                         (), release, chain.weight, operator, False, run.name,
                         phase.queue, waits_for, round(phase.poll, 3), None, chain.guessed,
-                        interval if waits_for and not phase.event else 0.0,
+                        interval if waits_for and not phase.event else 0.0, phase=phase.kind,
                     )  # fmt: skip
                     upstream, release = [name], 0.0
         yield from ((0.0, join) for join in joined.values())
@@ -313,20 +315,58 @@ class _Day:
         return name
 
     def _awaited(
-        self, run: RecordedRun, targets: Sequence[Target], name: str, phase: Phase, operator: str
-    ) -> tuple[Sequence[str], Task | None]:
+        self,
+        run: RecordedRun,
+        targets: Sequence[Target],
+        name: str,
+        phase: Phase,
+        task_id: str,
+        index: int,
+    ) -> tuple[Sequence[str], list[Task]]:
+        """Returns what the phase waits for, and those of them that happen outside Airflow."""
         if not phase.waits:
-            return (), None
-        ends, moments = [], [phase.event] if phase.event else []
-        for target in targets:
-            found = self._ends(target)
-            ends += found
-            moments += [] if found or phase.event else [target.end]
-        if phase.event or max(moments, default=0) > self._start:
-            release = round(max(max(moments) - self._start, 0.0), 3)
-            event = Task(f"{name} (event)", 0.0, release=release, operator=operator, run=run.name)
-            return [event.id, *([] if phase.event else ends)], event
-        return ends, None
+            return (), []
+        event = Task(f"{name} (event)", 0.0, operator=f"{run.dag_id}/{task_id}", run=run.name)
+        if phase.event:
+            events = list(self._outside(run, task_id, index, event, phase.event))
+            return [own.id for own in events], events
+        found = [self._ends(target) for target in targets]
+        ends = [end for own in found for end in own]
+        elsewhere = max((t.end for t, own in zip(targets, found) if not own), default=0)
+        if elsewhere <= self._start:
+            return ends, []
+        event = self._data(run, event, elsewhere)
+        return [event.id, *ends], [event]
+
+    def _outside(
+        self, run: RecordedRun, task_id: str, index: int, event: Task, came: float
+    ) -> Iterator[Task]:
+        """Yields the event once for each clock that it may go by."""
+        job, dag = self._known.behaviours[run.dag_id, task_id].job, self._known.dags[run.dag_id]
+        submitted = submitted_at(run, job.after) if job else None
+        if not (job and submitted and job.is_certain):
+            yield self._data(run, event, came)
+        if job and submitted:
+            yield replace(
+                event,
+                id=event.id.removesuffix("(event)") + "(job)",
+                duration=round(max(came - submitted, 0.0), 3),
+                upstream=[
+                    chain.ids[-1]
+                    for name in job.after
+                    for at, chain in enumerate(self._chains[run][name])
+                    if at == index or not _in_one_group(dag, name, task_id)
+                ],
+                phase=PhaseKind.JOB,
+            )
+
+    def _data(self, run: RecordedRun, event: Task, came: float) -> Task:
+        """The event lasts from when its run is due, so that a scenario can draw any other time."""
+        release = max(min(came, run.due) - self._start, 0.0)
+        seconds = max(came - self._start - release, 0.0)
+        return replace(
+            event, release=round(release, 3), duration=round(seconds, 3), phase=PhaseKind.DATA
+        )
 
     def _demand(self, run: RecordedRun, task_id: str, phase: Phase) -> Mapping[str, float]:
         cap = self._known.dags[run.dag_id].tasks[task_id].cap_per_run

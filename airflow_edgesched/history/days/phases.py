@@ -3,6 +3,7 @@
 a retry      try 1 (slots) ─> the delay (none) ─> try 2 (slots)
 a deferral   work (slots) ─> in the trigger (its task's caps only) ─> work again (slots)
 a sensor     an event at the recorded time ╌> the wait (slots only if it pokes in place)
+a check      a first look (slots) ─> the wait for its data (none) ─> the try that works (slots)
 """
 
 from collections.abc import Mapping, Sequence
@@ -13,6 +14,8 @@ from airflow_edgesched.airflow_io.source import Instance
 from airflow_edgesched.history.capacity.limits import Capacity
 from airflow_edgesched.history.runs.recorded import Tries, first_sign, ran, was_queued_again
 from airflow_edgesched.history.waits.behaviour import FIRST_LOOK, Behaviour
+from airflow_edgesched.history.waits.retries import data_came
+from airflow_edgesched.scheduling.task import PhaseKind
 
 NOTHING: Mapping[str, float] = {}
 
@@ -41,6 +44,7 @@ class Phase(NamedTuple):
     event: float | None = None
     """Something outside Airflow ended its wait at this time."""
     deferred: bool = False
+    kind: PhaseKind | None = None
 
 
 def phases_of(
@@ -56,21 +60,39 @@ def phases_of(
     if not real:
         # The scheduler takes a loop over an EmptyOperator, and next to nothing over a skip.
         return [Phase("", capacity.latency * (tries[-1].state == "success"))]
+    if behaviour.retries_last is not None:
+        return _waiting_by_retries(real, needs, behaviour, capacity, due)
     phases = []
     for ti, following in pairwise(real):
         delay = max((first_sign(following) or 0) - (ti.end or 0) - capacity.latency, 0.0)
         failed = _try(ti, needs, behaviour, None, capacity)
-        phases += [p._replace(suffix=f"{p.suffix} (failed try {ti.number})") for p in failed]
-        phases.append(Phase(f" (retry delay {ti.number})", delay))
+        phases += [
+            p._replace(suffix=f"{p.suffix} (failed try {ti.number})", kind=PhaseKind.FAILED_TRY)
+            for p in failed
+        ]
+        phases.append(Phase(f" (retry delay {ti.number})", delay, kind=PhaseKind.RETRY_DELAY))
     first, *rest = _try(real[-1], needs, behaviour, awaited, capacity)
     if behaviour.data_after is not None and not any(phase.waits for phase in (first, *rest)):
-        # Its data was there at once, but may have come just before the earliest recorded look.
-        came = (
-            min(due + behaviour.data_after, real[-1].start or 0.0)
-            - _CLOCKS_OF_THE_MODEL * capacity.latency
-        )
+        came = _before_the_look(real[-1], due + behaviour.data_after, capacity)
         first = first._replace(waits=True, event=came)
     return [*phases, first, *rest]
+
+
+def _before_the_look(ti: Instance, earliest: float, capacity: Capacity) -> float:
+    """Data that was there at once may have come just before the earliest recorded look."""
+    return min(earliest, ti.start or 0.0) - _CLOCKS_OF_THE_MODEL * capacity.latency
+
+
+def _waiting_by_retries(
+    tries: Tries, needs: Needs, behaviour: Behaviour, capacity: Capacity, due: float
+) -> list[Phase]:
+    first, came = tries[0], data_came(tries)
+    look = Phase(" (first look)", 0.0, needs.working, capacity.queue(first), first.queued or 0.0)
+    poll = max((first_sign(tries[-1]) or 0.0) - came - capacity.latency, 0.0)
+    if len(tries) == 1:
+        came = _before_the_look(first, due + (behaviour.data_after or 0.0), capacity)
+    wait = Phase(" (waiting)", 0.0, waits=True, poll=poll, event=came)
+    return [look, wait, *_try(tries[-1], needs, behaviour, None, capacity)]
 
 
 def guessed_phases(

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from airflow_edgesched.history.runs.recorded import RecordedRun
+from airflow_edgesched.scheduling.compiled import Floats
 from airflow_edgesched.scheduling.rearrange import DAY
 
 _STEP = 900
@@ -72,11 +73,21 @@ def _size(runs: Sequence[RecordedRun]) -> int:
 def _quietest_time(runs: Sequence[RecordedRun]) -> float:
     """It is in seconds after midnight UTC, an hour before the end of the longest lull."""
     steps = DAY // _STEP
-    busy = np.zeros(steps)
-    for run in runs:
-        first, last = int(run.due // _STEP), int(run.end // _STEP)
-        busy[np.arange(first, min(last + 1, first + steps)) % steps] += len(run.tasks)
+    busy = _tasks_to_do(runs, steps)
     quiet = np.tile(busy <= busy.min() + 0.02 * np.ptp(busy), 2)
     lull = np.arange(2 * steps) - np.maximum.accumulate(np.where(quiet, -1, np.arange(2 * steps)))
     end = int(lull.argmax())
     return float((end - min(3, int(lull[end]) // 2)) % steps * _STEP)
+
+
+def _tasks_to_do(runs: Sequence[RecordedRun], steps: int) -> Floats:
+    """Counts, for each step of the day, the tasks whose run is due and that have not ended.
+
+    A cut parts those from the runs that come after it. The last few tasks of a large run thus count
+    for less than a small run that has just begun.
+    """
+    spans = [(run.due, run.end_of(task_id) or run.end) for run in runs for task_id in run.tasks]
+    first, last = (np.array(spans).reshape(-1, 2).T // _STEP).astype(np.int64)
+    begin, length = first % steps, np.clip(last + 1 - first, 1, steps)
+    changes = np.bincount(begin, minlength=2 * steps) - np.bincount(begin + length, None, 2 * steps)
+    return np.cumsum(changes).reshape(2, steps).sum(axis=0).astype(float)

@@ -7,9 +7,11 @@ from statistics import median, median_low
 
 from airflow_edgesched.airflow_io.source import Instance
 from airflow_edgesched.history.runs.recorded import RecordedRun, ran, was_queued_again
+from airflow_edgesched.history.waits.jobs import Job, job_of
 from airflow_edgesched.history.waits.links import Links
 from airflow_edgesched.history.waits.outside_waits import TaskKey, family, shown_outside
 from airflow_edgesched.history.waits.pokes import poke_interval
+from airflow_edgesched.history.waits.retries import retry_waits
 from airflow_edgesched.store.dag_structure import DagStructure
 from airflow_edgesched.store.task_structure import DEFAULT_POKE_INTERVAL
 
@@ -17,6 +19,9 @@ FIRST_LOOK = 5.0
 """A sensor that is done within these seconds found its condition true at the first look."""
 _SHORTEST_TIMEOUT = 200.0
 """A sensor for something outside is taken to survive this many seconds, if we cannot read that."""
+_WAITS_FOR_A_JOB = 0.5
+"""A sensor for a job has to wait in at least this share of its runs. A job that is mostly done
+before the first look is too short to matter."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,6 +47,10 @@ class Behaviour:
     data_after: float | None = None
     """What a sensor looks for has been there this many seconds after its run was due. History says
     nothing of any earlier time."""
+    job: Job | None = None
+    """The sensor waits for a job that its own DAG has started, or may do so."""
+    retries_last: float | None = None
+    """The task waits for data by failing until that is there, for at most this many seconds."""
 
 
 def behaviours(
@@ -104,6 +113,9 @@ def behaviours(
     found |= _with_likely_arrivals(found, dags)
     for key in shown_outside(set(filter(is_in_doubt, found)), dags, runs):
         found[key] = replace(found[key], may_wait=False, outside=True)
+    for key, (timeout, data_after) in retry_waits(runs).items():
+        if key in found and not found[key].waits:
+            found[key] = replace(found[key], retries_last=timeout, data_after=data_after)
     return found
 
 
@@ -126,7 +138,15 @@ def _with_its_looks(
         max(ti.start or 0, (ti.end or 0) - behaviour.own_work) - run.due for run, ti in done
     )
     longest = max(behaviour.longest_wait or 0.0, _SHORTEST_TIMEOUT)
-    return replace(behaviour, data_after=found_after, longest_wait=longest)
+    waited = [
+        (run, (ti.end or 0) - behaviour.own_work)
+        for run, ti in done
+        if _seconds(ti) - behaviour.own_work > FIRST_LOOK
+    ]
+    job = None
+    if len(waited) >= _WAITS_FOR_A_JOB * len(done):
+        job = job_of(dag, task_id, waited, interval or declared or DEFAULT_POKE_INTERVAL)
+    return replace(behaviour, data_after=found_after, longest_wait=longest, job=job)
 
 
 def _declared_interval(dag: DagStructure, task_id: str) -> float | None:

@@ -37,13 +37,11 @@ def declared_outside(dags: Mapping[str, DagStructure], patterns: Sequence[str]) 
         if any(
             fnmatchcase(f"{dag_id}.{task_id}", p) or fnmatchcase(task.operator, p) for p in patterns
         )
-        or (
-            task.sensor and (_TIME_SENSOR.fullmatch(task.operator) or _awaits_own_job(dag, task_id))
-        )
+        or (task.sensor and (_TIME_SENSOR.fullmatch(task.operator) or awaits_own_job(dag, task_id)))
     }
 
 
-def _awaits_own_job(dag: DagStructure, task_id: str) -> bool:
+def awaits_own_job(dag: DagStructure, task_id: str) -> bool:
     """An `EmrStepSensor` below an `EmrAddStepsOperator` is one such task."""
     words = words_in(dag.tasks[task_id].operator)
     if not _JOB_WORDS & set(words) or _OF_AIRFLOW & set(words):

@@ -20,6 +20,7 @@ from airflow_edgesched.scheduling.compiled import Bools, Floats, Ints
 from airflow_edgesched.scheduling.graph import with_ancestors
 from airflow_edgesched.scheduling.profile import Profile, tails_within_runs
 from airflow_edgesched.scheduling.replay import MAX_ACTIVE_TASKS
+from airflow_edgesched.scheduling.task import EVENTS
 from airflow_edgesched.scheduling.usage import OVERRUN, Limit, in_use, limits_of
 from airflow_edgesched.scheduling.workload import Workload
 
@@ -59,6 +60,7 @@ def _fillable(profile: Profile, day: Workload, unnamed: Bools) -> Iterator[tuple
     meanwhile."""
     # An event outside Airflow comes whatever the order, so a wait for one always ends.
     is_event = (np.diff(day.graph.first_parent) == 0) & (day.durations == 0)
+    is_event |= day.of_kind(*EVENTS)
     waits = day.waits[~is_event[day.waits[:, 0]]]
     waiting, awaited = unnamed & ~is_event, np.zeros(len(day), bool)
     waiting[waits[:, 1]] = awaited[waits[:, 0]] = True

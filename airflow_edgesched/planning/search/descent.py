@@ -57,7 +57,10 @@ class Descent:
         self._dags = _Steps(len(profile.start) + 1, DESCENT.dags)
         self._tasks = _Steps(len(profile.tail), DESCENT.tasks)
 
-    def improve(self, encoding: Encoding, simulations: int, first_step: float) -> Encoding:
+    def improve(
+        self, encoding: Encoding, margin: Floats, simulations: int, first_step: float
+    ) -> Encoding:
+        """`margin` is what a bad world adds to each delay, as the evaluator last found it."""
         search, profile = self._search, self._search.problem.profile
         first_step = min(first_step * self._speed_up**DESCENT.longer_steps, self._longest_step)
         began, mean, count = search.meter.spent, encoding, 0
@@ -68,7 +71,7 @@ class Descent:
                 found := search.trace(objective, encoding, self.penalties.rates(objective))
             ) is None:
                 break
-            self.penalties.update(objective, found.sums)
+            self.penalties.update(objective, found.sums, margin)
             length = first_step * DESCENT.last_step ** ((search.meter.spent - began) / simulations)
             encoding = self._step(encoding, found, length * profile.as_written.mean())
             if count % DESCENT.steps_between_spacings == 0:

@@ -29,7 +29,7 @@ class EdgeHints:
         problem = search.problem
         self._search, self._day = search, day
         self._operator = problem.deployment.operator_of[day]
-        usual = problem.durations.draw(np.random.default_rng(0), day, _DRAWS).mean(axis=0)
+        usual = problem.generator.draw(np.random.default_rng(0), day, _DRAWS).mean(axis=0)
         self._workload = problem.deployment.days[day].with_durations(usual)
         starts = max(3, min(16, 2000 // len(usual)))
         self._beam = Beam(

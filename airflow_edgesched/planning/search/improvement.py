@@ -149,7 +149,10 @@ class _Rounds:
                 )
                 encoding = moves.improve(trial.encoding, violation, simulations)
             else:
-                encoding = self._descent.improve(trial.encoding, simulations, this.first_step)
+                margin = trial.candidate.margin
+                encoding = self._descent.improve(
+                    trial.encoding, margin, simulations, this.first_step
+                )
         return self._remedied(self._judged(encoding, trial), this.early)
 
     def with_edges(self, trial: Trial, simulations: int) -> Trial:

@@ -27,8 +27,6 @@ class PenaltyParams:
     """Lateness counts within these tolerances, or one very late DAG would make all others late."""
     memory: float = 0.25
     """The latest step has this weight in the running mean of a DAG's lateness."""
-    slow_memory: float = 0.05
-    """It has this weight in the running variance, where a rare large delay must keep counting."""
     increase: float = 0.5
     most_increase: float = 1.5
     """The logarithm grows by the first each time that the evaluator finds the DAG late, and by the
@@ -49,23 +47,18 @@ class Penalties:
     def __init__(self, measures: int, speed_up: float) -> None:
         self._learning_rate = speed_up * PENALTIES.learning_rate
         self._learned, self._late, self._raised = np.zeros((3, measures))
-        self._delay, self._variance, self._samples = np.zeros((3, measures))
 
     def rates(self, objective: Objective) -> Floats:
         logarithm = self._learned.max() + PENALTIES.reaction * self._late + self._raised
         return objective.rates + exp(logarithm) * objective.seconds * _has_a_limit(objective)
 
-    def update(self, objective: Objective, sums: Floats) -> None:
-        """It learns from the few scenarios of one step."""
+    def update(self, objective: Objective, sums: Floats, margin: Floats) -> None:
+        """Learns from the few scenarios of one step, to which a bad world adds the `margin`."""
         if objective.deadlocks(sums):
             return
         delays = np.maximum(objective.delays(sums), -100)
         seen = objective.scenarios.counts[objective.usable].any(axis=0) & _has_a_limit(objective)
-        self._samples += seen
-        slowly = seen * np.maximum(1 / np.maximum(self._samples, 1), PENALTIES.slow_memory)
-        self._delay += slowly * (delays - self._delay)
-        self._variance += slowly * (objective.spread(sums, self._delay) ** 2 - self._variance)
-        late = _lateness(delays + objective.margin * np.sqrt(self._variance))
+        late = _lateness(delays + margin)
         self._late += PENALTIES.memory * seen * (late - self._late)
         self._learned += self._learning_rate * seen * np.clip(late, -1, 1)
         self._learned.clip(0, PENALTIES.most_learned, self._learned)

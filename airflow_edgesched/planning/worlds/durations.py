@@ -1,0 +1,244 @@
+"""How long each task works: its usual time and spread in a world, and its time on a day.
+
+The logarithm of a task's time is its usual one plus three departures: that of the whole day, that
+of its run, and its own. The mean of n recorded runs is off by such a sum too, over the root of n.
+A world draws that error, so DAGs with little history differ most between worlds.
+
+A run far from a task's usual time, such as a weekly full load, stays with the day that had it.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from airflow_edgesched.planning.worlds.levels import LEVELS, at_tomorrows_level
+from airflow_edgesched.planning.worlds.pooling import MAD_TO_SIGMA, Sigmas, medians
+from airflow_edgesched.planning.worlds.records import Records
+from airflow_edgesched.scheduling.arithmetic import exp, log
+from airflow_edgesched.scheduling.compiled import Bools, Floats, Ints
+from airflow_edgesched.scheduling.deployment import Deployment
+from airflow_edgesched.scheduling.task import PhaseKind
+from airflow_edgesched.scheduling.workload import Workload
+
+
+@dataclass(frozen=True)
+class DurationParams:
+    rare_sigmas: float = 4.5
+    """A run this many sigmas from its task's usual time, as a weekly full load is, is kept."""
+    borrowed_runs: float = 4.0
+    """For that test, a task's spread counts the usual spread of all tasks as this many runs."""
+    rare_share: float = 1 / 3
+    """A task that is skipped in all but this share of its runs makes those runs heavy."""
+    tasks_for_a_pace: int = 5
+    """A run counts as slow throughout with this many tasks, and as many standard errors."""
+    least_between: float = 1.0
+    """The usual times of different tasks are taken to differ by at least this sigma, so that a few
+    alike ones do not pull another toward them."""
+    most_pairs: int = 10
+    """A run weighs as at most this many tasks in the spread that the tasks of a run share. Beyond
+    that, a larger run says no more about it."""
+
+
+DURATIONS = DurationParams()
+
+
+class DurationWorlds(NamedTuple):
+    """Each has a row for each world and a column for each step, in logarithms."""
+
+    error: Floats
+    """The step's true usual time lies this far from the recorded one."""
+    sigma: Floats
+
+
+class Durations:
+    def __init__(self, deployment: Deployment, records: Records, noise: float) -> None:
+        self._days, steps = deployment.days, int(records.step.max()) + 1
+        listed = np.array([bool(task.durations) for task in records.tasks])
+        fixed = records.background | records.of_kind(PhaseKind.DATA, PhaseKind.RETRY_DELAY)
+        worked = (records.seconds > 0) & ~fixed & ~listed
+        self._listed = {
+            at: _ListedRuns(day, step)
+            for at, (day, step) in enumerate(zip(self._days, records.by_day(records.step)))
+            if any(task.durations for task in day.tasks)
+        }
+        fit = _fitted(records, worked)
+        squares, runs = _departures(fit, steps)
+        for own in self._listed.values():
+            more_squares, more_runs = _departures(own.fit, steps)
+            squares, runs = squares + more_squares, runs + more_runs
+        self._sigmas, self._runs = Sigmas(squares, runs), np.maximum(runs, 1)
+        # Half of the variance of a task that was seen once is the error of that one time.
+        once = np.bincount(fit.step, minlength=steps) == 1
+        self._stated = np.where(once, noise / np.sqrt(2), np.nan)
+        works = np.bincount(records.step, records.takes_a_slot) > 0
+        self._above_others, self._between = _among_others(fit, works)
+        self._shared = _shared_sigmas(fit, records.run[worked], records.day[worked])
+        self._dags, self._dag_of = len(deployment.dags), np.zeros(steps, np.int64)
+        self._dag_of[records.step] = deployment.dag_of[records.operator]
+
+        centres, heavy = records.seconds.copy(), np.zeros(len(worked))
+        centres[worked] = np.where(once[fit.step], centres[worked], exp(fit.centre))
+        heavy[worked] = fit.rare_seconds
+        count = np.bincount(records.step)
+        seldom = np.bincount(records.step, records.seconds > 0) <= DURATIONS.rare_share * count
+        heavy = np.where(seldom[records.step] & ~fixed, records.seconds, heavy)
+        self.centres, self.rare_seconds = records.by_day(centres), records.by_day(heavy)
+        """On each day, a rare long run of each task passed its usual time by this many seconds."""
+        self._steps, self._varies = records.by_day(records.step), records.by_day(~fixed)
+        self.vary = bool(self._listed) or len(self._days) > 1 or bool(noise)
+
+    def worlds(self, random: np.random.Generator, count: int) -> DurationWorlds:
+        unknown = np.zeros((count, len(self._runs)))
+        sigma = self._sigmas.draw(random, count) if self._sigmas.is_known else unknown
+        sigma = np.where(np.isnan(self._stated), sigma, self._stated)
+        error = self._departures(random, sigma, self._dag_of, self._dags)
+        variance = sigma**2 / self._runs
+        borrowed = np.isnan(self._stated) * variance / (variance + self._between)
+        error *= np.sqrt((1 - borrowed) / self._runs)
+        return DurationWorlds(error - borrowed * self._above_others, sigma)
+
+    def draw(
+        self, random: np.random.Generator, worlds: DurationWorlds, world: Ints, day: int
+    ) -> Floats:
+        """Returns a row for each entry of `world`, with the seconds of each task of that day."""
+        listed, cells = self._listed.get(day), np.ix_(world, self._steps[day])
+        centres = (
+            listed.draw(random, self.centres[day], len(world)) if listed else self.centres[day]
+        )
+        workload = self._days[day]
+        off = self._departures(random, worlds.sigma[cells], workload.run_of, len(workload.runs))
+        return centres * exp((worlds.error[cells] + off) * self._varies[day])
+
+    def _departures(
+        self, random: np.random.Generator, sigma: Floats, group: Ints, groups: int
+    ) -> Floats:
+        """Each column has the spread `sigma`, of which it shares a part with its group, and all."""
+        own, (of_day, of_run) = random.standard_normal(sigma.shape), self._shared
+        if not (both := float(np.sqrt(of_day**2 + of_run**2))):
+            return sigma * own
+        shared = of_day * random.standard_normal((len(sigma), 1))
+        shared = shared + of_run * random.standard_normal((len(sigma), groups))[:, group]
+        part = np.minimum(sigma, both)
+        return part / both * shared + np.sqrt(sigma**2 - part**2) * own
+
+
+class _Fit(NamedTuple):
+    """Each array has an entry for each recorded time."""
+
+    step: Ints
+    centre: Floats
+    """A run like this one is drawn about this logarithm."""
+    off: Floats
+    """The recorded time lies this far from that."""
+    counts: Bools
+    """It tells about the spread, being neither rare nor a copy of another run."""
+    rare_seconds: Floats
+    """A rare long run passed the usual time by this many seconds."""
+
+
+class _ListedRuns:
+    """Each of a task's `durations` stands for a recorded day."""
+
+    def __init__(self, day: Workload, step: Ints) -> None:
+        runs = max(len(task.durations) for task in day.tasks)
+        self._past = np.zeros((len(day), runs))
+        self._counts = np.ones(len(day), np.int64)
+        self._skipped: Bools = np.zeros(self._past.shape, bool)
+        self._is_listed = np.array([bool(task.durations) for task in day.tasks])
+        for row in np.flatnonzero(self._is_listed):
+            past = np.array(day.tasks[row].durations)
+            if len(past) == runs and past.any():
+                # Zeros in a full row are skips, and the tasks of a branch are skipped together.
+                self._skipped[row], past = past == 0, past[past > 0]
+            self._past[row, : len(past)], self._counts[row] = past, len(past)
+        worked = self._past > 0
+        logs = log(self._past[worked])
+        self.fit = _about_the_usual(step[np.nonzero(worked)[0]], logs, np.ones(len(logs), bool))
+        self._past[worked] = exp(self.fit.centre)
+
+    def draw(self, random: np.random.Generator, others: Floats, count: int) -> Floats:
+        size, runs = self._past.shape
+        durations = self._past[np.arange(size), random.integers(self._counts, size=(count, size))]
+        durations[self._skipped.T[random.integers(runs, size=count)]] = 0
+        return np.where(self._is_listed, durations, others)
+
+
+def _fitted(records: Records, worked: Bools) -> _Fit:
+    step, seconds, day = records.step[worked], records.seconds[worked], records.day[worked]
+    if not len(step):
+        return _about_the_usual(step, seconds, worked[worked])
+    known, dense = np.unique(step, return_inverse=True)
+    logs = at_tomorrows_level(dense, log(seconds), day - records.day[-1] - 1)
+    pace = _rare_paces(records.run[worked], logs - medians(dense, logs)[dense])
+    # One recorded run may stand for several on the days to come.
+    order = np.lexsort((seconds, step))
+    is_new = np.ones(len(step), bool)
+    is_new[order[1:]] = (np.diff(step[order]) != 0) | (np.diff(seconds[order]) != 0)
+    fit = _about_the_usual(known[dense], logs - pace, is_new)
+    return fit._replace(centre=fit.centre + pace)
+
+
+def _about_the_usual(step: Ints, logs: Floats, is_new: Bools) -> _Fit:
+    borrowed, count = DURATIONS.borrowed_runs, np.bincount(step)[step]
+    off = logs - medians(step, logs)[step]
+    spread = MAD_TO_SIGMA * medians(step, np.abs(off))[step]
+    pooled = float(np.median(spread[count > 2])) if (count > 2).any() else np.inf
+    sigma = np.sqrt(((count - 1) * spread**2 + borrowed * pooled**2) / (count - 1 + borrowed))
+    # The median departure of three runs is about half of the true one, and of five nearly right.
+    sigma = np.maximum(sigma, pooled) * (1 + 4 / np.maximum(count - 1, 1) ** 2)
+    odd = np.abs(off) > np.maximum(DURATIONS.rare_sigmas * sigma, log(LEVELS.shift))
+    usual = (np.bincount(step, logs * ~odd) / np.maximum(np.bincount(step, ~odd), 1))[step]
+    centre = np.where(odd, logs, usual)
+    rare_seconds = np.where(odd & (off > 0), exp(logs) - exp(usual), 0.0)
+    return _Fit(step, centre, logs - centre, is_new & ~odd, rare_seconds)
+
+
+def _departures(fit: _Fit, steps: int) -> tuple[Floats, Floats]:
+    """Returns each step's sum of squared departures, and the number of runs in that sum."""
+    runs = np.bincount(fit.step, fit.counts, steps).astype(float)
+    squares = np.bincount(fit.step, fit.off**2 * fit.counts, steps)
+    return np.where((runs > 1) & (squares > 1e-12), squares, 0.0), runs
+
+
+def _among_others(fit: _Fit, works: Bools) -> tuple[Floats, float]:
+    """Returns how far each step's usual time lies above that of all, and the variance of that.
+
+    The longest of many tasks that vary widely has likely had bad luck too, so a world pulls it back.
+    """
+    runs = np.bincount(fit.step, fit.counts, len(works))
+    usual = np.bincount(fit.step, fit.centre * fit.counts, len(works)) / np.maximum(runs, 1)
+    if not (known := works & (runs > 0)).any():
+        return np.zeros(len(works)), np.inf
+    above = (usual - usual[known].mean()) * known
+    return above, max(float(above[known].var()), DURATIONS.least_between**2)
+
+
+def _rare_paces(run: Ints, off: Floats) -> Floats:
+    """Returns how much slower than usual each task's whole run was, where that is rare."""
+    enough, paces = DURATIONS.tasks_for_a_pace, medians(run, off)
+    pace, count = paces[run], np.bincount(run)
+    noise = MAD_TO_SIGMA * medians(run, np.abs(off - pace))[run]
+    clear = (count[run] >= enough) & (np.abs(pace) * np.sqrt(count[run]) > enough * noise)
+    return np.where(clear & (np.abs(pace) > log(LEVELS.shift)), pace, 0.0)
+
+
+def _shared_sigmas(fit: _Fit, run: Ints, day: Ints) -> tuple[float, float]:
+    """Returns the spread that all tasks of a day share, and what those of a run share beyond it."""
+    runs = np.bincount(fit.step, fit.counts)[fit.step]
+    used = fit.counts & (runs > 1)
+    if not used.any():
+        return 0.0, 0.0
+    # Departures from the mean of few runs are smaller than those from the true mean.
+    off = fit.off[used] * np.sqrt(runs[used] / (runs[used] - 1))
+    _, first, run = np.unique(run[used], return_index=True, return_inverse=True)
+    of_day = _covariance(day[used][first], np.bincount(run, off) / np.bincount(run))
+    return float(np.sqrt(of_day)), float(np.sqrt(max(_covariance(run, off) - of_day, 0.0)))
+
+
+def _covariance(group: Ints, values: Floats) -> float:
+    """Returns the mean product of two different values of one group, or zero if that is less."""
+    count, total = np.bincount(group), np.bincount(group, values)
+    products = (total**2 - np.bincount(group, values**2)) / np.maximum(count * (count - 1), 1)
+    weights = np.clip(count - 1, 0, DURATIONS.most_pairs)
+    return max(float((products * weights).sum() / max(weights.sum(), 1)), 0.0)
