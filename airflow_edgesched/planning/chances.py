@@ -29,7 +29,10 @@ def uncertainty(values: Floats, seen: Bools, day: Ints, world: Ints) -> Floats:
     in_world = _totals(world, seen.astype(float))
     products = (_totals(world, rest) ** 2).sum(axis=0) - (rest**2).sum(axis=0)
     pairs = np.maximum((in_world * (in_world - 1)).sum(axis=0), 1)
-    of_worlds = np.maximum(products / pairs, 0.0)
+    own, varies = products / pairs, within_day > 0
+    # One column's figure is rough, and a choice among orders would favour those that are too low.
+    usual = (own[varies] / within_day[varies]).mean() if varies.any() else 0.0
+    of_worlds = np.maximum((own + usual * within_day) / 2, 0.0)
     # The recorded days differ in their runs and widths, and are themselves only a sample.
     between_days = (day_means**2).sum(axis=0) / np.maximum(days - 1, 1) - within_day * days / count
     of_days = np.maximum(between_days, 0.0) / np.maximum(days, 1)

@@ -11,7 +11,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import InitVar, dataclass
 from enum import StrEnum
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -136,9 +136,10 @@ class Evaluator:
         if few_scenarios or self.problem.estimate:
             count = EVALUATION.few_scenarios
         days = round(math.sqrt(count / EVALUATION.worlds_for_each_day))
-        scenarios, dags = draw(self.problem, random, count, days), self.problem.deployment.dags
-        self.objective = Objective(scenarios, constraints.unchanged)
-        self.bound = max(EVALUATION.late_dags, EVALUATION.late_share * len(dags))
+        self._draw = partial(draw, self.problem, random, count, days)
+        self.objective = Objective(self._draw(), constraints.unchanged)
+        dags = len(self.problem.deployment.dags)
+        self.bound = max(EVALUATION.late_dags, EVALUATION.late_share * dags)
         """An order may be expected to make this many DAGs later."""
         self._rescued = cache(self._rescue_of)
         self._unavoidable = np.zeros(len(self.problem.measures))
@@ -267,10 +268,19 @@ class Evaluator:
         return bool((objective.is_run & (ratios > most)).any())
 
     def chances_later(self, candidate: Candidate) -> dict[str, float]:
-        """Returns each DAG's chance of ending later than it was promised."""
-        objective, deployment = self.objective, self.problem.deployment
-        delays = candidate.delays + (objective.baseline - objective.promised) / objective.tolerance
-        chances = chance_above(1.0, delays, candidate.uncertainties)
+        """Returns each DAG's chance of ending later than it was promised.
+
+        It draws new worlds, because the order was chosen for doing well in the others.
+        """
+        deployment = self.problem.deployment
+        if candidate.order.equals(Order(deployment.weights)) and not deployment.former_sizes:
+            return dict.fromkeys(deployment.dag_index, 0.0)
+        objective = Objective(self._draw())
+        sums = objective.scenarios.measure(candidate.order)
+        if objective.deadlocks(sums) or not objective.usable.any():
+            return dict.fromkeys(deployment.dag_index, 1.0)
+        doubt = objective.uncertainties(sums, objective.as_written)
+        chances = chance_above(1.0, objective.delays(sums), doubt)
         by_dag = self._by_dag(chances * objective.is_time)
         by_dag = np.maximum(by_dag, by_dag[deployment.leader])
         return {dag.id: float(chance) for dag, chance in zip(deployment.dags, by_dag)}

@@ -64,8 +64,6 @@ class Objective:
         usual, dags = self.mean_run_time(self.as_written), len(deployment.dags)
         later = Tolerance.among(dags, usual, deployment.latency)
         self.baseline, self.tolerance = self._limits(later)
-        self.promised = self.baseline
-        """This is the baseline that the DAGs were promised, whatever other DAGs' plans do."""
         if unchanged:
             least = np.min([self.means(scenarios.measure(order)) for order in unchanged], axis=0)
             self.baseline = np.maximum(self.baseline, least - OBJECTIVE.aim * self.tolerance)

@@ -28,13 +28,13 @@ class DurationParams:
     """A run this many sigmas from its task's usual time, as a weekly full load is, is kept."""
     borrowed_runs: float = 4.0
     """For that test, a task's spread counts the usual spread of all tasks as this many runs."""
+    few_runs: float = 3.2
+    """With no more other runs than this, a far one is as likely to show a wide spread. It must then
+    lie at least twice as far out, and with two other runs five times."""
     rare_share: float = 1 / 3
     """A task that is skipped in all but this share of its runs makes those runs heavy."""
     tasks_for_a_pace: int = 5
     """A run counts as slow throughout with this many tasks, and as many standard errors."""
-    least_between: float = 1.0
-    """The usual times of different tasks are taken to differ by at least this sigma, so that a few
-    alike ones do not pull another toward them."""
     most_pairs: int = 10
     """A run weighs as at most this many tasks in the spread that the tasks of a run share. Beyond
     that, a larger run says no more about it."""
@@ -67,12 +67,12 @@ class Durations:
         for own in self._listed.values():
             more_squares, more_runs = _departures(own.fit, steps)
             squares, runs = squares + more_squares, runs + more_runs
-        self._sigmas, self._runs = Sigmas(squares, runs), np.maximum(runs, 1)
         # Half of the variance of a task that was seen once is the error of that one time.
         once = np.bincount(fit.step, minlength=steps) == 1
         self._stated = np.where(once, noise / np.sqrt(2), np.nan)
-        works = np.bincount(records.step, records.takes_a_slot) > 0
-        self._above_others, self._between = _among_others(fit, works)
+        self._runs = np.maximum(runs, 1)
+        usual = np.bincount(fit.step, fit.centre * fit.counts, steps) / self._runs
+        self._sigmas = Sigmas(squares, runs, usual)
         self._shared = _shared_sigmas(fit, records.run[worked], records.day[worked])
         self._dags, self._dag_of = len(deployment.dags), np.zeros(steps, np.int64)
         self._dag_of[records.step] = deployment.dag_of[records.operator]
@@ -93,10 +93,9 @@ class Durations:
         sigma = self._sigmas.draw(random, count) if self._sigmas.is_known else unknown
         sigma = np.where(np.isnan(self._stated), sigma, self._stated)
         error = self._departures(random, sigma, self._dag_of, self._dags)
-        variance = sigma**2 / self._runs
-        borrowed = np.isnan(self._stated) * variance / (variance + self._between)
-        error *= np.sqrt((1 - borrowed) / self._runs)
-        return DurationWorlds(error - borrowed * self._above_others, sigma)
+        # Errors of a logarithm, that of the records and the drawn one, would each raise the mean.
+        bias = np.isnan(self._stated) * sigma**2 / self._runs
+        return DurationWorlds(error / np.sqrt(self._runs) - bias, sigma)
 
     def draw(
         self, random: np.random.Generator, worlds: DurationWorlds, world: Ints, day: int
@@ -185,8 +184,8 @@ def _about_the_usual(step: Ints, logs: Floats, is_new: Bools) -> _Fit:
     spread = MAD_TO_SIGMA * medians(step, np.abs(off))[step]
     pooled = float(np.median(spread[count > 2])) if (count > 2).any() else np.inf
     sigma = np.sqrt(((count - 1) * spread**2 + borrowed * pooled**2) / (count - 1 + borrowed))
-    # The median departure of three runs is about half of the true one, and of five nearly right.
-    sigma = np.maximum(sigma, pooled) * (1 + 4 / np.maximum(count - 1, 1) ** 2)
+    doubt = 1 + (DURATIONS.few_runs / np.maximum(count - 1, 1)) ** 3
+    sigma = np.maximum(sigma, pooled) * doubt
     odd = np.abs(off) > np.maximum(DURATIONS.rare_sigmas * sigma, log(LEVELS.shift))
     usual = (np.bincount(step, logs * ~odd) / np.maximum(np.bincount(step, ~odd), 1))[step]
     centre = np.where(odd, logs, usual)
@@ -199,19 +198,6 @@ def _departures(fit: _Fit, steps: int) -> tuple[Floats, Floats]:
     runs = np.bincount(fit.step, fit.counts, steps).astype(float)
     squares = np.bincount(fit.step, fit.off**2 * fit.counts, steps)
     return np.where((runs > 1) & (squares > 1e-12), squares, 0.0), runs
-
-
-def _among_others(fit: _Fit, works: Bools) -> tuple[Floats, float]:
-    """Returns how far each step's usual time lies above that of all, and the variance of that.
-
-    The longest of many tasks that vary widely has likely had bad luck too, so a world pulls it back.
-    """
-    runs = np.bincount(fit.step, fit.counts, len(works))
-    usual = np.bincount(fit.step, fit.centre * fit.counts, len(works)) / np.maximum(runs, 1)
-    if not (known := works & (runs > 0)).any():
-        return np.zeros(len(works)), np.inf
-    above = (usual - usual[known].mean()) * known
-    return above, max(float(above[known].var()), DURATIONS.least_between**2)
 
 
 def _rare_paces(run: Ints, off: Floats) -> Floats:

@@ -27,6 +27,9 @@ class PoolingParams:
     traces of daily jobs have 0.7 to 0.9."""
     first_tasks: float = 4.0
     """That first guess counts as this many tasks, so that a small DAG cannot overturn it."""
+    band_tasks: int = 100
+    most_bands: int = 8
+    """Tasks are split by size into bands of at least that many, and at most this many bands."""
     fits: int = 12
     """The prior is fitted in this many steps. More would follow the chance of the sample."""
 
@@ -61,8 +64,11 @@ def borrowed_runs(group: Ints, values: Floats) -> float:
 class Sigmas:
     """The posterior of each task's sigma, which is the spread of the logarithm of its time."""
 
-    def __init__(self, squares: Floats, runs: Floats) -> None:
-        """`squares` adds up the squared departures of each task's `runs` from their mean."""
+    def __init__(self, squares: Floats, runs: Floats, size: Floats) -> None:
+        """`squares` adds up the squared departures of each task's `runs` from their mean.
+
+        Long tasks often vary otherwise than short ones, so each band of `size` has its own prior.
+        """
         freedom = np.maximum(runs - 1, 0)
         self.is_known = bool(squares.any())
         """Some task has varied. If none has, every sigma is zero."""
@@ -76,9 +82,10 @@ class Sigmas:
         seen = squares > 0
         usual = float(log(np.median(squares[seen] / freedom[seen]))) / 2
         guess = exp(-(((logs - usual) / POOLING.first_width) ** 2) / 2)
-        prior = guess = guess / guess.sum()
-        for _ in range(POOLING.fits):
-            prior = _shares(likelihood[seen] * prior).sum(axis=0) + POOLING.first_tasks * guess
+        bands = int(np.clip(seen.sum() // POOLING.band_tasks, 1, POOLING.most_bands))
+        band = np.quantile(size[seen], np.arange(1, bands) / bands).searchsorted(size)
+        priors = [_prior(likelihood[seen & (band == at)], guess) for at in range(bands)]
+        prior = np.array(priors)[band]
         # One sorted array holds the distributions of all tasks, each shifted by the task's number.
         self._tasks = np.arange(len(runs))
         shares = np.minimum(np.cumsum(_shares(likelihood * prior), axis=1), 1.0)
@@ -89,6 +96,14 @@ class Sigmas:
         steps, luck = len(self._sigmas), random.random((worlds, len(self._tasks)))
         found = self._cumulative.searchsorted(self._tasks + luck) - steps * self._tasks
         return self._sigmas[np.clip(found, 0, steps - 1)]
+
+
+def _prior(likelihood: Floats, guess: Floats) -> Floats:
+    """Returns the weight of each sigma, fitted to these tasks by expectation maximisation."""
+    prior = guess = POOLING.first_tasks * guess / guess.sum()
+    for _ in range(POOLING.fits):
+        prior = _shares(likelihood * prior).sum(axis=0) + guess
+    return prior
 
 
 def _shares(rows: Floats) -> Floats:

@@ -19,7 +19,6 @@ class Records:
         self._cuts = np.cumsum([len(day) for day in days])[:-1]
         self.seconds: Floats = np.concatenate([day.durations for day in days])
         self.background: Bools = np.concatenate([day.background for day in days])
-        self.takes_a_slot: Bools = np.array([bool(t.demand or t.queue) for t in self.tasks])
         self.day: Ints = np.repeat(np.arange(len(days)), [len(day) for day in days])
         self.operator: Ints = np.concatenate(deployment.operator_of)
         firsts = np.cumsum([1, *(len(day.runs) + 1 for day in days)])
