@@ -41,14 +41,17 @@ class EvaluationParams:
     few_scenarios: int = 32
     """This many do for an estimate, and where no two orders have to be told apart."""
     late_dags: float = 0.1
-    late_share: float = 0.005
+    late_share: float = 0.004
     """An order may be expected to make that many DAGs later, or this share of them if that is more.
     No order but the author's has no chance at all."""
     plan_in_use: float = 3.0
     """The plan in use may reach this many times that bound, so that it does not go by chance."""
-    sure: float = 1.65
-    """The search is told each delay as it is in the worst world of twenty, which lies this many
-    standard deviations out. Few DAGs are near their limits at once, so that keeps the bound."""
+    price: float = 0.04
+    """Within the bound, an order that reaches it must be shorter by this share than one that risks
+    nothing. Otherwise every plan would use up the bound for next to no gain."""
+    sure: float = 2.3
+    """The search is told each delay as it is in the worst world of a hundred, which lies this many
+    standard deviations out. That keeps the bound even if many DAGs are near their limits."""
     delay_penalty: float = 20.0
     """Where a deadline makes a DAG later, each second of that costs this many of run time."""
     miss_step: float = 0.2
@@ -85,7 +88,7 @@ class Score(NamedTuple):
     later: int
     """This many more DAGs than the bound allows are expected to have another promise broken."""
     cost: float
-    """It is the seconds of all runs of a day, with the penalties for edges and delays."""
+    """It is the seconds of all runs of a day, with the penalties for edges, delays and risk."""
 
 
 _FROM_THE_EVALUATOR = object()
@@ -177,12 +180,14 @@ class Evaluator:
                 uncertainties = objective.uncertainties(sums, objective.as_written)
             chances = chance_above(1.0, delays, uncertainties)
             later = self._beyond(bound, chances, ~objective.is_failure)
+            used = min(self._by_dag(chances - self._unavoidable).sum() / self.bound, 1.0)
+            risk = EVALUATION.price * used * objective.daily(sums, objective.worth)
             score = Score(
                 deadlocks=False,
                 failures=self._beyond(bound, chances, objective.is_failure),
                 missed=self._missed(sums, chances if later else None, bound),
                 later=later,
-                cost=objective.cost(order, sums, EVALUATION.delay_penalty, 1.0),
+                cost=objective.cost(order, sums, EVALUATION.delay_penalty, 1.0) + risk,
             )
         figures = sums, delays, uncertainties, score
         return Candidate(order.read_only(), start, searched, *figures, _FROM_THE_EVALUATOR)

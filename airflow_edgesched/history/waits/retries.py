@@ -15,6 +15,8 @@ from airflow_edgesched.history.waits.outside_waits import TaskKey
 
 _BRIEF_SECONDS, _BRIEF_SHARE = 60.0, 0.25
 """A try that finds no data fails within those seconds, or within this share of one that works."""
+_OFTEN = 0.15
+"""The task is retried in at least this share of its runs. Fewer are ordinary flakiness."""
 _BY_CHANCE = 0.001
 """The task must fail so often that one in a thousand would, at the rate of all the other tasks."""
 
@@ -46,7 +48,8 @@ def retry_waits(runs: Mapping[str, Sequence[RecordedRun]]) -> dict[TaskKey, Retr
         own = sum(len(tries) for _, tries in past)
         failed = own - len(past)
         elsewhere = (len(retried) - failed) / max(count - own, 1)
-        if is_beyond_chance(failed, own, min(elsewhere, 1.0), _BY_CHANCE) and _fail_at_once(past):
+        often = sum(len(tries) > 1 for _, tries in past) >= _OFTEN * len(past)
+        if often and is_beyond_chance(failed, own, elsewhere, _BY_CHANCE) and _fail_at_once(past):
             found[key] = _wait_of(past)
     return found
 

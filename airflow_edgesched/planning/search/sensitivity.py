@@ -101,8 +101,8 @@ def _blame(tasks: Ints, ends: Floats, end: float, near: float, rate: float, valu
 
 
 @kernel
-def _value_of_ends(readings: Readings, rates: Floats, timeline: Floats, near: float) -> Floats:
-    ends = timeline[ENDS]
+def _value_of_ends(day: Contention, readings: Readings, rates: Floats, timeline: Floats) -> Floats:
+    ends, near, graph = timeline[ENDS], day.near, day.graph
     value = np.zeros(len(ends))
     for at in range(len(readings.measure)):
         end, rate = last_end(readings, at, timeline), rates[readings.measure[at]]
@@ -115,8 +115,13 @@ def _value_of_ends(readings: Readings, rates: Floats, timeline: Floats, near: fl
         if rate > 0 and shape != MISS:
             tasks = readings.tasks[readings.first_task[at] : readings.first_task[at + 1]]
             _blame(tasks, ends, end, near, rate, value)
-            if readings.origin_task[at] >= 0 and readings.origin_row[at] == ENDS:
-                value[readings.origin_task[at]] -= rate
+            origin = readings.origin_task[at]
+            if origin >= 0 and readings.origin_row[at] == ENDS:
+                value[origin] -= rate
+            elif origin >= 0 and readings.origin_row[at] == STARTS:
+                # A wait that is near its timeout gains from beginning later.
+                parents = graph.parents[graph.first_parent[origin] : graph.first_parent[origin + 1]]
+                _blame(parents, ends, timeline[STARTS, origin], near, -rate, value)
     return value
 
 
@@ -162,7 +167,7 @@ def _trace_back(
     # The worth of a place under each run's cap, now and at the end of each of its tasks.
     place, freed = np.zeros(len(day.caps.room)), np.zeros(len(operator))
     near = day.near
-    value = _value_of_ends(readings, rates, timeline, near)
+    value = _value_of_ends(day, readings, rates, timeline)
     used, seen_at, full = np.zeros(limits), np.full(limits, np.inf), np.zeros(limits, np.bool_)
     # Each limit has a stack of the tasks that queued for it, with their gains added up from the
     # bottom. The top one starts next. A less urgent start shows that one was not yet queueing.
