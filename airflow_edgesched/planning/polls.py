@@ -6,6 +6,10 @@ that they look for, nothing could end:
     as written   supplier ███  ...  poll ▌ poll ▌
     reordered    other work ██████  poll ......>    the supplier is still waiting for a slot
                                     poll ......>
+
+Most quick tasks are just quick, so only those in a poll's place count. A poll has real work below
+it. It looks for another DAG's output, or opens its DAG: further down, an author who needed a task of
+the same DAG would have drawn the edge.
 """
 
 from collections import Counter
@@ -14,7 +18,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from airflow_edgesched.scheduling.compiled import Bools, Ints
-from airflow_edgesched.scheduling.graph import unrelated_to, with_ancestors
+from airflow_edgesched.scheduling.graph import build_graph, reverse, unrelated_to, with_ancestors
 from airflow_edgesched.scheduling.profile import Profile
 from airflow_edgesched.scheduling.replay import replay, run_times
 from airflow_edgesched.scheduling.usage import OVERRUN, Limit, limits_of
@@ -43,8 +47,12 @@ class PossiblePolls:
         total = np.bincount(profile.dag_of, profile.duration * working, dags)
         usual = total / np.maximum(np.bincount(profile.dag_of, working, dags), 1)
         brief = np.minimum(POLLS.quick_seconds, POLLS.quick_share * usual[profile.dag_of])
-        self.quick = working & ~cleared & (profile.duration <= brief) & (deployment.latency > 0)
-        self.pairs = self._pairs(self._gatekeepers())
+        quick = working & ~cleared & (profile.duration <= brief) & (deployment.latency > 0)
+        self.across_dags = self._gatekeepers(quick & (profile.duration > 0))
+        """These may be looking for a task of another DAG."""
+        self.within_dag = self.across_dags & ~_follow_work(profile)
+        """These may also be looking for one of their own."""
+        self.pairs = self._pairs()
         """Each day lists pairs of a task that may be a supplier, and a poll that must follow it."""
         self.suppliers = np.zeros(len(working), bool)
         """It marks those suppliers' operators, and all that is upstream of them."""
@@ -63,10 +71,10 @@ class PossiblePolls:
                 found.append((users[group == number], room))
         return found
 
-    def _gatekeepers(self) -> Bools:
+    def _gatekeepers(self, quick: Bools) -> Bools:
         """A poll has real work below it, and what follows a poll does not run beside it."""
         profile = self._profile
-        found = self.quick & (profile.duration < POLLS.quick_share * profile.tail)
+        found = quick & (profile.duration < POLLS.quick_share * profile.tail)
         for day, operator in zip(profile.deployment.days, profile.deployment.operator_of):
             found[operator[day.waits[:, 1]]] = False  # We know what these wait for.
         before, after = profile.edges[~profile.is_link].T
@@ -77,16 +85,16 @@ class PossiblePolls:
         """Polls open their DAG, or one loop makes several: siblings, or one in each of its DAGs."""
         profile, operators = self._profile, self._profile.deployment.operators
         before, after = profile.edges[~profile.is_link].T
-        follows_work, siblings = np.zeros((2, len(polls)), bool)
-        follows_work[after[profile.share[before] > 0]] = True
+        siblings = np.zeros(len(polls), bool)
         siblings[after[np.bincount(before, polls[after], len(polls))[before] > 1]] = True
         names = Counter(operators[at].task_id for at in np.flatnonzero(polls))
-        return ~follows_work | siblings | [names[operator.task_id] > 1 for operator in operators]
+        repeated = [names[operator.task_id] > 1 for operator in operators]
+        return ~_follow_work(profile) | siblings | repeated
 
-    def _pairs(self, polls: Bools) -> list[Ints]:
+    def _pairs(self) -> list[Ints]:
         deployment = self._profile.deployment
         by_day = [
-            self._on_day(day, operator, polls) if polls.any() else []
+            [*self._on_day(day, operator, False), *self._on_day(day, operator, True)]
             for day, operator in zip(deployment.days, deployment.operator_of)
         ]
         verdicts: dict[tuple[int, int], list[bool]] = {}
@@ -99,13 +107,15 @@ class PossiblePolls:
             for found, operator in zip(by_day, deployment.operator_of)
         ]
 
-    def _on_day(self, day: Workload, operator: Ints, polls: Bools) -> list[tuple[int, int, bool]]:
+    def _on_day(self, day: Workload, operator: Ints, own: bool) -> list[tuple[int, int, bool]]:
         """It lists the tasks whose run is under way when polls could take the last of their slots.
 
-        Each comes with such a poll, and with whether it had ended when that started.
+        Each comes with such a poll, and with whether it had ended when that started. With `own`
+        the two are of one DAG, and otherwise of two.
         """
+        polls, dag_of = self.within_dag if own else self.across_dags, self._profile.dag_of[operator]
         found, schedule = [], None
-        for limit in limits_of(day):
+        for limit in limits_of(day) if polls.any() else ():
             # A task that needs several slots is shut out by fewer polls.
             narrowed = limit._replace(size=limit.size - limit.slots.max() + 1)
             for users, room in self.crowds(narrowed, operator, polls):
@@ -121,5 +131,13 @@ class PossiblePolls:
                         beside[crowd] & (due[run] <= starts[crowd]) & (starts[crowd] < until[run])
                     ]
                     last = met[np.argsort(starts[met], kind="stable")][room:].tolist()
+                    last = [poll for poll in last if (dag_of[poll] == dag_of[task]) == own]
                     found += [(task, poll, bool(ends[task] <= starts[poll])) for poll in last]
         return found
+
+
+def _follow_work(profile: Profile) -> Bools:
+    """Marks the operators that have work of their own DAG anywhere above them."""
+    edges, size = profile.edges[~profile.is_link], len(profile.share)
+    next_ones = np.bincount(edges[:, 1], profile.share[edges[:, 0]] > 0, size) > 0
+    return with_ancestors(reverse(build_graph(size, edges)), next_ones)

@@ -1,8 +1,7 @@
 """Tasks that may be waiting for another without our knowing.
 
-Any task that we know to wait for something unnamed is one. So is a very quick task: it may be a
-poll that has always found its condition true. Some of those may go ahead, but never enough to fill
-a limit.
+Any task that we know to wait for something unnamed is one. So is a quick task that may be a
+poll, as `polls.py` tells. Some of those may go ahead, but never enough to fill a limit.
 """
 
 from typing import NamedTuple
@@ -10,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from airflow_edgesched.planning.constraints.priorities import MAX_WEIGHT
+from airflow_edgesched.planning.polls import POLLS
 from airflow_edgesched.planning.problem import Problem
 from airflow_edgesched.scheduling.compiled import Bools, Ints
 from airflow_edgesched.scheduling.usage import limits_of
@@ -36,10 +36,13 @@ def doubtful_groups(problem: Problem, free: Bools) -> list[DoubtfulGroup]:
     may_wait = np.array([operator.may_wait for operator in deployment.operators])
     groups = [(dag, may_wait[dag], 0) for dag in profile.operators_of if may_wait[dag].any()]
 
-    working, quick = profile.share > 0, may_wait | problem.polls.quick
+    working, polls = profile.share > 0, problem.polls
     day, operator = max(zip(deployment.days, deployment.operator_of), key=lambda p: len(p[0]))
     for limit in limits_of(day):
-        crowds = problem.polls.crowds(limit, operator, quick)
+        shared = len(set(profile.dag_of[operator[limit.tasks]].tolist())) > 1
+        across = shared and limit.size <= POLLS.small_limit
+        quick = may_wait | (polls.across_dags if across else polls.within_dag)
+        crowds = polls.crowds(limit, operator, quick)
         groups += [(users, quick[users], room) for users, room in crowds]
 
     ordered = []

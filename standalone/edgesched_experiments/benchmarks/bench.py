@@ -7,6 +7,7 @@ from statistics import mean
 
 import numpy as np
 
+from airflow_edgesched.analysis.file_plans import as_deployment
 from airflow_edgesched.files.workload_file import read_workload
 from airflow_edgesched.planning.budget import Budget
 from airflow_edgesched.planning.methods import find_method
@@ -75,8 +76,8 @@ def mean_makespan(
 
 
 def plan_of(workload: Workload, options: PlanOptions) -> Order:
-    """With weights by task."""
-    deployment = Deployment.of(workload)
+    """Returns weights by task. The deployment is that of `edgesched plan`, with all its cautions."""
+    deployment = as_deployment(workload, "weights")
     weights = make_plan(Problem(deployment, options.noise), options).order.weights
     return Order(weights[deployment.operator_of[0]])
 
