@@ -49,8 +49,8 @@ class EvaluationParams:
     price: float = 0.04
     """Within the bound, an order that reaches it must be shorter by this share than one that risks
     nothing. Otherwise every plan would use up the bound for next to no gain."""
-    sure: float = 2.3
-    """The search is told each delay as it is in the worst world of a hundred, which lies this many
+    sure: float = 2.0
+    """The search is told each delay as it is in the worst world of forty, which lies this many
     standard deviations out. That keeps the bound even if many DAGs are near their limits."""
     delay_penalty: float = 20.0
     """Where a deadline makes a DAG later, each second of that costs this many of run time."""

@@ -7,6 +7,7 @@ from typing import Literal
 
 from airflow_edgesched.errors import InputError
 from airflow_edgesched.planning.budget import Budget
+from airflow_edgesched.planning.search_params import SearchParams
 from airflow_edgesched.policy.network import Policy
 from airflow_edgesched.policy.own_models import load_own
 from airflow_edgesched.policy.priorities import PriorityPolicy
@@ -29,6 +30,7 @@ class PlanOptions:
     edge_policy: Policy | None = None
     """Each of these two takes the place of the shipped model of its kind."""
     method: Method = "planner"
+    search: SearchParams = SearchParams()  # noqa: RUF009
     estimate: bool = False
     """The caller wants only the size of the gain, and will not store the plan. A short search
     finds that, but not yet how to keep every DAG on time, so lateness does not bar an order."""

@@ -20,14 +20,16 @@ from airflow_edgesched.planning.paper_method import paper_candidates
 from airflow_edgesched.planning.parts import Part, shared_out
 from airflow_edgesched.planning.problem import Problem
 from airflow_edgesched.planning.reasons import Cause, Reason
-from airflow_edgesched.planning.search.context import Search
+from airflow_edgesched.planning.search.context import Search, Step, Trial
 from airflow_edgesched.planning.search.improvement import improve, with_edges
-from airflow_edgesched.planning.search.recovery import recover
+from airflow_edgesched.planning.search.recovery import cautious_orders, moves_from_reserve
 from airflow_edgesched.planning.search.starts import propose
 from airflow_edgesched.planning.search.tidying import tidied
 from airflow_edgesched.planning.selection import Cautions, Plan, select
 from airflow_edgesched.scheduling.deployment import Deployment
 from airflow_edgesched.scheduling.profile import Profile
+
+STEPS_FOR_WEIGHTS: tuple[Step, ...] = propose, improve, moves_from_reserve, cautious_orders
 
 
 class PlannedPart(NamedTuple):
@@ -64,8 +66,9 @@ def make_plan(
         return select(evaluator, found, None, options.min_gain, cautions=cautions)
 
     search = Search.within(options, constraints, searching)
-    trials = improve(search, evaluator, propose(search, evaluator))
-    trials += recover(search, evaluator, trials)
+    trials: list[Trial] = []
+    for step in STEPS_FOR_WEIGHTS:
+        trials += step(search, evaluator, trials)
     tidy = tidied(search, evaluator, trials)
     trials += with_edges(search, evaluator, trials)
     if search.meter.was_hurried:

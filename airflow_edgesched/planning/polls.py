@@ -8,8 +8,8 @@ that they look for, nothing could end:
                                     poll ......>
 
 Most quick tasks are just quick, so only those in a poll's place count. A poll has real work below
-it. It looks for another DAG's output, or opens its DAG: further down, an author who needed a task of
-the same DAG would have drawn the edge.
+it. It looks for another DAG's output, or opens its DAG: further down, an author who needed a task
+of the same DAG would have drawn the edge.
 """
 
 from collections import Counter

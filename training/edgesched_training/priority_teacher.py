@@ -19,9 +19,8 @@ from torch.nn.functional import smooth_l1_loss
 from airflow_edgesched.files.atomic import write_atomically
 from airflow_edgesched.planning.evaluation import Evaluator, Start
 from airflow_edgesched.planning.objective import OBJECTIVE
-from airflow_edgesched.planning.search.context import SAMPLING, Search, Trial, best_of
+from airflow_edgesched.planning.search.context import Search, Trial, best_of
 from airflow_edgesched.planning.search.improvement import improve
-from airflow_edgesched.planning.search.penalties import PENALTIES
 from airflow_edgesched.planning.search.policy_step import (
     POLICY_STEPS,
     PolicyOrder,
@@ -52,7 +51,7 @@ def priority_loss(
     case, answer = lessons.get(TRAINING, number), _taught(lessons, number, answers)
     search, profile = case.search(random), case.constraints.problem.profile
     proposed, losses = PolicyOrder.of(case.rule, profile), []
-    objective = search.objective(SAMPLING.step_scenarios)
+    objective = search.objective(search.params.sampling.step_scenarios)
     seen = objective and look(search, objective, proposed, 0)
     for step in range(1, POLICY_STEPS + 1):
         if not (objective and seen):
@@ -93,7 +92,7 @@ def _taught(lessons: Lessons, number: int, folder: Path) -> Floats:
             case.search(random, lessons.teaching),
         )
         start = Trial(evaluator.judge(search.order(case.rule), Start.RULE), case.rule)
-        encoding = best_of(improve(search, evaluator, [start])[1:]).encoding
+        encoding = best_of(improve(search, evaluator, [start])).encoding
         ahead = encoding.effective(case.constraints.problem.profile) - encoding.threshold
         write_atomically(path, save({"ahead": ahead}))
     return load_file(path)["ahead"]
@@ -118,7 +117,7 @@ def _distance(
         off -= off @ weights
         change = change - change @ torch.from_numpy(weights).float()
     dearer = 1 + _LATE_PRICE * np.maximum(late[source], late[profile.dag_of]) * (off < 0)
-    prices = reached.log_prices - PENALTIES.reaction * np.clip(delay, 0, 2)
+    prices = reached.log_prices - search.params.penalties.reaction * np.clip(delay, 0, 2)
     return _error(change, off, weights * dearer, _NEAR) + 0.1 * _error(
         log_prices, prices, by_dag / by_dag.sum(), 2.0
     )

@@ -10,7 +10,7 @@ from airflow_edgesched.history.runs.recorded import RecordedRun
 from airflow_edgesched.scheduling.compiled import Floats
 from airflow_edgesched.scheduling.rearrange import DAY
 
-_STEP = 900
+_STEP, _HOUR = 900, 3600
 _ENOUGH_DAYS = 3
 _PARTIAL = 0.8
 
@@ -73,7 +73,9 @@ def _size(runs: Sequence[RecordedRun]) -> int:
 def _quietest_time(runs: Sequence[RecordedRun]) -> float:
     """It is in seconds after midnight UTC, an hour before the end of the longest lull."""
     steps = DAY // _STEP
-    busy = _tasks_to_do(runs, steps)
+    to_do = _tasks_to_do(runs, steps)
+    # Hourly DAGs would otherwise break a long lull into many short ones.
+    busy = np.max([np.roll(to_do, back) for back in range(_HOUR // _STEP)], axis=0)
     quiet = np.tile(busy <= busy.min() + 0.02 * np.ptp(busy), 2)
     lull = np.arange(2 * steps) - np.maximum.accumulate(np.where(quiet, -1, np.arange(2 * steps)))
     end = int(lull.argmax())

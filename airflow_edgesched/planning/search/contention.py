@@ -1,32 +1,16 @@
 """The limits that can run full on a day, and the tasks that draw on them, as kernels read it."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from airflow_edgesched.planning.search_params import ContentionParams
 from airflow_edgesched.scheduling.arrays import Caps
 from airflow_edgesched.scheduling.compiled import Bools, Floats, Ints, inlined
 from airflow_edgesched.scheduling.graph import Graph, build_graph, rows
 from airflow_edgesched.scheduling.profile import precedence
 from airflow_edgesched.scheduling.usage import limits_of
 from airflow_edgesched.scheduling.workload import Workload
-
-
-@dataclass(frozen=True)
-class ContentionParams:
-    passed_over: float = 5.0
-    """A task counts as half passed over once it has waited while this many slots came free. That
-    wait is the limit's turn."""
-    earns_half: float = 0.2
-    """A task earns half its gain once it has waited this fraction of a turn. A run at its cap has
-    many waits as short as that."""
-    nearly_last: float = 0.3
-    """Tasks that end within this share of a mean task's duration share the blame for a run's end,
-    since tomorrow the other may be last."""
-
-
-CONTENTION = ContentionParams()
 
 
 class Contention(NamedTuple):
@@ -50,7 +34,7 @@ class Contention(NamedTuple):
     """Tasks that end within about this many seconds of each other share the blame."""
 
 
-def contention_on(day: Workload) -> Contention:
+def contention_on(day: Workload, params: ContentionParams) -> Contention:
     limits = [limit for limit in limits_of(day) if limit.slots.sum() > limit.size]
     tasks = np.concatenate([np.empty(0, np.int64), *(limit.tasks for limit in limits)])
     slots = np.concatenate([np.empty(0), *(limit.slots for limit in limits)])
@@ -65,8 +49,8 @@ def contention_on(day: Workload) -> Contention:
     return Contention(
         graph, day.release, day.arrays.any_upstream, day.arrays.caps,
         first_use, number[use], slots[use], size,
-        CONTENTION.passed_over * turn, CONTENTION.passed_over * mean_task, CONTENTION.earns_half,
-        CONTENTION.nearly_last * mean_task,
+        params.passed_over * turn, params.passed_over * mean_task, params.earns_half,
+        params.nearly_last * mean_task,
     )  # fmt: skip
 
 

@@ -1,7 +1,7 @@
 """What all steps of one search share. Every simulation that they make is counted here."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from airflow_edgesched.planning.budget import Meter
 from airflow_edgesched.planning.constraints.weights import Constraints
-from airflow_edgesched.planning.evaluation import Candidate
+from airflow_edgesched.planning.evaluation import Candidate, Evaluator, Start
 from airflow_edgesched.planning.objective import OBJECTIVE, Objective
 from airflow_edgesched.planning.options import PlanOptions
 from airflow_edgesched.planning.order import Order
@@ -18,26 +18,8 @@ from airflow_edgesched.planning.scenarios import draw
 from airflow_edgesched.planning.search.contention import contention_on
 from airflow_edgesched.planning.search.encoding import Encoding
 from airflow_edgesched.planning.search.sensitivity import Sensitivity, Tracer
+from airflow_edgesched.planning.search_params import SearchPart
 from airflow_edgesched.scheduling.compiled import Floats
-
-
-@dataclass(frozen=True)
-class SamplingParams:
-    step_scenarios: int = 4
-    """A step of descent sees this many scenarios. Many noisy steps did better than few exact
-    ones."""
-    for_new_scenarios: float = 0.1
-    """New scenarios take this share of the budget. Each costs a simulation as written."""
-    simulations_for_each_scenario: int = 500
-    """A move is tried on one scenario for every so many simulations of the budget."""
-    move_scenarios: tuple[int, int] = (12, 128)
-    """That number of scenarios stays within these, since a few can be overfitted."""
-    exact_scenarios: tuple[int, int] = (2, 8)
-    """With exact durations one DAG needs a scenario for each lag of an edge, and several DAGs need
-    more, for their ties."""
-
-
-SAMPLING = SamplingParams()
 
 
 class Trial(NamedTuple):
@@ -58,13 +40,19 @@ class Search:
         self, constraints: Constraints, options: PlanOptions, random: np.random.Generator
     ) -> None:
         self.constraints, self.options, self.random = constraints, options, random
+        self.params = options.search
         self.problem = problem = constraints.problem
         self.meter = Meter(options.budget.evaluations or 0, options.budget.seconds)
         self.has_rivals = bool(problem.profile.share[~constraints.free].any())
         """Some task that takes a slot keeps its weight."""
-        self.contention = cache(lambda day: contention_on(problem.deployment.days[day]))
+        self.contention = cache(
+            lambda day: contention_on(problem.deployment.days[day], options.search.contention)
+        )
         self._tracer = Tracer(problem, self.contention)
         self._samples: list[Objective] = []
+        self.rule: Encoding | None = None
+        """This is the best hand-written order, once that is known."""
+        self._waited, self._traced = np.zeros(len(constraints.free)), 0
 
     @classmethod
     def within(
@@ -87,9 +75,9 @@ class Search:
 
     def sample(self) -> Objective | None:
         """It gives a few scenarios for one step. New ones come as the budget is spent."""
-        known = len(self._samples) * SAMPLING.step_scenarios
-        if known <= SAMPLING.for_new_scenarios * self.meter.spent and (
-            new := self.objective(SAMPLING.step_scenarios)
+        known = len(self._samples) * self.params.sampling.step_scenarios
+        if known <= self.params.sampling.for_new_scenarios * self.meter.spent and (
+            new := self.objective(self.params.sampling.step_scenarios)
         ):
             self._samples.append(new)
             return new
@@ -98,7 +86,35 @@ class Search:
     def trace(self, objective: Objective, encoding: Encoding, rates: Floats) -> Sensitivity | None:
         if not self.meter.take(len(objective.scenarios)):
             return None
-        return self._tracer(objective.scenarios, self.order(encoding), rates)
+        found = self._tracer(objective.scenarios, self.order(encoding), rates)
+        self._waited += found.wait > 0
+        self._traced += len(objective.scenarios)
+        return found
+
+    def uses(self, part: SearchPart) -> bool:
+        return part not in self.params.without
+
+    def with_rule_where_untested(self, encoding: Encoding) -> Encoding:
+        """Raises the tasks that next to never wait to at least their place under the rule.
+
+        No scenario tells what their weights should be, so a search may leave them anywhere. A low
+        one means hours of waiting on the rare night when such a task does meet the crowd.
+        """
+        sampling, profile = self.params.sampling, self.problem.profile
+        known = self._traced >= sampling.least_traced and self.uses(SearchPart.UNTESTED_WEIGHTS)
+        if not (known and self.rule and encoding.in_seconds):
+            return encoding
+        free, urgency = self.constraints.free, encoding.effective(profile)
+        by_rule = self.rule.effective(profile)
+        place = np.interp(by_rule, np.sort(by_rule[free]), np.sort(urgency[free]))
+        untested = free & (self._waited < sampling.untested * self._traced)
+        return replace(encoding, lead=encoding.lead + untested * np.maximum(place - urgency, 0.0))
+
+    def judged(
+        self, evaluator: Evaluator, encoding: Encoding, start: Start, searched: bool = True
+    ) -> Trial:
+        encoding = self.with_rule_where_untested(encoding)
+        return Trial(evaluator.judge(self.order(encoding), start, searched), encoding)
 
     def cost(
         self,
@@ -130,7 +146,11 @@ class Search:
         """This many are needed to compare orders that differ little."""
         deployment = self.problem.deployment
         if not self.problem.durations.vary:
-            return SAMPLING.exact_scenarios[int(deployment.changeable.sum() > 1)]
-        total, (least, most) = self.meter.total, SAMPLING.move_scenarios
+            return self.params.sampling.exact_scenarios[int(deployment.changeable.sum() > 1)]
+        total, (least, most) = self.meter.total, self.params.sampling.move_scenarios
         least = max(1, min(max(least, len(deployment.days)), total // 100))
-        return max(least, min(total // SAMPLING.simulations_for_each_scenario, most))
+        return max(least, min(total // self.params.sampling.simulations_for_each_scenario, most))
+
+
+Step = Callable[[Search, Evaluator, Sequence[Trial]], list[Trial]]
+"""A step of the search gets the orders that have been judged so far, and returns further ones."""

@@ -5,7 +5,7 @@ is dropped as soon as it trails, and only the rare good one pays for every scena
 are drawn again and again, so that there is no fixed sample to overfit.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from random import Random
 
 import numpy as np
@@ -21,22 +21,6 @@ from airflow_edgesched.planning.search.moves import Moves
 from airflow_edgesched.planning.search.moves_for_late_dags import MovesForLateDags
 from airflow_edgesched.scheduling.arithmetic import dot
 from airflow_edgesched.scheduling.compiled import Floats, in_threads
-
-
-@dataclass(frozen=True)
-class LocalSearchParams:
-    penalty: float = 20.0
-    """At first a second of lateness costs this many of run time. Far more would trap the search
-    at the author's order."""
-    lead: float = 0.5
-    """A move must lead by this many standard errors. Among thousands, some would pass by luck."""
-    for_late_dags: float = 0.7
-    """While a DAG is late, this share of the moves is aimed at it."""
-    moves_between_looks: int = 24
-    """After this many moves, the search looks again at who waits for whom."""
-
-
-LOCAL_SEARCH = LocalSearchParams()
 
 
 class LocalSearch:
@@ -116,7 +100,7 @@ class _Climber:
         hints: list[list[int]],
     ) -> None:
         self._search, self._objective, self._with_edges = search, objective, with_edges
-        self._costs = penalties, limit
+        self._costs, self._params = (penalties, limit), search.params.local_search
         self._random = Random(int(search.random.integers(2**62)))
         self._moves = Moves(search, self._random, with_edges)
         self._for_the_late = MovesForLateDags(search, self._random)
@@ -133,7 +117,7 @@ class _Climber:
         self._adopt(self.encoding, order, scenarios.measure(order, threads=False))
         self._spent, tried = len(scenarios), 0
         while self._spent + 2 * len(scenarios) < simulations and not search.meter.out_of_time:
-            if tried % LOCAL_SEARCH.moves_between_looks == 0:
+            if tried % self._params.moves_between_looks == 0:
                 self._look()
             tried += 1
             if self._hints:
@@ -156,7 +140,7 @@ class _Climber:
         self._spent += 1
 
     def _any_move(self) -> Encoding | None:
-        aimed = self._for_the_late and self._random.random() < LOCAL_SEARCH.for_late_dags
+        aimed = self._for_the_late and self._random.random() < self._params.for_late_dags
         return (self._for_the_late if aimed else self._moves).any_move(self.encoding)
 
     def _adopt(self, encoding: Encoding, order: Order, sums: Floats) -> None:
@@ -194,7 +178,7 @@ class _Climber:
                 and self._hopeless(total, error, count)
             ):
                 return True
-        lead = LOCAL_SEARCH.lead * error / max(count, 1)
+        lead = self._params.lead * error / max(count, 1)
         if objective.cost(order, sums, *self._costs) <= self._cost - lead:
             self._adopt(encoding, order, sums)
         return True
@@ -204,4 +188,4 @@ class _Climber:
         if error == 0 and total == 0:
             return count >= 4
         progress = (count / len(self._objective.scenarios)) ** 0.5
-        return -total < error * (progress * (LOCAL_SEARCH.lead + 0.3) - 0.3)
+        return -total < error * (progress * (self._params.lead + 0.3) - 0.3)

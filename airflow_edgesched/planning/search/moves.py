@@ -4,7 +4,7 @@ To add a move, write a method that takes an encoding and list it in `Moves.__ini
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from random import Random
 
 import numpy as np
@@ -16,23 +16,11 @@ from airflow_edgesched.scheduling.graph import unrelated_to
 from airflow_edgesched.scheduling.simulator import Schedule
 
 
-@dataclass(frozen=True)
-class MoveParams:
-    pairs: int = 12
-    """One look at a schedule notes this many waits."""
-    family: int = 16
-    """One move takes at most this many tasks along."""
-    most_edges: int = 8
-    """One DAG gets at most this many edges."""
-
-
-MOVES = MoveParams()
-
-
 class Moves:
     def __init__(self, search: Search, random: Random, with_edges: bool) -> None:
         self._profile, self._constraints = search.problem.profile, search.constraints
         self._random, self._free = random, np.flatnonzero(search.constraints.free)
+        self._params = search.params.moves
         self._waits: list[tuple[int, int]] = []
         self._moves: list[Callable[[Encoding], Encoding | None]] = [
             self.pass_another,
@@ -49,7 +37,7 @@ class Moves:
         """It notes pairs of a task that waited for slots and one that ran meanwhile."""
         starts, ends, ready = schedule.starts, schedule.finishes, schedule.ready
         waiters, self._waits = np.flatnonzero(starts > ready), []
-        for _ in range(MOVES.pairs if len(waiters) else 0):
+        for _ in range(self._params.pairs if len(waiters) else 0):
             waiter = self._one_of(waiters)
             others = np.flatnonzero((starts < starts[waiter]) & (ends > ready[waiter]))
             if len(others):
@@ -81,7 +69,7 @@ class Moves:
             near = [
                 o for o in others[first[member] : first[member + 1]].tolist() if o not in family
             ]
-            family += near[: MOVES.family - len(family)]
+            family += near[: self._params.family - len(family)]
         return _moved(encoding, family, self._past(encoding, family[0], places))
 
     def shift_dag(self, encoding: Encoding) -> Encoding:
@@ -92,7 +80,7 @@ class Moves:
         return replace(encoding, urgency=encoding.urgency + in_dag * change)
 
     def change_an_edge(self, encoding: Encoding) -> Encoding | None:
-        if self._random.random() < len(encoding.edges) / (2 * MOVES.most_edges):
+        if self._random.random() < len(encoding.edges) / (2 * self._params.most_edges):
             dropped = self._random.randrange(len(encoding.edges))
             return replace(encoding, edges=np.delete(encoding.edges, dropped, axis=0))
         if not self._waits:
@@ -108,7 +96,7 @@ class Moves:
         edge, dag_of = np.array([[before, after]]), self._profile.dag_of
         if (
             not self._constraints.allows(edge)[0]
-            or (dag_of[encoding.edges[:, 0]] == dag_of[before]).sum() >= MOVES.most_edges
+            or (dag_of[encoding.edges[:, 0]] == dag_of[before]).sum() >= self._params.most_edges
             or not unrelated_to(self._profile.graph, before)[after]
         ):
             return None

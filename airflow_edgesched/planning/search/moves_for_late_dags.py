@@ -3,7 +3,7 @@
 Among a thousand tasks, a move at random would hardly ever do that.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from enum import Enum, auto
 from random import Random
 from typing import NamedTuple
@@ -15,19 +15,6 @@ from airflow_edgesched.planning.search.encoding import Encoding
 from airflow_edgesched.scheduling.compiled import Floats, Ints
 from airflow_edgesched.scheduling.graph import with_ancestors
 from airflow_edgesched.scheduling.simulator import Schedule, chain_to
-
-
-@dataclass(frozen=True)
-class LateMoveParams:
-    waits: int = 6
-    """One look at a schedule notes this many waits of late runs."""
-    on_the_chain: float = 0.75
-    """This share of them is on the run's critical chain. The others help a run at its own cap."""
-    time_to_spare: tuple[float, float] = (0.05, 4.0)
-    """A DAG is asked to give way in proportion to its spare time, within these tolerances."""
-
-
-LATE_MOVES = LateMoveParams()
 
 
 class _Move(Enum):
@@ -55,7 +42,7 @@ class _Wait(NamedTuple):
 class MovesForLateDags:
     def __init__(self, search: Search, random: Random) -> None:
         self._problem, self._constraints, self._random = search.problem, search.constraints, random
-        self._profile = search.problem.profile
+        self._profile, self._params = search.problem.profile, search.params.late_moves
         self._waits: list[_Wait] = []
 
     def __bool__(self) -> bool:
@@ -71,13 +58,13 @@ class MovesForLateDags:
             return
         worst = np.full(len(profile.start), -np.inf)
         np.maximum.at(worst, measures.dag, excess)
-        chances = profile.work * np.clip(-worst, *LATE_MOVES.time_to_spare)[profile.dag_of]
+        chances = profile.work * np.clip(-worst, *self._params.time_to_spare)[profile.dag_of]
         starts, ends, run_of = schedule.starts, schedule.finishes, schedule.workload.run_of
-        for _ in range(LATE_MOVES.waits):
+        for _ in range(self._params.waits):
             at = self._drawn(lateness)
             tasks = readings.tasks[readings.first_task[at] : readings.first_task[at + 1]]
             last = int(tasks[ends[tasks].argmax()])
-            on_chain = self._random.random() < LATE_MOVES.on_the_chain
+            on_chain = self._random.random() < self._params.on_the_chain
             tasks = (
                 np.array(chain_to(schedule, last))
                 if on_chain

@@ -6,14 +6,16 @@ exact, so the result is simulated. A DAG that is still late gets less slack in t
 also moves up as a whole. That helps where the rule is blind, as to a task that needs several slots.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from airflow_edgesched.planning.constraints.weights import SPACING
+from airflow_edgesched.planning.evaluation import Evaluator
 from airflow_edgesched.planning.objective import OBJECTIVE, Objective
 from airflow_edgesched.planning.scenarios import levels
-from airflow_edgesched.planning.search.context import Search
+from airflow_edgesched.planning.search.context import Search, Trial
 from airflow_edgesched.planning.search.encoding import Encoding
 from airflow_edgesched.planning.search.lowest_first import lowest_first, queues_of
 from airflow_edgesched.planning.search.windows import latest_starts, times_of
@@ -186,3 +188,44 @@ class _Vote:
 def _room(search: Search) -> Floats:
     """Each operator takes up this much of an order. No two may share a weight."""
     return search.problem.profile.work + 1 / SPACING
+
+
+class Repair:
+    """DAGs with time to spare give way to the late ones."""
+
+    attempts = 2
+    """The second mends what the few scenarios of the first did not show."""
+    far_behind = 1.5
+    """After an early round, a delay under this many tolerances is left to the descent, which mends
+    it for less."""
+    most_tasks_early = 10_000
+    """With more tasks a day the early rounds have no repair, whose time grows as their square."""
+    harder, hardest = 1.25, 2.5
+    """Each repair that leaves a DAG late makes the next push harder by this factor, up to that one.
+    To push hard from the start gives away gain that was not needed."""
+    _force = 1.0
+
+    def __init__(self, search: Search, evaluator: Evaluator) -> None:
+        self._search, self._evaluator = search, evaluator
+
+    def simulations(self, trial: Trial) -> int:
+        attempts = 1 if trial.candidate.keeps_promises else self.attempts
+        return attempts * simulations_for_repair(self._search) * trial.encoding.in_seconds
+
+    def apply(self, late: Trial, simulations: int, early: bool = False) -> Iterator[Trial]:
+        search, least = self._search, self.far_behind if early else 1.0
+        if early and search.problem.tasks_a_day > self.most_tasks_early:
+            return
+        ends = search.meter.spent + simulations
+        for _ in range(self.attempts):
+            violation, left = late.candidate.violation, max(ends - search.meter.spent, 0)
+            if not (late.encoding.in_seconds and least < violation.max() < np.inf):
+                break
+            encoding = repaired(search, late.encoding, violation, self._force, left)
+            self._force = min(self._force * self.harder, self.hardest)
+            if encoding is None:
+                break
+            late = search.judged(self._evaluator, encoding, late.candidate.start)
+            yield late
+        if late.candidate.violation.max() <= 1:
+            self._force = 1.0

@@ -1,46 +1,28 @@
 """The hand-written orders."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
 from airflow_edgesched.planning.search.encoding import Encoding
+from airflow_edgesched.planning.search_params import RuleParams
 from airflow_edgesched.scheduling.compiled import Floats
 from airflow_edgesched.scheduling.profile import Profile
 
 
-@dataclass(frozen=True)
-class RuleParams:
-    due_times: tuple[tuple[float, float], ...] = ((3, 0.9), (8, 0.9), (30, 0.9), (8, 0.6))
-    """In each variant, a DAG gives way for the first number times its own work, but not beyond the
-    second times its run time as written. No one variant wins everywhere."""
-    before_deadline: float = 0.8
-    """A DAG is due at this share of its deadline."""
-    size_weights: tuple[float, ...] = (0.4, 1.5, 0.1, 10, 0.2, 0.8, 3, 0.05)
-    """The widest task counts this many times as much as the longest path. No one value wins."""
-    area_weights: tuple[float, ...] = (1, 4)
-    """A task's slots times its duration count this much."""
-    duration_weights: tuple[float, ...] = (-0.5, 0.5)
-    """A task's own duration counts this much."""
-
-
-RULES = RuleParams()
-
-
-def due_time_rules(profile: Profile) -> list[Encoding]:
+def due_time_rules(profile: Profile, params: RuleParams) -> list[Encoding]:
     """Each DAG may take a time, and its tasks are served by their latest starts.
 
     The first rule gives a DAG its time alone. The others let a DAG that needs much work give way to
     those that need little, as shortest-job-first does, but not beyond what it takes as written.
     """
-    latest = RULES.before_deadline * profile.deadline
+    latest = params.before_deadline * profile.deadline
     timed = latest < np.inf
     deployment, dags = profile.deployment, np.arange(len(latest))
     usual = np.where(timed, np.maximum(latest, profile.as_written), profile.as_written)
     usual = np.maximum(usual, profile.as_written + deployment.allowances(dags, profile.as_written))
     allowed_times = [profile.alone]
-    for factor, most in RULES.due_times:
+    for factor, most in params.due_times:
         giving_way = np.minimum(
             profile.alone + factor * profile.needs[0] / deployment.importance, most * usual
         )
@@ -50,7 +32,9 @@ def due_time_rules(profile: Profile) -> list[Encoding]:
     return [Encoding.of(profile.urgency(np.minimum(times, latest))) for times in allowed_times]
 
 
-def critical_path_rules(path: Floats, length: Floats, share: Floats) -> Iterator[Floats]:
+def critical_path_rules(
+    path: Floats, length: Floats, share: Floats, params: RuleParams
+) -> Iterator[Floats]:
     """For one run, the longest path goes first. The further rules blend that with a task's size.
 
     Large tasks are the hardest to fit, so they often go early.
@@ -58,6 +42,6 @@ def critical_path_rules(path: Floats, length: Floats, share: Floats) -> Iterator
     yield path
     path, length, share = (v / max(v.max(), 1e-300) for v in (path, length, share))
     if share[share > 0].size and share[share > 0].min() < 1:
-        yield from (path + weight * share for weight in RULES.size_weights)
-        yield from (path + weight * share * length for weight in RULES.area_weights)
-    yield from (path + weight * length for weight in RULES.duration_weights)
+        yield from (path + weight * share for weight in params.size_weights)
+        yield from (path + weight * share * length for weight in params.area_weights)
+    yield from (path + weight * length for weight in params.duration_weights)

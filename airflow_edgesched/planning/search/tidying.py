@@ -1,32 +1,22 @@
 """Makes the best order easier to live with. The result is judged like any other order."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from airflow_edgesched.planning.evaluation import Candidate, Evaluator
 from airflow_edgesched.planning.order import Order
-from airflow_edgesched.planning.search.context import SAMPLING, Search, Trial, best_of
+from airflow_edgesched.planning.search.context import Search, Trial, best_of
 from airflow_edgesched.planning.search.encoding import Encoding
-from airflow_edgesched.planning.search.local_search import LOCAL_SEARCH
 from airflow_edgesched.planning.search.starts import with_room_for_new_dags
 
 
-@dataclass(frozen=True)
-class TidyingParams:
-    budget_share: float = 0.12
-    """This share of the budget is kept for giving weights back to their author."""
-    lost_gain: float = 0.02
-    """Fewer changed weights will do if they give up no more than this share of the gain."""
-
-
-TIDYING = TidyingParams()
-
-
 def simulations_for_tidying(search: Search, encoding: Encoding) -> int:
-    for_room = 2 * SAMPLING.step_scenarios
-    return for_room + (0 if encoding.in_seconds else int(TIDYING.budget_share * search.meter.total))
+    for_room = 2 * search.params.sampling.step_scenarios
+    return for_room + (
+        0 if encoding.in_seconds else int(search.params.tidying.budget_share * search.meter.total)
+    )
 
 
 def tidied(search: Search, evaluator: Evaluator, trials: Sequence[Trial]) -> Candidate | None:
@@ -46,11 +36,12 @@ def tidied(search: Search, evaluator: Evaluator, trials: Sequence[Trial]) -> Can
 
 def _fewest_changes(search: Search, encoding: Encoding) -> Order:
     """It gives the author's weights with a few tasks raised, if that does as well."""
-    constraints, whole, penalty = search.constraints, search.order(encoding), LOCAL_SEARCH.penalty
+    constraints, whole = search.constraints, search.order(encoding)
+    penalty = search.params.local_search.penalty
     if (objective := search.objective(search.move_scenarios)) is None:
         return whole
     best, unplanned = (search.cost(objective, o, penalty) for o in (whole, constraints.unplanned))
-    enough = best + TIDYING.lost_gain * max(unplanned - best, 0.0)
+    enough = best + search.params.tidying.lost_gain * max(unplanned - best, 0.0)
     free, profile = np.flatnonzero(constraints.free), search.problem.profile
 
     def raised(tasks: list[int]) -> Order:

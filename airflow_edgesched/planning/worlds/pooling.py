@@ -20,8 +20,8 @@ class PoolingParams:
     """A task borrows a number of runs within these. History never proves tasks to be the same, or
     to have nothing in common."""
     sigmas: tuple[float, float, int] = (0.004, 1.4, 33)
-    """A task's sigma lies between the first two, at one of that many steps of about 20%. Nine in ten
-    tasks of the widest public trace lie below 1.3."""
+    """A task's sigma lies between the first two, at one of that many steps of about 20%. Nine in
+    ten tasks of the widest public trace lie below 1.3."""
     first_width: float = 0.8
     """Before the fit, the logarithm of sigma is taken to vary by this much between tasks. Public
     traces of daily jobs have 0.7 to 0.9."""

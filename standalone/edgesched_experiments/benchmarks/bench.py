@@ -76,7 +76,7 @@ def mean_makespan(
 
 
 def plan_of(workload: Workload, options: PlanOptions) -> Order:
-    """Returns weights by task. The deployment is that of `edgesched plan`, with all its cautions."""
+    """Returns weights by task. The deployment is that of `edgesched plan`, with its cautions."""
     deployment = as_deployment(workload, "weights")
     weights = make_plan(Problem(deployment, options.noise), options).order.weights
     return Order(weights[deployment.operator_of[0]])

@@ -12,8 +12,9 @@ from airflow_edgesched.planning.problem import Problem
 from airflow_edgesched.planning.search.context import Search
 from airflow_edgesched.planning.search.edge_hints import EdgeHints
 from airflow_edgesched.planning.search.encoding import Encoding, ladders
-from airflow_edgesched.planning.search.local_search import LOCAL_SEARCH, LocalSearch
+from airflow_edgesched.planning.search.local_search import LocalSearch
 from airflow_edgesched.planning.search.rules import critical_path_rules
+from airflow_edgesched.planning.search_params import RuleParams
 from airflow_edgesched.policy.inference import CANDIDATES, MAX_EDGES, greedy_schedule
 from airflow_edgesched.policy.network import load_policy
 from airflow_edgesched.policy.proposals import Beam
@@ -76,7 +77,9 @@ def _search(
     # By start time, first come first served becomes an order that weights can express.
     seeds.append(simulate(workload, by_priority(workload, -run_rule(workload, "fifo").starts)))
     path = path_to_leaf(workload.graph, workload.durations)
-    blends = critical_path_rules(path, workload.durations, workload.shares.sum(axis=1))
+    blends = critical_path_rules(
+        path, workload.durations, workload.shares.sum(axis=1), RuleParams()
+    )
     seeds += [simulate(workload, by_priority(workload, priority)) for priority in blends]
     meter.evaluations += len(seeds)
     if use_policy and min(seed.makespan for seed in seeds) > bound:
@@ -141,7 +144,9 @@ def _climb(
     simulations, seconds = meter.left(len(workload))
     options = PlanOptions(budget=Budget(seconds, simulations), use_policy=use_policy)
     climber, no_violation = Search(constraints, options, random), np.zeros(len(problem.measures))
-    moves = LocalSearch(climber, no_violation + LOCAL_SEARCH.penalty, EdgeHints.of(climber), True)
+    moves = LocalSearch(
+        climber, no_violation + climber.params.local_search.penalty, EdgeHints.of(climber), True
+    )
     first = Encoding.of(urgency, ladders(constraints)[0])
     found = climber.order(moves.improve(first, no_violation, simulations))
     ranking = by_priority(workload, found.weights[operator])
