@@ -20,6 +20,8 @@ _SIMULATED = (
     "search",
     "planner",
     "forecast",
+    "chances",
+    "ablation",
 )
 _LIVE = ("deployment", "celery", "two_pools", "scale", "safety", "pages", "paper", "scheduler")
 _ALL = (*_SIMULATED, "own_model", *_LIVE)

@@ -14,12 +14,14 @@ from airflow_edgesched.scheduling.deployment import PARALLELISM, Dag, Deployment
 from airflow_edgesched.scheduling.graph import Graph, build_graph, descendant_counts, reverse
 from airflow_edgesched.scheduling.replay import replay, run_ranks, run_times, unlimited
 from airflow_edgesched.scheduling.simulator import Schedule, simulate
-from airflow_edgesched.scheduling.task import Run, Task
+from airflow_edgesched.scheduling.task import PhaseKind, Run, Task
 from airflow_edgesched.scheduling.workload import Workload, as_edges
 
 SIGMA = 0.25
 """Of the log-normal factor on each task's duration, each day."""
 LATENCY = 1.0
+_DATA_SIGMA, _DATA_IN_TIME = 1.2, 1.3
+"""Data is late by a log-normal factor with that sigma, less this, so it is in time on 59% of days."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,9 @@ class Step:
     pool: str = "default_pool"
     slots: int = 1
     sigma: float = SIGMA
+    data_after: float = 0.0
+    """A sensor waits for outside data. One night in four, that comes at least this long after the
+    run is due, and on most nights it is there at once."""
 
     @property
     def takes_a_slot(self) -> bool:
@@ -108,6 +113,9 @@ class Blueprint:
                 for step, weight in zip(pipeline.steps, pipeline.weights):
                     task = self._task(step, runs[-1], starts)
                     trigger = None if step.upstream else triggers.get(pipeline.id)
+                    if step.data_after:
+                        tasks.append(_data_for(task, step.data_after))
+                        task = replace(task, waits_for=[tasks[-1].id])
                     tasks.append(replace(task, weight=weight, triggered_by=trigger))
         pools = {"default_pool": max(128, 2 * self.parallelism), **self.pools}
         workers = {"default": self.workers} if self.workers else {}
@@ -150,6 +158,9 @@ class Blueprint:
         if self.run_sigma or self.day_sigma:
             factors *= random.lognormal(0, self.run_sigma, len(self.day.runs))[self.day.run_of]
             factors *= random.lognormal(0, self.day_sigma)
+        if (is_data := self.day.of_kind(PhaseKind.DATA)).any():
+            late = random.lognormal(0, _DATA_SIGMA, is_data.sum()) - _DATA_IN_TIME
+            factors[is_data] = np.maximum(late, 0.0)
         return self.day.with_durations(self.day.durations * factors)
 
     def history(
@@ -213,3 +224,9 @@ class Blueprint:
             for p, seconds in zip(self.pipelines, alone)
         ]
         return replace(self, pipelines=pipelines)
+
+
+def _data_for(sensor: Task, seconds: float) -> Task:
+    return replace(
+        sensor, id=f"{sensor.id} (event)", duration=seconds, upstream=(), phase=PhaseKind.DATA
+    )

@@ -41,6 +41,21 @@ def with_heavy_tails(random: Generator, blueprint: Blueprint) -> Blueprint:
     return replace(varied, run_sigma=random.uniform(0.05, 0.2), day_sigma=random.uniform(0, 0.12))
 
 
+def with_late_data(random: Generator, blueprint: Blueprint) -> Blueprint:
+    """A third of the daily DAGs first wait, without a slot, for data that can be hours late."""
+    sensor = Step("data_landed", 1.0, kind="rescheduled sensor", data_after=1200.0)
+
+    def waiting(pipeline: Pipeline) -> Pipeline:
+        steps = [s if s.upstream else replace(s, upstream=[sensor.id]) for s in pipeline.steps]
+        return replace(pipeline, steps=[sensor, *steps])
+
+    pipelines = [
+        waiting(p) if len(p.starts) == 1 and random.random() < 1 / 3 else p
+        for p in blueprint.pipelines
+    ]
+    return replace(blueprint, pipelines=pipelines)
+
+
 def with_wide_tasks(random: Generator, blueprint: Blueprint) -> Blueprint:
     """Some tasks take several slots of the default pool, which becomes the limit."""
     share, size = random.uniform(0.05, 0.15), max(8, round(1.5 * blueprint.parallelism))

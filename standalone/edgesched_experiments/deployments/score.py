@@ -36,13 +36,19 @@ def score(blueprint: Blueprint, weights: Ints, days: int = 60) -> Score:
     return Score(float(after.mean() / before.mean()), int(later.sum()), float(missed))
 
 
+def planned(
+    deployment: Deployment, options: PlanOptions, in_use: Ints | None = None
+) -> tuple[Ints, dict[str, float]]:
+    """Returns the weights that `refresh` would store, and each DAG's chance of being later."""
+    weights, chances, parts = deployment.weights.copy(), dict[str, float](), divide(deployment)
+    live = None if in_use is None else Order(in_use)
+    for part, found in zip(parts, plan_each(parts, options, live)):
+        weights[part.operators] = found.plan.order.weights
+        chances |= found.plan.chance_later
+    return weights, chances
+
+
 def planned_weights(
     deployment: Deployment, options: PlanOptions, in_use: Ints | None = None
 ) -> Ints:
-    """What `refresh` would store."""
-    weights, parts = deployment.weights.copy(), divide(deployment)
-    for part, planned in zip(
-        parts, plan_each(parts, options, None if in_use is None else Order(in_use))
-    ):
-        weights[part.operators] = planned.plan.order.weights
-    return weights
+    return planned(deployment, options, in_use)[0]
