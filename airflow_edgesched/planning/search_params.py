@@ -11,7 +11,6 @@ class SearchPart(StrEnum):
     DESCENT = "descent"
     LOCAL_SEARCH = "local search"
     UNTESTED_WEIGHTS = "the rule for untested weights"
-    REPAIR = "repair"
     RESERVE = "moves from the reserve"
     LEAST_URGENT_LAST = "least urgent work last"
     SMALL_DAGS_FIRST = "small DAGs first"

@@ -46,7 +46,7 @@ class Encoding:
 
     @property
     def in_seconds(self) -> bool:
-        """A difference in urgency stands for time, as descent and repair need it to."""
+        """A difference in urgency stands for time, as the descent needs it to."""
         return self.ladder is None
 
     def effective(self, profile: Profile) -> Floats:

@@ -13,7 +13,6 @@ from airflow_edgesched.planning.search.edge_hints import EdgeHints
 from airflow_edgesched.planning.search.encoding import Encoding
 from airflow_edgesched.planning.search.local_search import LocalSearch
 from airflow_edgesched.planning.search.penalties import raised_for
-from airflow_edgesched.planning.search.repair import Repair
 from airflow_edgesched.planning.search.tidying import simulations_for_tidying
 from airflow_edgesched.planning.search_params import Round, SearchPart
 
@@ -25,7 +24,8 @@ def improve(search: Search, evaluator: Evaluator, starts: Sequence[Trial]) -> li
         return []
     in_use = next((t for t in starts if t.candidate.start is Start.PLAN_IN_USE), None)
     if in_use and _is_in_front(search, evaluator, in_use, starts):
-        trials += (probed := _Rounds(search, evaluator).probe(in_use))
+        probed = _Rounds(search, evaluator).run(params.probe, in_use, params.probe.share)
+        trials.append(probed)
         if _is_settled(search, evaluator, in_use, probed):
             return trials[len(starts) :]
     rounds, racing = (
@@ -40,8 +40,8 @@ def improve(search: Search, evaluator: Evaluator, starts: Sequence[Trial]) -> li
             racing = [best]
         share = this.share / sum(later.share for later in params.rounds[number:]) / len(racing)
         results = [rounds.run(this, trial, share) for trial in racing]
-        trials += [trial for result in results for trial in result]
-        racing = [best_of(result[-1] for result in results)]
+        trials += results
+        racing = [best_of(results)]
     return trials[len(starts) :]
 
 
@@ -59,11 +59,9 @@ def _is_in_front(
     return on_time_and_best or seconds(trial) <= shortest * (1 + search.params.improvement.near)
 
 
-def _is_settled(
-    search: Search, evaluator: Evaluator, start: Trial, probed: Sequence[Trial]
-) -> bool:
+def _is_settled(search: Search, evaluator: Evaluator, start: Trial, probed: Trial) -> bool:
     """A plan in use is settled if it is on time, or easily made so, and little can be gained."""
-    found = filter(None, (evaluator.in_use, *(trial.candidate for trial in (start, *probed))))
+    found = filter(None, (evaluator.in_use, start.candidate, probed.candidate))
     if not (on_time := [candidate.score for candidate in found if candidate.keeps_promises]):
         return False
     best, before = min(on_time), (evaluator.in_use or start.candidate).score
@@ -94,20 +92,11 @@ class _Rounds:
         self._search, self._evaluator = search, evaluator
         self._descent = Descent(search, search.params.improvement.rounds[0].first_step)
         self._penalties = np.full(len(search.problem.measures), search.params.local_search.penalty)
-        self._remedies = [Repair(search, evaluator)] if search.uses(SearchPart.REPAIR) else []
 
-    def probe(self, in_use: Trial) -> list[Trial]:
-        """A repair comes first, since it changes far fewer DAGs than a round does."""
-        repaired = self._remedied(in_use, early=False)
-        probe = self._search.params.improvement.probe
-        return repaired[1:] + self.run(probe, repaired[-1], probe.share)
-
-    def run(self, this: Round, trial: Trial, share: float) -> list[Trial]:
-        """It spends this share of what is left. The last of its results is the one to go on
-        from."""
+    def run(self, this: Round, trial: Trial, share: float) -> Trial:
+        """Spends this share of the simulations that are left."""
         search, violation = self._search, trial.candidate.violation
-        for_remedies = sum(remedy.simulations(trial) for remedy in self._remedies)
-        simulations = int(max(self._left(trial) - for_remedies, 0) * share)
+        simulations = int(max(self._left(trial), 0) * share)
         if not this.early:
             self._descent.penalties.raise_for(violation)
         self._penalties = raised_for(self._penalties, violation, self._search.params.penalties)
@@ -124,7 +113,7 @@ class _Rounds:
                 encoding = self._descent.improve(
                     trial.encoding, margin, simulations, this.first_step
                 )
-        return self._remedied(self._judged(encoding, trial), this.early)
+        return self._judged(encoding, trial)
 
     def with_edges(self, trial: Trial, simulations: int) -> Trial:
         violation = trial.candidate.violation
@@ -134,13 +123,6 @@ class _Rounds:
 
     def _judged(self, encoding: Encoding, origin: Trial) -> Trial:
         return self._search.judged(self._evaluator, encoding, origin.candidate.start)
-
-    def _remedied(self, trial: Trial, early: bool) -> list[Trial]:
-        """Being on time matters more than what the rest of the budget was kept for."""
-        found = [trial]
-        for remedy in self._remedies:
-            found += remedy.apply(found[-1], self._search.meter.left, early)
-        return found
 
     @property
     def _for_edges(self) -> float:

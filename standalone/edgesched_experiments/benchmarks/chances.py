@@ -19,8 +19,8 @@ _COUNTS = {Kind.SHORT: 10, Kind.DRAWN: 60}
 _NEW_DAYS = 1000
 """With so many, luck hardly moves a DAG's mean across its limit."""
 _NOTE = (
-    f"A DAG is later if its mean on {_NEW_DAYS:,} new days passes the product's own tolerance. DAGs "
-    "that have a deadline are left out."
+    f"A DAG is later if its mean on {_NEW_DAYS:,} new days passes the product's own tolerance. "
+    "DAGs that have a deadline are left out."
 )
 
 

@@ -21,7 +21,7 @@ SIGMA = 0.25
 """Of the log-normal factor on each task's duration, each day."""
 LATENCY = 1.0
 _DATA_SIGMA, _DATA_IN_TIME = 1.2, 1.3
-"""Data is late by a log-normal factor with that sigma, less this, so it is in time on 59% of days."""
+"""Data is late by a log-normal factor with that sigma, less this. On 59% of days it is not late."""
 
 
 @dataclass(frozen=True)
