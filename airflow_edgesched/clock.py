@@ -47,3 +47,8 @@ def moment(epoch: float, with_date: bool = True) -> str:
     return (
         f"{datetime.fromtimestamp(epoch, UTC):{'%Y-%m-%d %H:%M' if with_date else '%H:%M:%S'}} UTC"
     )
+
+
+def chance(share: float) -> str:
+    """A simulation cannot show that anything is impossible or certain."""
+    return "under 1%" if share < 0.005 else "over 99%" if share > 0.995 else f"{share:.0%}"

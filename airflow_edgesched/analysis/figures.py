@@ -165,6 +165,10 @@ class Forecast(BaseModel):
     """This is the median under the plans that were live when the forecast was made."""
     measured: bool = False
     """Runs have refuted the simulation, so `after` comes from them."""
+    chance_later: float | None = None
+    """The plans make the DAG later than it was promised with this chance. Old reports lack it."""
+    delay_for_deadlines: float | None = None
+    """The plans make its mean run this many seconds longer, so that deadlines are met."""
 
     def as_written(self) -> "Forecast":
         """It gives what is left of the forecast once its plans are gone."""
@@ -173,6 +177,8 @@ class Forecast(BaseModel):
             update={
                 "changed": False,
                 "measured": False,
+                "chance_later": None,
+                "delay_for_deadlines": None,
                 "after": self.before,
                 "saved": Spread(p10=0, median=0, p90=0, mean=0),
                 "bars": [bar.model_copy(update={"after": bar.before}) for bar in self.bars],

@@ -45,7 +45,12 @@ class Preview:
 
     def reports(self, grid: Grid | None) -> dict[str, DagReport]:
         found = forecasts(self.outlook, self.planned.plan.order, grid, self.planned.in_use)
-        deployment = self.planned.problem.deployment
+        deployment, plan = self.planned.problem.deployment, self.planned.plan
+        for dag_id, forecast in found.items():
+            if dag_id in plan.chance_later:
+                forecast.chance_later = round(plan.chance_later[dag_id], 4)
+            if plan.saves_deadlines and plan.delayed.get(dag_id):
+                forecast.delay_for_deadlines = round(plan.delayed[dag_id], 1)
         # A DAG with no run and no estimates is in the model for the others' sake alone.
         ran = {task.operator for day in deployment.days for task in day.tasks if not task.guessed}
         known = {op.dag for op in deployment.operators if op.id in ran}

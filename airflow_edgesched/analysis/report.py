@@ -91,6 +91,10 @@ class DagReport(BaseModel):
     """When a refresh made the forecast, those runs had refuted it, or the one before it."""
     disagreement: str | None = None
 
+    @property
+    def chance_later(self) -> float | None:
+        return self.forecast.chance_later if self.forecast else None
+
     def run_times(self, order: Side) -> list[float]:
         """These times are measured."""
         timed = [run for run in self.observed if run.order == order and run.timed]

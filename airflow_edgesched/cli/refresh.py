@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 
+from airflow_edgesched.analysis.late_dags import late_dags_in_words
 from airflow_edgesched.analysis.report import mean_run_time
 from airflow_edgesched.cli.command import by_name
 from airflow_edgesched.cli.deployment import NOBODY_OPTED_IN, open_source
@@ -82,7 +83,7 @@ def _show_stored(terminal: Terminal, stored: Stored, as_json: bool) -> None:
 
 
 def _show_mean(terminal: Terminal, pending: PendingRefresh) -> None:
-    reports = filter(None, (decision.report for decision in pending.changes.decisions))
+    reports = [decision.report for decision in pending.changes.decisions if decision.report]
     forecasts = [report.forecast for report in reports if report.forecast]
     if len(forecasts) > 1 and any(forecast.changed for forecast in forecasts):
         before, after = mean_run_time(forecasts)
@@ -90,6 +91,8 @@ def _show_mean(terminal: Terminal, pending: PendingRefresh) -> None:
             f"The mean run time goes from {clock(before)} to {clock(after)}, "
             f"{change(before, after)} (simulated)."
         )
+    if len(forecasts) > 1 and (sentences := late_dags_in_words(reports)):
+        terminal.note(" ".join(sentences))
 
 
 def _show_dry_run(terminal: Terminal, pending: PendingRefresh, arguments: Namespace) -> None:

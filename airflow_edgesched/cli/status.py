@@ -5,12 +5,13 @@ from argparse import Namespace
 from typing import Any
 
 from airflow_edgesched.airflow_io.source import opted_in, require_dags
+from airflow_edgesched.analysis.late_dags import late_dags_in_words
 from airflow_edgesched.analysis.report import HOW_RUNS_ARE_TIMED
 from airflow_edgesched.analysis.summary import as_written_means, described
 from airflow_edgesched.analysis.survey import Survey
 from airflow_edgesched.cli.deployment import NOBODY_OPTED_IN, open_source
 from airflow_edgesched.cli.terminal import Terminal
-from airflow_edgesched.clock import clock, counted, sentence
+from airflow_edgesched.clock import chance, clock, counted, sentence
 from airflow_edgesched.ledger.runs import Result, Side
 from airflow_edgesched.monitor import metrics
 from airflow_edgesched.monitor.dag_state import DagState
@@ -67,6 +68,8 @@ def _document(status: Status) -> dict[str, Any]:
         "held": status.held,
         "reason": report.reason,
         "proposed_by": report.proposed_by,
+        "chance_later": report.chance_later,
+        "delay_for_deadlines": report.forecast and report.forecast.delay_for_deadlines,
         **{f"predicted_{when}": seconds for when, seconds in zip(_ORDERS, status.predicted)},
         **{f"observed_{when}": report.median(order) for when, order in _ORDERS.items()},
         **{f"runs_{when}": len(report.run_times(order)) for when, order in _ORDERS.items()},
@@ -124,6 +127,15 @@ def _show(terminal: Terminal, status: Status) -> None:
         terminal.say(
             f"  {'replayed':<11} its {counted(gain.runs, 'run')} since took a mean of {times}"
         )
+    if (forecast := report.forecast) and forecast.delay_for_deadlines:
+        delay = clock(forecast.delay_for_deadlines)
+        terminal.say(f"  {'later':<11} by {delay}, so that deadlines are met (simulated)")
+    elif (
+        forecast
+        and forecast.chance_later is not None
+        and (forecast.changed or forecast.chance_later)
+    ):
+        terminal.say(f"  {'later':<11} the chance is {chance(forecast.chance_later)} (simulated)")
     if report.proposed_by:
         terminal.say(f"  {'proposed by':<11} the {report.proposed_by}")
     if report.fit:
@@ -174,6 +186,8 @@ def _show_summary(
         slower = [f"{dag.dag_id} {dag.explanation}." for dag in summary.slower]
         more = [f"So are {len(slower) - _MOST_SLOWER} more."] * (len(slower) > _MOST_SLOWER)
         terminal.field("Slower", " ".join(slower[:_MOST_SLOWER] + more) or "No DAG.")
+    if sentences := late_dags_in_words(summary.report.dags.values()):
+        terminal.field("Expected", " ".join(sentences))
     waiting = "".join(
         f"{n} {what}, " for what in ("pending", "stale") if (n := figures[f"plans_{what}"])
     )

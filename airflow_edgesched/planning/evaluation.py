@@ -278,6 +278,8 @@ class Evaluator:
         It draws new worlds, because the order was chosen for doing well in the others.
         """
         deployment = self.problem.deployment
+        if self.problem.estimate:
+            return {}
         if candidate.order.equals(Order(deployment.weights)) and not deployment.former_sizes:
             return dict.fromkeys(deployment.dag_index, 0.0)
         objective = Objective(self._draw())

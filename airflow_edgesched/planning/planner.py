@@ -20,16 +20,16 @@ from airflow_edgesched.planning.paper_method import paper_candidates
 from airflow_edgesched.planning.parts import Part, shared_out
 from airflow_edgesched.planning.problem import Problem
 from airflow_edgesched.planning.reasons import Cause, Reason
+from airflow_edgesched.planning.search.cautious import cautious_orders
 from airflow_edgesched.planning.search.context import Search, Step, Trial
 from airflow_edgesched.planning.search.improvement import improve, with_edges
-from airflow_edgesched.planning.search.recovery import cautious_orders, moves_from_reserve
 from airflow_edgesched.planning.search.starts import propose
 from airflow_edgesched.planning.search.tidying import tidied
 from airflow_edgesched.planning.selection import Cautions, Plan, select
 from airflow_edgesched.scheduling.deployment import Deployment
 from airflow_edgesched.scheduling.profile import Profile
 
-STEPS_FOR_WEIGHTS: tuple[Step, ...] = propose, improve, moves_from_reserve, cautious_orders
+STEPS_FOR_WEIGHTS: tuple[Step, ...] = propose, improve, cautious_orders
 
 
 class PlannedPart(NamedTuple):

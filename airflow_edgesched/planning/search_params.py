@@ -11,10 +11,7 @@ class SearchPart(StrEnum):
     DESCENT = "descent"
     LOCAL_SEARCH = "local search"
     UNTESTED_WEIGHTS = "the rule for untested weights"
-    RESERVE = "moves from the reserve"
-    LEAST_URGENT_LAST = "least urgent work last"
-    SMALL_DAGS_FIRST = "small DAGs first"
-    DEADLINES_FIRST = "deadlines first"
+    CAUTIOUS_ORDERS = "cautious orders"
 
 
 @dataclass(frozen=True)
@@ -43,6 +40,8 @@ class RuleParams:
     """The rules are compared on one scenario for each so many simulations, up to these."""
     promoted: tuple[int, ...] = (1, 2, 4, 8)
     """For one DAG, the author's order is tried with this many of its longest paths in front."""
+    shares_last: tuple[float, ...] = (0.95, 0.85, 0.7, 0.55, 0.4, 0.2)
+    """As a cautious order, each of these shares of the tasks is tried behind the author's."""
     due_times: tuple[tuple[float, float], ...] = ((3, 0.9), (8, 0.9), (30, 0.9), (8, 0.6))
     """In each variant, a DAG gives way for the first number times its own work, but not beyond the
     second times its run time as written. No one variant wins everywhere."""
@@ -193,16 +192,6 @@ class TidyingParams:
 
 
 @dataclass(frozen=True)
-class RecoveryParams:
-    rounds: int = 4
-    """The reserve is spent in this many rounds, each of which is judged."""
-    penalty: float = 200.0
-    """There, a second of lateness costs this many of run time. A higher one mended no more."""
-    shares_last: tuple[float, ...] = (0.95, 0.85, 0.7, 0.55, 0.4, 0.2)
-    """Each of these shares of the tasks is tried behind the author's order."""
-
-
-@dataclass(frozen=True)
 class SearchParams:
     without: frozenset[SearchPart] = frozenset()
     sampling: SamplingParams = SamplingParams()
@@ -214,5 +203,4 @@ class SearchParams:
     local_search: LocalSearchParams = LocalSearchParams()
     moves: MoveParams = MoveParams()
     late_moves: LateMoveParams = LateMoveParams()
-    recovery: RecoveryParams = RecoveryParams()
     tidying: TidyingParams = TidyingParams()

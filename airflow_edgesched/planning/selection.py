@@ -60,7 +60,7 @@ class Plan:
     """These DAGs end so many seconds later than as written. A deadline or a smaller pool can cause
     that."""
     chance_later: Mapping[str, float]
-    """Each DAG ends later than it was promised in this share of the worlds."""
+    """Each DAG is later than it was promised in this share of worlds. An estimate has none."""
     taken_back: Mapping[str, Reason]
     """These DAGs end later than under the plan in use."""
     is_safe_in_doubt: bool

@@ -3,10 +3,10 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from airflow_edgesched.clock import clock
+from airflow_edgesched.clock import chance, clock
 from airflow_edgesched.refresh.decide import Decision
 
-HEADERS = "DAG", "as written", "live", "proposed"
+HEADERS = "DAG", "as written", "live", "proposed", "chance later"
 
 
 class Figures(NamedTuple):
@@ -22,11 +22,13 @@ class Figures(NamedTuple):
 
 
 def comparison_rows(decisions: Iterable[Decision]) -> list[list[str]]:
-    """Each cell has a median run time, and the chance of the deadline if there is one."""
+    """Each order has a median run time, and the chance of the deadline if there is one."""
     rows = []
     for decision in decisions:
         if columns := times_and_chances(decision):
-            rows.append([decision.dag_id, *(str(figures) for figures in columns.values())])
+            later = decision.report.chance_later if decision.report else None
+            cells = [*map(str, columns.values()), "" if later is None else chance(later)]
+            rows.append([decision.dag_id, *cells])
     return sorted(rows)
 
 

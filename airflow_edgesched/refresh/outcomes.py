@@ -55,6 +55,7 @@ class Outcome:
     action: Action
     reason: str
     proposed_by: str | None = None
+    chance_later: float | None = None
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,9 @@ class Stored:
 
 def outcomes_of(decisions: Iterable[Decision], overtaken: Iterable[str] = ()) -> list[Outcome]:
     found = {
-        d.dag_id: Outcome(d.dag_id, d.action, d.reason, d.report.proposed_by if d.report else None)
+        d.dag_id: Outcome(d.dag_id, d.action, d.reason, d.report.proposed_by, d.report.chance_later)
+        if d.report
+        else Outcome(d.dag_id, d.action, d.reason)
         for d in decisions
         if d.action
     }

@@ -15,7 +15,7 @@ from airflow_edgesched.analysis.figures import named
 from airflow_edgesched.analysis.plan_history import HISTORY_HEADERS, changes_of, history_row
 from airflow_edgesched.analysis.report import HOW_RUNS_ARE_TIMED, DagReport, Report
 from airflow_edgesched.analysis.summary import Summary, as_written_means, remedy
-from airflow_edgesched.clock import change, clock, counted, moment
+from airflow_edgesched.clock import chance, change, clock, counted, moment
 from airflow_edgesched.history.runs.recorded import RecordedRun
 from airflow_edgesched.report import chart_data
 
@@ -40,6 +40,7 @@ _ENVIRONMENT.filters |= {
     "moment": moment,
     "history_row": history_row,
     "change": change,
+    "chance": chance,
     "remedy": remedy,
     "as_written_means": as_written_means,
     "percent": lambda share: f"{share:.0%}",

@@ -69,7 +69,7 @@ def test_a_sensor_that_never_waited_has_its_interval_and_its_latest_data(story):
     story.nights(2, {"first": 500, "file": 1})
     tasks = story.tasks("d")
     assert story.source.structure("d").tasks["file"].poke_interval == 900
-    assert tasks["file (event)"].release - tasks["first"].release == pytest.approx(500, abs=10)
+    assert tasks["file (event)"].duration == pytest.approx(500, abs=10)
 
 
 def test_one_success_follows_the_first_of_its_parents(story):

@@ -187,7 +187,8 @@ def test_a_sensors_wait_is_not_work(story):
     for mode in ("poke", "reschedule"):
         tasks = story.tasks(mode)
         assert seconds(tasks, "file") == about(5)
-        came = tasks["file (event)"].release - tasks["early"].release
+        event = tasks["file (event)"]
+        came = event.release + event.duration - tasks["early"].release
         assert came == pytest.approx(1002, abs=3)
         assert bool(tasks["file"].demand) == (mode == "poke")
 

@@ -16,6 +16,7 @@ class Attempt:
     weight: int
     seconds: float
     luck: float
+    late: float = 0.0
     ready: float | None = None
     start: float | None = None
     end: float = math.inf
@@ -65,8 +66,11 @@ def _runs_of(flow, weights, world, day):
         run = Run(flow, due)
         for job in flow.jobs:
             random = Random(f"{flow.id} {job.id} {day} {due}")
-            seconds = job.seconds * job.factor(day) * random.lognormvariate(0, world.sigma)
+            seconds = (
+                job.seconds * job.factor(day) * random.lognormvariate(0, job.sigma or world.sigma)
+            )
             run.attempts[job.id] = Attempt(job, run, weights[job.id], seconds, random.random())
+            run.attempts[job.id].late = job.data_late * max(random.lognormvariate(0, 1.2) - 1.3, 0)
         yield run
 
 
@@ -93,7 +97,7 @@ def _start_what_fits(world, active, now):
 
 
 def _set_end(attempt, runs):
-    job, until = attempt.job, attempt.job.data_at
+    job, until = attempt.job, attempt.job.data_at + attempt.late
     if job.awaits:
         until = (
             next(run for run in runs if run.flow.id == job.awaits[0]).attempts[job.awaits[1]].end

@@ -1,6 +1,7 @@
 """Draws small, crowded deployments. Each trait is something that has once broken a promise."""
 
 import math
+from dataclasses import replace
 from random import Random
 
 from tests.judge.day import live
@@ -23,6 +24,20 @@ def draw(seed):
         runs = _as_written(world, [*HISTORY, *FUTURE])
         if not any(run.failed or run.seconds == math.inf for run in runs):
             return world, [TRAITS[number].__name__ for number in traits]
+
+
+def draw_rough(seed):
+    """Returns ten DAGs whose tasks have heavy tails, and of which some wait for late data."""
+    random = Random(f"rough {seed}")
+    flows = [_flow(random, f"dag_{number}") for number in range(10)]
+    for flow in flows:
+        flow.start = random.choice([0, 1800, 3600, 3600])
+        for job in flow.jobs:
+            job.sigma = min(0.3 * random.lognormvariate(0, 0.8), 1.2)
+        if random.random() < 0.5:
+            wait = Job("file", 2, pool="default_pool", sensor=True, data_at=flow.start, poke=60)
+            _begin_with(flow, replace(wait, data_late=1200))
+    return World(flows, {"db": 3, "default_pool": 128})
 
 
 def _as_written(world, days):

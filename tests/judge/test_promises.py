@@ -12,7 +12,7 @@ import pytest
 
 from airflow_edgesched.refresh.run import propose
 from tests.judge.day import live
-from tests.judge.generator import FUTURE, HISTORY, TRAITS, draw
+from tests.judge.generator import FUTURE, HISTORY, TRAITS, draw, draw_rough
 from tests.judge.memory_source import MemorySource
 from tests.judge.world import Flow, Job, World
 
@@ -35,20 +35,44 @@ def broken_promises(world, weights):
     if stuck := deadlocked(after):
         return [("deadlock", name) for name in stuck]
 
-    def missed(runs):
-        return sum(r.seconds > (r.flow.deadline or math.inf) for own in runs.values() for r in own)
-
-    found = [("deadline", "")] * (missed(after) > missed(before) + 0.1 * len(FUTURE))
+    saved = [old - new for old, new in zip(misses_by_day(before), misses_by_day(after))]
+    found = [("deadline", "")] * (mean(saved) < -0.1)
+    # A deadline that is clearly saved excuses the delay that it takes to let its DAG go first.
+    rescued = runs_by_dag(world, deadlines_first(world)) if clearly_above(saved, 0) else before
     for flow in world.flows:
         if sum(run.failed for run in after[flow.id]) > 1:
             found.append(("failure", flow.id))
-        delays = [new.seconds - old.seconds for old, new in zip(before[flow.id], after[flow.id])]
-        usual = max(mean(run.seconds for run in before[flow.id]), 0.7 * (flow.deadline or 0))
-        delay = mean(run.seconds for run in after[flow.id]) - usual
-        clear = delay - 2 * stdev(delays) / len(delays) ** 0.5 > max(0.05 * usual, 60)
-        if clear and missed(after) >= missed(before):
+        if all(is_later(flow, others[flow.id], after[flow.id]) for others in (before, rescued)):
             found.append(("later", flow.id))
     return found
+
+
+def clearly_above(values, limit):
+    return mean(values) - 2 * stdev(values) / len(values) ** 0.5 > limit
+
+
+def is_later(flow, before, after):
+    was = mean(run.seconds for run in before)
+    allowed = max(was, 0.7 * (flow.deadline or 0))
+    delays = [new.seconds - old.seconds for old, new in zip(before, after)]
+    return clearly_above(delays, allowed - was + max(0.05 * allowed, 60))
+
+
+def misses_by_day(runs):
+    """A DAG with a deadline has one run a day."""
+    timed = [own for own in runs.values() if own[0].flow.deadline]
+    return [
+        sum(own[at].seconds > own[at].flow.deadline for own in timed) for at in range(len(FUTURE))
+    ]
+
+
+def deadlines_first(world):
+    first = {flow.id for flow in world.flows if flow.deadline}
+    awaited = {j.awaits[0] for f in world.flows for j in f.jobs if j.awaits and f.id in first}
+    return {
+        name: {job: weight + 10**6 * (name in first | awaited) for job, weight in own.items()}
+        for name, own in world.weights_as_written().items()
+    }
 
 
 def planned(world, evaluations=2000):
@@ -118,3 +142,28 @@ def test_the_judge_notices_each_kind_of_harm(second, promise):
     world = World([Flow("a", [Job("first", 900)], priority=5), second], {"db": 1}, 0.01)
     assert broken_promises(world, world.weights_as_written()) == []
     assert promise in dict(broken_promises(world, {"a": {"first": 1}, "b": {"t": 2}}))
+
+
+def test_the_judge_lets_a_deadline_excuse_only_the_delay_that_it_needs():
+    """as written  sLLLLLLLLLLd    `d` has a deadline"""
+    small, large = Flow("s", [Job("t", 100)], priority=9), Flow("L", [Job("t", 1000)], priority=5)
+    world = World([small, large, Flow("d", [Job("t", 100)], deadline=300)], {"db": 1}, 0.01)
+
+    def broken(order):
+        return broken_promises(world, {name: {"t": -at} for at, name in enumerate(order)})
+
+    assert (broken("dsL"), broken("dLs")) == ([], [("later", "s")])
+
+
+def test_three_heavy_tailed_days_give_a_gain_with_about_as_few_dags_later_as_promised():
+    later, expected, shares = [], 0.0, []
+    for seed in range(6):
+        world = draw_rough(seed)
+        source = MemorySource(world, range(3))
+        outcomes = propose(source, evaluations=2000).store(source).outcomes
+        expected += sum(outcome.chance_later for outcome in outcomes)
+        later += broken_promises(world, source.weights())
+        shares.append(share(world, source.weights()))
+    assert len(later) <= 1, later
+    assert 0 < expected < 1
+    assert mean(shares) < 0.9

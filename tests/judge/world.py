@@ -21,6 +21,10 @@ class Job:
     """It holds its slots until that task of that DAG has ended. Only a sensor declares it."""
     data_at: float = 0.0
     """It holds its slots until this time of day."""
+    data_late: float = 0.0
+    """On some days its data comes later, by this times a heavy-tailed factor."""
+    sigma: float | None = None
+    """This takes the place of the world's."""
     poke: float = 1.0
     timeout: float | None = None
     one_success: bool = False

@@ -1,13 +1,19 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
+from airflow_edgesched.planning.budget import Budget
 from airflow_edgesched.planning.evaluation import Evaluator, Start
+from airflow_edgesched.planning.options import PlanOptions
 from airflow_edgesched.planning.search.descent import Descent
 from airflow_edgesched.planning.search.penalties import Penalties
 from airflow_edgesched.planning.search.starts import best_rule
 from edgesched_experiments.deployments.blueprint import Blueprint, Pipeline, Step
 from edgesched_experiments.deployments.generator import generate_deployment
-from tests.planning.searches import flat, search_on, served
+from edgesched_experiments.deployments.hardships import with_a_dominant_dag
+from edgesched_experiments.deployments.score import planned_weights, score
+from tests.planning.searches import flat, search_in, search_on, served
 
 
 def by_dag(search, encoding):
@@ -55,12 +61,53 @@ def test_the_descent_beats_the_best_rule_and_its_penalties_hold_delays_down(monk
     evaluator = Evaluator(search.constraints, np.random.default_rng(1))
 
     def descended():
-        return evaluator.judge(search.order(Descent(search).improve(start, 1500, 0.5)), Start.RULE)
+        encoding = Descent(search).improve(start, before.margin, 1500, 0.5)
+        return evaluator.judge(search.order(encoding), Start.RULE)
 
-    before, after = evaluator.judge(search.order(start), Start.RULE), descended()
+    before = evaluator.judge(search.order(start), Start.RULE)
+    after = descended()
     mean = evaluator.objective.mean_run_time
     assert mean(after.sums) < 0.97 * mean(before.sums)
     monkeypatch.setattr(Penalties, "rates", lambda self, objective: objective.rates)
     # Both descents begin with the rule's delays, and one round removes only part of them. The
-    # later rounds and the repair do the rest, so this asks for a clear effect and no more.
+    # later rounds do the rest, so this asks for a clear effect and no more.
     assert after.violation.max() < 0.7 * descended().violation.max()
+
+
+def test_a_dominant_dag_is_kept_on_time_without_losing_the_gain():
+    random = np.random.default_rng([12, 1])
+    calm = generate_deployment(random, 80, 1200, random.uniform(1.2, 2), 0)
+    blueprint = with_a_dominant_dag(random, calm)
+    options = PlanOptions(0.2, Budget(evaluations=600), use_policy=False)
+    history = blueprint.history(np.random.default_rng(2))
+    found = score(blueprint, planned_weights(history, options), days=20)
+    assert found.later == 0
+    assert found.share < 0.4
+
+
+def test_a_wait_near_its_timeout_pulls_the_task_before_it_back():
+    wait = Step("wait", 1, ["t0"], "rescheduled sensor", ("slow", "t0"))
+    reader = Pipeline("reader", [0], [Step("t0", 100), wait])
+    slow = Pipeline("slow", [0], [Step("t0", 3000, pool="own")])
+    history = Blueprint("b", [flat("wide", 8), reader, slow], 2, {"own": 1}).history(
+        np.random.default_rng(0)
+    )
+    operators = (replace(op, timeout=2000.0 * (op.task_id == "wait")) for op in history.operators)
+    search = search_in(replace(history, operators=tuple(operators)))
+    objective = search.objective(32)
+    found = search.trace(objective, served(search, 1, 0, 2), 1.0 * objective.is_failure)
+    assert found.gain[8] < 0
+
+
+def test_a_weight_that_no_scenario_tests_is_raised_to_its_place_under_the_rule():
+    """`early` is done long before the crowd, so any weight gives the same days."""
+    pipelines = [flat("early", 1), flat("L", 10, start=9000), flat("s", 2, start=9000)]
+    search = search_on(Blueprint("b", pipelines, 2))
+    best_rule(search)
+    drifted, objective = served(search, -1, 0, 1), search.objective(40)
+    search.trace(objective, drifted, objective.rates)
+    before, after = (
+        search.order(e).weights for e in (drifted, search.with_rule_where_untested(drifted))
+    )
+    assert (before[0], after[0]) == (before.min(), after.max())
+    assert (before[1:] == after[1:]).all()

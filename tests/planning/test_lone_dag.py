@@ -7,10 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from airflow_edgesched.planning.budget import Budget
-from airflow_edgesched.planning.durations import Durations
 from airflow_edgesched.planning.options import PlanOptions
 from airflow_edgesched.planning.planner import make_plan
 from airflow_edgesched.planning.problem import Problem
+from airflow_edgesched.planning.worlds.generator import Generator
 from airflow_edgesched.scheduling.deployment import Deployment
 from airflow_edgesched.scheduling.orders import by_priority, present_weights
 from airflow_edgesched.scheduling.simulator import simulate
@@ -122,7 +122,7 @@ def test_any_plan_can_run_and_is_no_worse(workload, noise):
 
 def test_tasks_of_one_branch_are_skipped_together():
     tasks = [Task("left", durations=[5, 0, 6, 0]), Task("right", durations=[0, 9, 0, 8])]
-    durations = Durations(Deployment.of(Workload.of("branch", {}, tasks)), 0)
+    durations = Generator(Deployment.of(Workload.of("branch", {}, tasks)), 0)
     drawn = durations.draw(np.random.default_rng(0), 0, 200)
     assert ((drawn > 0).sum(axis=1) == 1).all()
     assert 60 < (drawn[:, 0] > 0).sum() < 140
@@ -132,7 +132,7 @@ def centres(seconds):
     """One task's, over days on which it took these times."""
     one = Deployment.of(Workload.of("one", {}, [Task("t", 1.0)]))
     days = tuple(one.days[0].with_durations(np.array([time])) for time in seconds)
-    return np.concatenate(Durations(replace(one, days=days), 0.2).centres)
+    return np.concatenate(Generator(replace(one, days=days), 0.2).durations.centres)
 
 
 def test_a_rare_long_run_is_kept_and_a_lasting_shift_wins():
@@ -151,6 +151,6 @@ def test_a_lucky_tie_does_not_hide_a_gain():
 def test_a_few_listed_runs_are_not_taken_for_all_that_can_happen():
     pasts = [[100, 101, 99, 100], *([60, 90, 110, 170] for _ in range(5))]
     tasks = [Task(f"t{n}", durations=past) for n, past in enumerate(pasts)]
-    durations = Durations(Deployment.of(Workload.of("few", {}, tasks)), 0.0)
+    durations = Generator(Deployment.of(Workload.of("few", {}, tasks)), 0.0)
     steady, varied = np.log(durations.draw(np.random.default_rng(0), 0, 2000)[:, :2]).std(axis=0)
     assert 0.1 < steady < varied < 0.6

@@ -15,7 +15,8 @@ from airflow_edgesched.planning.planner import make_plan
 from airflow_edgesched.planning.problem import Problem
 from airflow_edgesched.planning.reasons import Cause
 from airflow_edgesched.planning.scenarios import draw
-from edgesched_experiments.deployments.blueprint import Blueprint
+from airflow_edgesched.scheduling.deployment import PARALLELISM
+from edgesched_experiments.deployments.blueprint import Blueprint, Pipeline, Step
 from edgesched_experiments.deployments.generator import generate_deployment
 from tests.planning.searches import OneSlot, flat, search_on
 
@@ -38,7 +39,7 @@ def test_a_gain_that_makes_a_dag_later_is_refused_with_its_name():
     judge = OneSlot(flat("L", 6), flat("s", 2))
     shorter, mean = judge("sL"), judge.evaluator.objective.mean_run_time
     assert mean(shorter.sums) < 0.8 * mean(judge.evaluator.author.sums)
-    assert judge.evaluator.late_dags(shorter) == ("L",)
+    assert judge.evaluator.late_dags(shorter) == {"L": pytest.approx(200, rel=0.2)}
     assert judge.plan("sL").reason.endswith("make L finish later")
 
 
@@ -48,7 +49,58 @@ def test_a_deadline_that_is_met_outranks_a_dag_that_is_later():
     deadline of s     ^
     """
     plan = OneSlot(flat("L", 6), flat("s", 2, deadline=400)).plan("sL")
-    assert (plan.changed, plan.saves_deadlines, plan.delayed, plan.late) == (True, True, ("L",), ())
+    assert (plan.changed, plan.saves_deadlines, plan.late) == (True, True, ())
+    assert plan.delayed == {"L": pytest.approx(200, rel=0.2)}
+    assert plan.chance_later["L"] > 0.99 > 0.01 > plan.chance_later["s"]
+
+
+def test_a_deadline_excuses_only_the_delay_that_it_needs():
+    """as written  sLLLLLLLLLLdd    `d` has a deadline
+    needed         ddsLLLLLLLLLL
+    too much       ddLLLLLLLLLLs
+    """
+    judge = OneSlot(flat("s", 1), flat("L", 10), flat("d", 2, deadline=500))
+    assert judge.plan("dsL").saves_deadlines
+    assert judge.plan("dsL").delayed.keys() == {"s", "L"}
+    assert not judge.plan("dLs").changed
+
+
+def test_a_deadline_that_is_saved_only_now_and_then_excuses_no_delay():
+    """as written  sddddddddd    Without `s` ahead of it, `d` misses a little less often.
+    the order      ddddddddds
+    """
+    judge = OneSlot(flat("s", 1, seconds=20), flat("d", 9, deadline=950))
+    order = judge("ds")
+    assert -0.2 < judge.evaluator.objective.more_misses(order.sums)[0] < -0.05
+    assert not judge.plan("ds").changed
+
+
+def test_a_deadline_does_not_excuse_the_delay_of_a_smaller_pool():
+    pipelines = flat("L", 12), flat("d", 2, deadline=400)
+    was = {PARALLELISM: 2.0}
+    judge = OneSlot(*pipelines, edit=lambda history: replace(history, former_sizes=was))
+    assert "L" in judge.plan("dL").late
+
+
+def test_a_frequent_dag_with_nothing_to_gain_does_not_hide_the_gain_of_another():
+    often = Pipeline("often", range(3000, 86_400, 900), [Step("t0", 600)])
+    judge = OneSlot(flat("L", 20), flat("s", 1, seconds=10), often)
+    assert judge.plan(["s", "L", "often"], gain=0.1, often=1).changed
+
+
+def test_the_bound_is_on_the_late_dags_to_expect_and_a_short_history_raises_them():
+    """as written  LLLLLLLLLLLLLLLLLLLLs
+    the order      sLLLLLLLLLLLLLLLLLLLL    `L` ends about 4% later, if `s` is as short as it seems
+    """
+
+    def judged(days):
+        steps = [Step("t0", 60, sigma=0.7)]
+        judge = OneSlot(flat("L", 20), Pipeline("s", [0], steps), days=days)
+        return judge.evaluator.chances_later(judge("sL"))["L"], judge("sL").keeps_promises
+
+    (short, keeps_on_short), (long, keeps_on_long) = judged(3), judged(200)
+    assert long < 0.05 < 0.15 < short
+    assert (keeps_on_short, keeps_on_long) == (False, True)
 
 
 def test_nothing_can_change_what_was_judged():

@@ -1,94 +1,114 @@
-"""Each letter below is one task in one slot."""
+"""What the generator makes of short histories."""
 
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from airflow_edgesched.planning.budget import Budget
-from airflow_edgesched.planning.evaluation import Start
-from airflow_edgesched.planning.options import PlanOptions
-from airflow_edgesched.planning.scenarios import levels
-from airflow_edgesched.planning.search.repair import repair_scenarios, repaired
-from airflow_edgesched.planning.search.windows import latest_starts, times_of
-from edgesched_experiments.deployments.blueprint import Blueprint
-from edgesched_experiments.deployments.generator import generate_deployment
-from edgesched_experiments.deployments.hardships import with_a_dominant_dag
-from edgesched_experiments.deployments.score import planned_weights, score
-from tests.planning.searches import OneSlot, flat, search_in, search_on, served
+from airflow_edgesched.planning.chances import chance_above, uncertainty
+from airflow_edgesched.planning.worlds.generator import Generator
+from airflow_edgesched.scheduling.deployment import Dag, Deployment, Operator
+from airflow_edgesched.scheduling.task import PhaseKind, Run, Task
+from airflow_edgesched.scheduling.workload import Workload
+from edgesched_experiments.deployments.blueprint import Blueprint, Pipeline, Step
 
 
-def before_and_after(judge, *urgency, simulations=1000):
-    search, (before, start) = judge.search, judge.trial(*urgency)
-    encoding = repaired(search, start, before.violation, 1.0, simulations)
-    return before, encoding and judge.evaluator.judge(search.order(encoding), Start.RULE)
+def recorded(days):
+    """Each day is a list of the tasks of one run. An id begins with that of its operator."""
+    days = [[replace(t, operator=t.id.split()[0], run="r") for t in day] for day in days]
+    operators = tuple(Operator(name, "d", 1) for name in sorted({t.operator for t in days[0]}))
+    workloads = tuple(Workload.of("day", {}, day, [Run("r", "d")]) for day in days)
+    return Generator(Deployment("test", (Dag("d"),), operators, workloads), 0.2)
 
 
-def test_a_dag_with_time_to_spare_gives_way_to_a_late_one():
-    """as written  LLLLLLLLLLLLLLLLLLLLFFFFFFFFFFFFFFFddddd
-    the order      dddddLLLLLLLLLLLLLLLLLLLLFFFFFFFFFFFFFFF
-    """
-    before, after = before_and_after(OneSlot(flat("L", 20), flat("F", 15), flat("d", 5)), 1, 0, 2)
-    assert before.violation[0] > 3
-    assert after.keeps_promises
+def drawn(generator, day=0, count=2000):
+    return generator.draw(np.random.default_rng(0), day, count)
 
 
-def test_no_more_gives_way_than_the_late_dag_needs():
-    """as written  LLLLLLLLLLLLLLLLLLLLLLLLLLLLLLdddddd.    The dot is `s`, a tenth of a task.
-    the order      .ddddddLLLLLLLLLLLLLLLLLLLLLLLLLLLLLL
-    repaired       .dLLLLLLLLLLLLLLLLLLLLLLLLLLLLLLddddd
-    """
-    judge = OneSlot(flat("L", 30), flat("d", 6), flat("s", 1, seconds=10))
-    before, after = before_and_after(judge, 0, 1, 2)
-    assert not before.keeps_promises
-    assert after.keeps_promises
-    assert judge.evaluator.objective.means(after.sums)[2] < 20
+def generator_for(sigmas, days, **shared):
+    steps = [Step(f"t{n}", 100, sigma=sigma) for n, sigma in enumerate(sigmas)]
+    pipelines = [Pipeline(f"d{n}", [0], steps[n : n + 10]) for n in range(0, len(steps), 10)]
+    blueprint = Blueprint("b", pipelines, **shared)
+    return Generator(blueprint.history(np.random.default_rng(1), days), 0.2), blueprint
 
 
-def test_a_dag_with_no_time_to_spare_is_not_the_one_that_gives_way():
-    """as written  bbbbbbLLLLLLLLLLLLLLLLLLLLdddddd
-    the order      ddddddbbbbbbLLLLLLLLLLLLLLLLLLLL    `b` is nearest to `L`, but is late too
-    """
-    before, after = before_and_after(OneSlot(flat("b", 6), flat("L", 20), flat("d", 6)), 1, 0, 2)
-    assert before.score.later == 2
-    assert after.keeps_promises
+def test_three_days_give_the_true_spread_and_the_true_amount_of_work():
+    sigmas = np.minimum(0.3 * np.random.default_rng(0).lognormal(0, 0.8, 600), 1.2)
+    generator, _ = generator_for(sigmas, 3)
+    worlds = generator.worlds(np.random.default_rng(0), 50)
+    assert (worlds.durations.sigma**2).mean() == pytest.approx((sigmas**2).mean(), rel=0.2)
+    assert drawn(generator).mean() == pytest.approx(101 * np.exp(sigmas**2 / 2).mean(), rel=0.06)
 
 
-def test_a_late_run_is_lifted_though_it_is_too_rare_for_a_repair_to_see():
-    both = Blueprint("b", [flat("rare", 2), flat("L", 20)], 1).history(np.random.default_rng(0), 80)
-    search = search_in(replace(both, days=(both.days[0], *both.only(["L"]).days[1:])))
-    start, is_rare = served(search, 0, 1), search.problem.measures.dag == 0
-    encoding = repaired(search, start, np.where(is_rare, 3.0, -1.0), 1.0, 1000)
-    rise = (encoding.urgency - start.urgency)[search.constraints.free]
-    assert rise[0] > 0 == rise[-1]
+@pytest.mark.parametrize("days", [3, 12])
+def test_the_worlds_hold_a_tasks_true_usual_time_as_often_as_they_should(days):
+    generator, _ = generator_for([0.3] * 600, days)
+    errors = generator.worlds(np.random.default_rng(0), 200).durations.error
+    low, high = generator.durations.centres[0] * np.exp(np.quantile(errors, (0.1, 0.9), axis=0))
+    assert ((low < 101) & (high > 101)).mean() == pytest.approx(0.8, abs=0.07)
 
 
-@pytest.mark.parametrize("simulations", [0, 40, 60, 200])
-def test_a_repair_keeps_to_its_simulations(simulations):
-    judge = OneSlot(flat("L", 20), flat("d", 5))
-    _, after = before_and_after(judge, 0, 1, simulations=simulations)
-    assert judge.search.meter.spent <= simulations
-    assert (after is None) == (simulations < 3 * repair_scenarios(judge.search))
+@pytest.mark.parametrize("run_sigma", [0.0, 0.2])
+def test_the_tasks_of_a_run_are_slow_together_as_in_history(run_sigma):
+    generator, _ = generator_for([0.2] * 400, 6, run_sigma=run_sigma)
+    together = np.corrcoef(np.log(drawn(generator)[:, :20]), rowvar=False)
+    assert together[0, 1:10].mean() == pytest.approx(2.5 * run_sigma, abs=0.13)
+    assert together[0, 10:].mean() < 0.1
 
 
-def test_a_run_at_its_cap_must_begin_long_before_its_paths_say():
-    search = search_on(Blueprint("b", [flat("capped", 12, max_active_tasks=2), flat("s", 1)], 4))
-    scenarios, order = search.objective(1).scenarios, search.constraints.unplanned
-    (batch,), sums = scenarios.batches, np.empty(scenarios.counts.shape)
-    (timeline,), (log,) = scenarios.measure_batch(batch, levels(order.weights), order.edges, sums)
-    day, readings = search.contention(batch.day), search.problem.measures.days[batch.day]
-    length, slack = times_of(day, timeline, log).length, np.full(sums.shape[1], 1000.0)
-    latest = latest_starts(day, readings, slack, timeline, log, length)
-    assert latest[12] == pytest.approx(1000)
-    assert 1000 <= latest[:12].min() < 1100
+def data(name, seconds):
+    return Task(f"{name} (event)", seconds, phase=PhaseKind.DATA)
 
 
-def test_a_dominant_dag_is_kept_on_time_without_losing_the_gain():
-    random = np.random.default_rng([12, 1])
-    calm = generate_deployment(random, 80, 1200, random.uniform(1.2, 2), 0)
-    blueprint = with_a_dominant_dag(random, calm)
-    options = PlanOptions(0.2, Budget(evaluations=600), use_policy=False)
-    history = blueprint.history(np.random.default_rng(2))
-    found = score(blueprint, planned_weights(history, options), days=20)
-    assert found.later == 0
-    assert found.share < 0.4
+def test_data_that_has_always_been_on_time_may_be_as_late_as_other_data():
+    late = np.random.default_rng(0).choice([0, 0, 0, 3600], (3, 12))
+    days = [[data("calm", 60), *(data(f"s{n}", s) for n, s in enumerate(row))] for row in late]
+    calm = drawn(recorded(days))[:, 0]
+    assert calm.min() == 60
+    assert 0.1 < (calm > 1800).mean() < 0.4
+
+
+def test_data_that_is_steady_beside_data_that_is_not_borrows_little():
+    late = np.random.default_rng(0).uniform(0, 7200, (14, 6))
+    days = [
+        [*(data(f"calm{n}", 60) for n in range(6)), *(data(f"s{n}", s) for n, s in enumerate(row))]
+        for row in late
+    ]
+    assert (drawn(recorded(days))[:, 0] > 1800).mean() < 0.05
+
+
+def test_a_wait_with_both_clocks_has_one_of_them_in_each_world():
+    job = Task("s (job)", 600, phase=PhaseKind.JOB)
+    by_the_clock, by_the_job = drawn(recorded([[data("s", 900), job]] * 3)).T > 0
+    assert (by_the_clock != by_the_job).all()
+    assert by_the_job.mean() == pytest.approx(0.5, abs=0.05)
+
+
+def failing(failures, tasks=30):
+    """`failures` lists, for each day, the tasks that had a failed try."""
+    work = [Task(f"t{n}", 100, queue="default") for n in range(tasks)]
+    failed = Task("", 50, queue="default", phase=PhaseKind.FAILED_TRY)
+    return recorded([[*work, *(replace(failed, id=f"t{n} (x)") for n in day)] for day in failures])
+
+
+def test_a_failure_that_any_task_might_have_had_is_spread_over_all():
+    seconds = drawn(failing([[0], [1], [2]]))
+    assert (seconds[:, 30] > 0).mean() < 0.3
+    assert (seconds[:, 3:30] > 100.001).mean() == pytest.approx(1 / 30, abs=0.015)
+
+
+def test_a_task_that_always_fails_once_goes_on_doing_so():
+    seconds = drawn(failing([[0]] * 10))
+    assert (seconds[:, 30] > 0).mean() > 0.9
+    assert (seconds[:, 1:30] > 100.001).mean() < 0.01
+
+
+@pytest.mark.parametrize(("between_worlds", "share"), [(0.0, 0.0), (1.0, 0.16), (2.0, 0.31)])
+def test_the_luck_of_a_worlds_few_days_is_not_taken_for_a_chance(between_worlds, share):
+    """With this luck, one world in five has a simulated mean above 1, whatever the truth."""
+    random, world = np.random.default_rng(0), np.repeat(np.arange(100), 6)
+    values = between_worlds * random.normal(size=(100, 40))[world] + 3 * random.normal(
+        size=(600, 40)
+    )
+    doubt = uncertainty(values, np.ones(values.shape, bool), np.arange(600) % 3, world)
+    assert chance_above(1.0, values.mean(axis=0), doubt).mean() == pytest.approx(share, abs=0.04)

@@ -54,3 +54,22 @@ def test_a_change_since_the_review_is_refused(deployment, cli, reviewed, change)
     code, _, said = cli("apply", reviewed)
     assert (code, "nothing was changed" in said) == (1, True)
     assert deployment.sql("select count(*) from variable") == [(0,)]
+
+
+def test_apply_refuses_a_plan_that_would_now_make_a_dag_later(story, cli, tmp_path):
+    """The plan lets `small` go first, which costs `large` little until `small` grows."""
+    story.pool("one", 1)
+    story.write("""
+        with DAG("large", **nightly()) as large: op("load", pool="one") >> op("mail")
+        with DAG("small", **nightly()) as small: op("job", pool="one")
+        edgesched(large), edgesched(small)
+    """)
+    story.nights(1, {"load": 2000, "job": 20})
+    path = tmp_path / "plan.json"
+    said = " ".join(cli("refresh", "--dry-run", "--output", path)[1].split())
+    assert "small: planned" in said
+    assert "chance later" in said
+    story.nights(3, {"job": 1500})
+    code, _, said = cli("apply", path)
+    assert (code, "it would make large finish later" in " ".join(said.split())) == (1, True)
+    assert story.source.read_variables("edgesched_") == {}

@@ -209,3 +209,14 @@ def test_a_report_for_a_dag_that_has_not_opted_in_is_a_preview(deployment, cli, 
     deployment.run("d", LONG_LAST)
     assert cli("report", "d", "-o", tmp_path / "d.html")[0] == 0
     assert "With the plan" in (tmp_path / "d.html").read_text()
+
+
+def test_the_chance_of_being_later_is_in_the_dry_run_in_status_and_on_the_tab(deployment, cli):
+    deployment.write("edgesched(long_task_last('d'))")
+    deployment.run("d", LONG_LAST, 3)
+    proposed = json.loads(cli("refresh", "--dry-run", "--json")[1].splitlines()[0])
+    deployment.refresh()
+    live = json.loads(cli("status", "--json")[1].splitlines()[0])
+    assert 0 <= proposed["chance_later"] == live["chance_later"] < 0.1
+    assert "the chance is under 1% (simulated)" in cli("status")[1]
+    assert "Chance of being later" in dag_page(deployment.status("d").report)

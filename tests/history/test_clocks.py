@@ -1,0 +1,116 @@
+"""Each wait goes by its own clock. Airflow's scheduler writes the history."""
+
+import numpy as np
+import pytest
+
+from airflow_edgesched.analysis.backtest import Backtest
+from airflow_edgesched.planning.order import Order
+from airflow_edgesched.planning.problem import Problem
+from airflow_edgesched.planning.promises import NoDroppedRun
+from airflow_edgesched.planning.scenarios import draw
+from airflow_edgesched.scheduling.task import EVENTS, PhaseKind
+from tests.episodes import fails_after
+
+SENSOR = """
+    from airflow.providers.standard.sensors.python import PythonSensor
+
+    def look(ti):
+        return {condition}
+
+    with DAG("d", **nightly()):
+        wait = PythonSensor(task_id="wait", python_callable=look, mode="reschedule", poke_interval=60)
+        op("submit") >> wait >> op("load")
+"""
+FILE = "time.time() % 86_400 > 3600 + 1500"
+
+
+def by_night(*seconds):
+    return lambda ti: seconds[(ti.dag_run.run_after.day - 5) % len(seconds)]
+
+
+def clocks(story):
+    return {task.phase: task for task in story.tasks("d").values() if task.phase in EVENTS}
+
+
+def test_a_sensor_whose_end_follows_the_task_above_it_waits_for_a_job(story):
+    submits = 100, 700, 300, 900
+    story.write(
+        SENSOR.format(
+            condition=f"time.time() % 86_400 > 4200 + {submits}[time.gmtime().tm_mday - 5]"
+        )
+    )
+    story.nights(4, {"submit": by_night(*submits)})
+    ((kind, job),) = clocks(story).items()
+    assert (kind, job.upstream[0].endswith("/submit")) == (PhaseKind.JOB, True)
+    assert job.duration == pytest.approx(630, abs=40)
+    profile = Problem(story.model(), 0.0).profile
+    submit = [operator.task_id for operator in story.model().operators].index("submit")
+    assert profile.tail[submit] == pytest.approx(500 + 630, abs=60)
+
+
+def test_a_sensor_whose_end_stays_waits_for_a_time_of_day(story):
+    story.write(SENSOR.format(condition=FILE))
+    story.nights(4, {"submit": by_night(100, 700, 300, 900)})
+    assert list(clocks(story)) == [PhaseKind.DATA]
+
+
+def test_a_sensor_below_a_steady_task_may_have_either_clock(story):
+    story.write(SENSOR.format(condition=FILE))
+    story.nights(3, {"submit": by_night(100, 110, 120)})
+    assert set(clocks(story)) == {PhaseKind.DATA, PhaseKind.JOB}
+
+
+def check_for_data(ti):
+    return 10 if ti.start_date.minute >= 20 else fails_after(10)(ti)
+
+
+def test_a_check_is_not_started_so_early_that_its_retries_run_out(story):
+    """It has the longest path, and as written it starts after 15 minutes."""
+    story.write("""
+        with DAG("d", **nightly()) as d:
+            [op(f"table{n}", pool="two") for n in range(6)] >> op("report") >> op("mail")
+            op("check", pool="two", retries=2, retry_delay=240) >> op("load")
+        edgesched(d)
+    """)
+    tables = {f"table{n}": 300 for n in range(6)}
+    story.nights(3, tables | {"check": check_for_data, "load": 1200})
+    (check,) = (operator for operator in story.model().operators if operator.task_id == "check")
+    assert check.timeout == pytest.approx(2.5 * 250, abs=10)
+    assert Backtest(story.survey().modelled.past).fits["d"].error < 0.01
+    story.refresh()
+    story.nights(1)
+    assert [state for state, _ in story.ends("d")] == ["success"] * 4
+
+
+def test_a_task_that_fails_late_in_its_work_is_not_waiting_for_data(story):
+    story.write("with DAG('d', **nightly()): op('job', retries=1, retry_delay=60)")
+    story.nights(3, {"job": lambda ti: 600 if ti.try_number > 1 else fails_after(500)(ti)})
+    assert [operator.timeout for operator in story.model().operators] == [None, None]
+
+
+def test_a_triggered_run_that_waits_for_its_turn_counts_from_its_trigger(story):
+    story.write("""
+        with DAG("controller", **nightly()):
+            for n in range(4):
+                op(f"prepare{n}") >> TriggerDagRunOperator(task_id=f"fire{n}", trigger_dag_id="d")
+        with DAG("d", max_active_runs=1): op("work")
+    """)
+    story.nights(2, {"work": 300} | {f"prepare{n}": 20 * (n + 1) for n in range(4)})
+    assert max(seconds for _, seconds in story.ends("d")) > 1000
+    assert Backtest(story.survey().modelled.past).fits["d"].error < 0.02
+
+
+@pytest.mark.parametrize("catchup", [False, True])
+def test_the_model_knows_when_a_late_run_makes_airflow_skip_the_next(story, catchup):
+    story.write(f"""
+        with DAG("d", schedule="0 1-4 * * *", start_date=datetime(2026, 1, 5),
+                 max_active_runs=1, catchup={catchup}):
+            op("work")
+    """)
+    story.nights(1, {"work": lambda ti: 9000 if ti.dag_run.run_after.hour == 1 else 60})
+    skipped = 4 - len(story.runs("d"))
+    assert skipped == (not catchup)
+    problem = Problem(story.model(), 0.0)
+    sums = draw(problem, np.random.default_rng(0), 1).measure(Order(problem.deployment.weights))
+    risks = sums[0, [isinstance(promise, NoDroppedRun) for promise in problem.measures.promises]]
+    assert (risks.sum() >= 1) == skipped
