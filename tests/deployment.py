@@ -50,7 +50,7 @@ DAY = 86_400
 
 @pytest.fixture
 def least_search(monkeypatch, request):
-    """Makes plans quickly, with the fewest simulations of a default budget."""
+    """Makes plans quickly, with the fewest simulations of a default budget and none in reserve."""
     if not request.node.get_closest_marker("default_budget"):
         monkeypatch.setattr(budget, "BUDGET", budget.BudgetParams(tasks=0))
 

@@ -15,7 +15,7 @@ from airflow_edgesched.files.deployment_file import deployment_document
 from airflow_edgesched.files.workload_file import workload_document
 from airflow_edgesched.scheduling.deployment import Deployment
 from airflow_edgesched.scheduling.replay import MAX_ACTIVE_TASKS, replay, worker_limit
-from airflow_edgesched.scheduling.task import Task
+from airflow_edgesched.scheduling.task import PhaseKind, Task
 from airflow_edgesched.scheduling.workload import Workload
 
 
@@ -63,14 +63,18 @@ def one_run(deployment: Deployment, dag_id: str) -> Workload:
         )
 
     tasks = []
-    for row in np.flatnonzero(mine).tolist():
+    jobs = set(np.array(day.ids)[day.of_kind(PhaseKind.JOB)])
+    for row in np.flatnonzero(mine & ~day.of_kind(PhaseKind.DATA)).tolist():
         task, name = day.tasks[row], _local(day.ids[row], day.tasks[row])
-        woke = schedule.finishes[row] - day.durations[row] if task.waits_for else task.release
+        # A job becomes a task above its sensor, so that the wait moves with its submit.
+        parents = [*task.upstream, *(name for name in task.waits_for if name in jobs)]
+        by_the_clock = set(task.waits_for) - jobs
+        woke = schedule.finishes[row] - day.durations[row] if by_the_clock else task.release
         operator = (task.operator or "").removeprefix(f"{dag_id}/")
         tasks.append(
             Task(
                 name, float(np.median(past[name])), demand(task),
-                [_local(parent, task) for parent in task.upstream if parent in ids],
+                [_local(parent, task) for parent in parents if parent in ids],
                 past[name][::-1] if len(past[name]) > 1 else (), round(max(woke - due, 0.0), 3),
                 int(weights[row]), operator,
             )

@@ -167,6 +167,8 @@ class Forecast(BaseModel):
     """Runs have refuted the simulation, so `after` comes from them."""
     chance_later: float | None = None
     """The plans make the DAG later than it was promised with this chance. Old reports lack it."""
+    group: str | None = None
+    """The DAGs of a group share that chance, and count as one."""
     delay_for_deadlines: float | None = None
     """The plans make its mean run this many seconds longer, so that deadlines are met."""
 

@@ -16,7 +16,7 @@ def late_dags_in_words(reports: Iterable[DagReport]) -> list[str]:
         return []
     delays = {d: f.delay_for_deadlines for d, f in forecasts.items() if f.delay_for_deadlines}
     chances = {
-        dag_id: forecast.chance_later
+        f"the group {forecast.group}" if forecast.group else dag_id: forecast.chance_later
         for dag_id, forecast in forecasts.items()
         if forecast.chance_later is not None and dag_id not in delays
     }

@@ -49,6 +49,7 @@ class Preview:
         for dag_id, forecast in found.items():
             if dag_id in plan.chance_later:
                 forecast.chance_later = round(plan.chance_later[dag_id], 4)
+                forecast.group = deployment.dags[deployment.dag_index[dag_id]].group
             if plan.saves_deadlines and plan.delayed.get(dag_id):
                 forecast.delay_for_deadlines = round(plan.delayed[dag_id], 1)
         # A DAG with no run and no estimates is in the model for the others' sake alone.

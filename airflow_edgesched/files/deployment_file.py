@@ -49,6 +49,7 @@ _ADDED_IN = {
     5: {"logical_offset", "undated"},
     6: {"phase", "drops_runs_behind"},
 }
+_WITHOUT_PHASES = "2", "3", "4", "5"
 _Entry = TypeVar("_Entry", Dag, Operator, Run)
 
 
@@ -108,7 +109,7 @@ def from_deployment_document(document: dict[str, Any], name: str) -> Deployment:
     operators = _entries(file.operators, "operators", OperatorEntry, Operator)
     for number, day in enumerate(entries.listed(file.days, "days"), 1):
         try:
-            days.append(_day(DayEntry.read(day), f"day {number}"))
+            days.append(_day(DayEntry.read(day), f"day {number}", file.version))
         except InputError as error:
             raise InputError(f"day {number}: {error}") from None
     deployment = Deployment(name, dags, operators, tuple(days), file.latency, file.former_sizes)
@@ -116,10 +117,12 @@ def from_deployment_document(document: dict[str, Any], name: str) -> Deployment:
     return deployment
 
 
-def _day(day: DayEntry, default_name: str) -> Workload:
+def _day(day: DayEntry, default_name: str, version: Any) -> Workload:
     if not day.max_tis_per_query:
         raise InputError("`max_tis_per_query` must be at least 1")
     tasks = entries.read_tasks(day.tasks, DayTaskEntry)
+    if str(version).strip() in _WITHOUT_PHASES:
+        tasks = list(entries.with_phases_from_ids(tasks))
     runs = _entries(day.runs, "runs", RunEntry, Run)
     return Workload.of(
         day.name or default_name, day.pools, tasks, runs, _queues(day), day.max_tis_per_query

@@ -1,16 +1,22 @@
 """The lists and tables that both forms of the workload file have: pools and tasks."""
 
 import unicodedata
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
 from airflow_edgesched import values
 from airflow_edgesched.errors import InputError
 from airflow_edgesched.files.schema import TaskEntry, mapping
-from airflow_edgesched.scheduling.task import Task
+from airflow_edgesched.scheduling.task import PhaseKind, Task
 from airflow_edgesched.scheduling.workload import Workload
 
 MAX_TASKS = 500_000
+_PHASES_IN_IDS = {
+    "(event)": PhaseKind.DATA,
+    "(failed try": PhaseKind.FAILED_TRY,
+    "(retry delay": PhaseKind.RETRY_DELAY,
+}
 
 
 def pools_of(workload: Workload) -> dict[str, int]:
@@ -41,6 +47,16 @@ def read_tasks(given: Any, schema: type[TaskEntry]) -> list[Task]:
     if len(found) > MAX_TASKS:
         raise InputError(f"{len(found):,} tasks is over the limit of {MAX_TASKS:,}")
     return _with_accents_matched([_task(entry, n, schema) for n, entry in enumerate(found, 1)])
+
+
+def with_phases_from_ids(tasks: Iterable[Task]) -> tuple[Task, ...]:
+    """Before workload file 6 and stored model 2, only a task's id told its phase."""
+
+    def phase(task: Task) -> PhaseKind | None:
+        named = (kind for text, kind in _PHASES_IN_IDS.items() if text in task.id)
+        return task.phase or next(named, None)
+
+    return tuple(replace(task, phase=phase(task)) for task in tasks)
 
 
 def _task(entry: Any, number: int, schema: type[TaskEntry]) -> Task:

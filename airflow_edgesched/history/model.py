@@ -1,5 +1,6 @@
 """Makes one model of everything that ran. docs/how-it-works.md lists what becomes what."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from statistics import median
@@ -111,9 +112,12 @@ def build_model(
     operators = [op for dag in kept for op in _operators(dag, habits, runs[dag.dag_id])]
     carried = sorted({run.dag_id for tries in lasting for run, _ in tries})
     operators += [Operator(f"{dag_id}/{EARLIER_RUN}", dag_id, MAX_WEIGHT) for dag_id in carried]
+    most_runs = Counter[str]()
+    for day in to_come:
+        most_runs |= Counter(run.dag for run in day.runs)
     deployment = Deployment(
         "deployment",
-        tuple(_dag(dag, history) for dag in kept),
+        tuple(_dag(dag, history, most_runs[dag.dag_id]) for dag in kept),
         tuple(operators),
         tuple(to_come),
         capacity.latency,
@@ -150,7 +154,9 @@ def _parked(dags: Mapping[str, DagStructure], history: History) -> list[str]:
     ]
 
 
-def _dag(dag: DagStructure, history: History) -> Dag:
+def _dag(dag: DagStructure, history: History, most_runs: int) -> Dag:
+    """`most_runs` is the largest number of its runs on one day."""
+    may_drop = not dag.catchup and dag.schedule is not None and most_runs > dag.max_active_runs + 1
     return Dag(
         dag.dag_id,
         None,
@@ -158,7 +164,7 @@ def _dag(dag: DagStructure, history: History) -> Dag:
         dag.usual_priority[0],
         importance_of(dag.dag_id, dag.tags, history.importance),
         *allowance_of(dag.dag_id, dag.tags, history.allowed_delay),
-        drops_runs_behind=0 if dag.catchup or dag.schedule is None else dag.max_active_runs,
+        drops_runs_behind=dag.max_active_runs if may_drop else 0,
     )
 
 

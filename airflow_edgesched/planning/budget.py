@@ -17,8 +17,8 @@ class Budget:
     """This is a limit on time. Only a search that reaches it depends on that speed."""
     evaluations: int | None = None
     """One is a simulation, or a placement. The default suits the size of the work."""
-    may_grow: bool = False
-    """The search for edges gets simulations on top of these. Only the default allows that."""
+    reserve: int = 0
+    """This many more are spent if every order found leaves a DAG late. Only the default has any."""
 
     def __post_init__(self) -> None:
         if not all(0 <= (limit or 0) < math.inf for limit in (self.seconds, self.evaluations)):
@@ -41,6 +41,8 @@ class BudgetParams:
     """More simulations than this for each task buy a small part nothing."""
     least_tasks: int = 50
     """Every part counts as having at least this many tasks."""
+    reserve: int = 8
+    """This many times the budget is spent if every order found is late, as all gain is at stake."""
 
 
 BUDGET = BudgetParams()
@@ -52,7 +54,9 @@ def default_budget(
     """It is for one part with these operators and DAGs. The tasks are those of all the parts."""
     usual = int(BUDGET.tasks / (tasks_a_day + parts * BUDGET.overhead))
     most = BUDGET.most_for_each_task * max(operators, BUDGET.least_tasks)
-    return Budget(seconds, min(max(usual, BUDGET.least[dags > 1]), most), may_grow=True)
+    return Budget(
+        seconds, min(max(usual, BUDGET.least[dags > 1]), most), min(BUDGET.reserve * usual, most)
+    )
 
 
 def seconds_for(dags: int, each: float) -> float:

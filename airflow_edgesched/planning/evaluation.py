@@ -21,7 +21,7 @@ from airflow_edgesched.planning.constraints.weights import Constraints
 from airflow_edgesched.planning.later import LATER
 from airflow_edgesched.planning.objective import Objective
 from airflow_edgesched.planning.order import Order
-from airflow_edgesched.planning.rescue import rescue
+from airflow_edgesched.planning.rescue import rescues
 from airflow_edgesched.planning.scenarios import draw
 from airflow_edgesched.scheduling.compiled import Bools, Floats
 
@@ -44,6 +44,8 @@ class EvaluationParams:
     late_share: float = 0.004
     """An order may be expected to make that many DAGs later, or this share of them if that is more.
     No order but the author's has no chance at all."""
+    likely: float = 0.5
+    """No one DAG may have a chance above this, however large a deployment's bound is."""
     plan_in_use: float = 3.0
     """The plan in use may reach this many times that bound, so that it does not go by chance."""
     price: float = 0.04
@@ -144,7 +146,7 @@ class Evaluator:
         dags = len(self.problem.deployment.dags)
         self.bound = max(EVALUATION.late_dags, EVALUATION.late_share * dags)
         """An order may be expected to make this many DAGs later."""
-        self._rescued = cache(self._rescue_of)
+        self._rescued = cache(self._rescues_of)
         self._unavoidable = np.zeros(len(self.problem.measures))
         """Other DAGs' plans give each measure this chance, whatever is planned now."""
         if constraints.unchanged and self.can_judge:
@@ -204,8 +206,8 @@ class Evaluator:
 
     def _beyond(self, bound: float, chances: Floats, measures: Bools) -> int:
         """Returns by how many DAGs, rounded up, the number to expect passes the bound."""
-        expected = self._by_dag((chances - self._unavoidable) * measures).sum()
-        return max(math.ceil(expected - bound), 0)
+        by_dag = self._by_dag((chances - self._unavoidable) * measures)
+        return max(math.ceil(by_dag.sum() - bound), int((by_dag > EVALUATION.likely).sum()))
 
     def _missed(self, sums: Floats, late: Floats | None, bound: float) -> int:
         """`late` has the chances of the measures, if they are beyond the bound."""
@@ -214,26 +216,30 @@ class Evaluator:
         step = max(EVALUATION.miss_step * before, EVALUATION.least_miss_step)
         more, doubt = objective.more_misses(sums)
         steps = round(more / step)
-        if steps >= 0 or late is None:
+        if steps >= 0:
             return steps
-        is_clear = more + EVALUATION.clearly * doubt < -step / 2
+        if late is None:  # The saving costs no DAG a promise, so it need only be likely.
+            return steps if more + doubt < 0 else 0
+        is_clear = more + EVALUATION.clearly * doubt < -step
         return steps if is_clear and self._delays_are_needed(sums, late, bound) else 0
 
     def _delays_are_needed(self, sums: Floats, chances: Floats, bound: float) -> bool:
-        """Whether the DAGs are no later than if the saved deadlines' DAGs simply went first."""
+        """Whether the DAGs are no later than under the least rescue that saves as much."""
         objective = self.objective
         saved = objective.is_missed & (objective.delays(sums) < -1)
-        rescued = self._rescued(tuple(self.problem.measures.dag[saved].tolist()))
-        if objective.deadlocks(rescued):
+        if not (ladder := self._rescued(tuple(self.problem.measures.dag[saved].tolist()))):
             return False
+        enough = objective.daily(sums, saved) + EVALUATION.least_miss_step / 2
+        rescued = next((own for own in ladder if objective.daily(own, saved) <= enough), ladder[-1])
         delays = (objective.means(sums) - objective.means(rescued)) / objective.tolerance
         further = chance_above(1.0, delays, objective.uncertainties(sums, rescued))
         return not self._beyond(bound, np.minimum(chances, further), objective.is_time)
 
-    def _rescue_of(self, dags: tuple[int, ...]) -> Floats:
+    def _rescues_of(self, dags: tuple[int, ...]) -> list[Floats]:
         """Limits have their former sizes, because no deadline needs a smaller pool."""
-        order = rescue(self.problem.profile, self.constraints.unplanned, np.array(dags, np.int64))
-        return self.objective.scenarios.measure(order, former=True)
+        orders = rescues(self.problem.profile, self.constraints.unplanned, np.array(dags, np.int64))
+        found = (self.objective.scenarios.measure(order, former=True) for order in orders)
+        return [sums for sums in found if not self.objective.deadlocks(sums)]
 
     def saves(self, one: Candidate, other: Candidate, gain: float) -> bool:
         """Whether `one` is clearly shorter in all, by the share `gain` of the DAGs that it helps.
@@ -299,9 +305,16 @@ class Evaluator:
         objective, dags = self.objective, self.problem.deployment.dags
         chances = self._by_dag(self._chances(candidate) - self._unavoidable)
         rising = np.argsort(chances, kind="stable")
-        late = np.sort(rising[(np.cumsum(chances[rising]) > self.bound) | (chances[rising] > 0.5)])
+        late = np.sort(
+            rising[
+                (np.cumsum(chances[rising]) > self.bound) | (chances[rising] > EVALUATION.likely)
+            ]
+        )
         longer = objective.means(candidate.sums) - objective.means(objective.as_written)
+        leader = self.problem.deployment.leader
         seconds = self._by_dag(np.where(objective.is_time, longer, 0.0))
+        seconds = np.maximum(seconds, seconds[leader])
+        late = np.union1d(late, np.flatnonzero(np.isin(leader, late)))
         return {dags[dag].id: float(seconds[dag]) for dag in late}
 
     def harm(self, candidate: Candidate) -> str:

@@ -50,8 +50,6 @@ class Objective:
         """A scenario in which the author's order deadlocks tells nothing about ours."""
         counts = scenarios.counts[self.usable]
         self._counts = np.maximum(counts.sum(axis=0), 1)
-        self.samples = np.maximum((counts > 0).sum(axis=0), 1)
-        """This many scenarios have a reading of the measure."""
         self.a_day = self._counts / max(self.usable.sum(), 1)
         self.is_run = np.isin(np.arange(len(measures)), measures.of_promise[RUN_TIME])
         importance = deployment.importance[measures.dag]

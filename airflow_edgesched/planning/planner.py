@@ -23,13 +23,19 @@ from airflow_edgesched.planning.reasons import Cause, Reason
 from airflow_edgesched.planning.search.cautious import cautious_orders
 from airflow_edgesched.planning.search.context import Search, Step, Trial
 from airflow_edgesched.planning.search.improvement import improve, with_edges
+from airflow_edgesched.planning.search.reserve import moves_from_reserve
 from airflow_edgesched.planning.search.starts import propose
 from airflow_edgesched.planning.search.tidying import tidied
 from airflow_edgesched.planning.selection import Cautions, Plan, select
 from airflow_edgesched.scheduling.deployment import Deployment
 from airflow_edgesched.scheduling.profile import Profile
 
-STEPS_FOR_WEIGHTS: tuple[Step, ...] = propose, improve, cautious_orders
+STEPS_FOR_WEIGHTS: tuple[Step, ...] = (
+    propose,
+    improve,
+    moves_from_reserve,
+    cautious_orders,
+)
 
 
 class PlannedPart(NamedTuple):

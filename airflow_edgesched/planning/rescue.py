@@ -1,8 +1,8 @@
-"""The plainest way to save deadlines, which sets how far other DAGs may be delayed for them.
+"""The plainest ways to save deadlines, which set how far other DAGs may be delayed for them.
 
-as written   bbbb ss dddd|        `d` misses its deadline, at the bar
-rescue       dddd bbbb ss|        `d` goes first, and nothing else changes
-too much     dddd bbbb ...... ss  nothing that `d` needs explains this delay of `s`
+as written   ss bbbb dddd|        `d` misses its deadline, at the bar
+rescue       ss dddd|bbbb         `d` is raised just enough, and nothing else changes
+too much     dddd ss bbbb         `d` has no need to pass `s`
 """
 
 import numpy as np
@@ -12,6 +12,9 @@ from airflow_edgesched.scheduling.compiled import Bools, Ints
 from airflow_edgesched.scheduling.graph import with_ancestors
 from airflow_edgesched.scheduling.profile import Profile
 
+_STEPS = 8
+"""The DAGs are raised in at most this many steps. Each costs one judgement."""
+
 
 def needed_by(profile: Profile, dags: Ints) -> Bools:
     """Marks the operators of these DAGs, and all that they wait for or are set off by."""
@@ -20,8 +23,13 @@ def needed_by(profile: Profile, dags: Ints) -> Bools:
     return with_ancestors(profile.graph, own)
 
 
-def rescue(profile: Profile, unplanned: Order, dags: Ints) -> Order:
-    """Returns the order in which all that these DAGs need goes ahead of all else."""
-    weights = unplanned.weights
-    ahead = needed_by(profile, dags) * (int(np.ptp(weights)) + 1)
-    return Order(weights + ahead, unplanned.edges)
+def rescues(profile: Profile, unplanned: Order, dags: Ints) -> list[Order]:
+    """Returns orders that raise all that these DAGs need ever further, at last above all else."""
+    weights, needed = unplanned.weights, needed_by(profile, dags)
+    works = profile.share > 0
+    lowest = weights[needed & works].min(initial=weights.max())
+    gaps = np.unique(np.maximum(weights[works & ~needed] + 1 - lowest, 1))
+    steps = (
+        np.unique(np.linspace(0, len(gaps) - 1, _STEPS).round().astype(int)) if len(gaps) else []
+    )
+    return [Order(weights + needed * gap, unplanned.edges) for gap in gaps[steps].tolist()]

@@ -11,6 +11,7 @@ class SearchPart(StrEnum):
     DESCENT = "descent"
     LOCAL_SEARCH = "local search"
     UNTESTED_WEIGHTS = "the rule for untested weights"
+    RESERVE = "moves from the reserve"
     CAUTIOUS_ORDERS = "cautious orders"
 
 
@@ -192,6 +193,14 @@ class TidyingParams:
 
 
 @dataclass(frozen=True)
+class ReserveParams:
+    rounds: int = 4
+    """The reserve is spent in this many rounds, each of which is judged."""
+    penalty: float = 200.0
+    """There, a second of lateness costs this many of run time. A higher one mended no more."""
+
+
+@dataclass(frozen=True)
 class SearchParams:
     without: frozenset[SearchPart] = frozenset()
     sampling: SamplingParams = SamplingParams()
@@ -203,4 +212,5 @@ class SearchParams:
     local_search: LocalSearchParams = LocalSearchParams()
     moves: MoveParams = MoveParams()
     late_moves: LateMoveParams = LateMoveParams()
+    reserve: ReserveParams = ReserveParams()
     tidying: TidyingParams = TidyingParams()

@@ -58,7 +58,7 @@ class Plan:
     """No plan may touch these DAGs."""
     delayed: Mapping[str, float]
     """These DAGs end so many seconds later than as written. A deadline or a smaller pool can cause
-    that."""
+    that. A DAG that only comes nearer to a timeout is here too, with no seconds."""
     chance_later: Mapping[str, float]
     """Each DAG is later than it was promised in this share of worlds. An estimate has none."""
     taken_back: Mapping[str, Reason]

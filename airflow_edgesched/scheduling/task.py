@@ -17,6 +17,8 @@ class PhaseKind(StrEnum):
     """It is a job outside Airflow that its upstream tasks have started."""
     FAILED_TRY = "failed_try"
     RETRY_DELAY = "retry_delay"
+    FIRST_LOOK = "first_look"
+    """A task that waits for data by its retries needs a slot to begin that wait."""
 
 
 EVENTS = PhaseKind.DATA, PhaseKind.JOB

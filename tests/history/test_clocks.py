@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from airflow_edgesched.analysis.active.forecast import forecast
 from airflow_edgesched.analysis.backtest import Backtest
 from airflow_edgesched.planning.order import Order
 from airflow_edgesched.planning.problem import Problem
@@ -25,7 +26,7 @@ FILE = "time.time() % 86_400 > 3600 + 1500"
 
 
 def by_night(*seconds):
-    return lambda ti: seconds[(ti.dag_run.run_after.day - 5) % len(seconds)]
+    return lambda ti: seconds[(ti.start_date.day - 5) % len(seconds)]
 
 
 def clocks(story):
@@ -36,7 +37,7 @@ def test_a_sensor_whose_end_follows_the_task_above_it_waits_for_a_job(story):
     submits = 100, 700, 300, 900
     story.write(
         SENSOR.format(
-            condition=f"time.time() % 86_400 > 4200 + {submits}[time.gmtime().tm_mday - 5]"
+            condition=f"time.time() % 86_400 > 4200 + {submits}[time.gmtime(time.time()).tm_mday - 5]"
         )
     )
     story.nights(4, {"submit": by_night(*submits)})
@@ -46,6 +47,17 @@ def test_a_sensor_whose_end_follows_the_task_above_it_waits_for_a_job(story):
     profile = Problem(story.model(), 0.0).profile
     submit = [operator.task_id for operator in story.model().operators].index("submit")
     assert profile.tail[submit] == pytest.approx(500 + 630, abs=60)
+
+
+def test_the_forecast_counts_a_job_from_its_submit(story):
+    submits = 100, 700, 300, 900, 100
+    ends = f"4200 + {submits}[time.gmtime(time.time()).tm_mday - 5]"
+    story.write(SENSOR.format(condition=f"time.time() % 86_400 > {ends}"))
+    story.nights(4, {"submit": by_night(*submits)})
+    story.run_for(hours=1, seconds=500)
+    (expected,) = forecast(story.source).runs
+    story.run_for(hours=1)
+    assert expected.end.median - expected.due == pytest.approx(story.ends("d")[-1][1], abs=60)
 
 
 def test_a_sensor_whose_end_stays_waits_for_a_time_of_day(story):
@@ -107,7 +119,10 @@ def test_the_model_knows_when_a_late_run_makes_airflow_skip_the_next(story, catc
                  max_active_runs=1, catchup={catchup}):
             op("work")
     """)
-    story.nights(1, {"work": lambda ti: 9000 if ti.dag_run.run_after.hour == 1 else 60})
+    story.seconds["work"] = lambda ti: 9000 if ti.start_date.hour == 1 else 60
+    story.run_for(hours=3.2)
+    story.parse()  # Airflow's DAG processor does so every half minute.
+    story.run_for(hours=20)
     skipped = 4 - len(story.runs("d"))
     assert skipped == (not catchup)
     problem = Problem(story.model(), 0.0)

@@ -37,8 +37,7 @@ def broken_promises(world, weights):
 
     saved = [old - new for old, new in zip(misses_by_day(before), misses_by_day(after))]
     found = [("deadline", "")] * (mean(saved) < -0.1)
-    # A deadline that is clearly saved excuses the delay that it takes to let its DAG go first.
-    rescued = runs_by_dag(world, deadlines_first(world)) if clearly_above(saved, 0) else before
+    rescued = least_rescue(world, after) if clearly_above(saved, 0) else before
     for flow in world.flows:
         if sum(run.failed for run in after[flow.id]) > 1:
             found.append(("failure", flow.id))
@@ -66,13 +65,20 @@ def misses_by_day(runs):
     ]
 
 
-def deadlines_first(world):
+def least_rescue(world, planned):
+    """A deadline excuses the delays of raising its DAG just enough to miss as seldom as planned."""
     first = {flow.id for flow in world.flows if flow.deadline}
-    awaited = {j.awaits[0] for f in world.flows for j in f.jobs if j.awaits and f.id in first}
-    return {
-        name: {job: weight + 10**6 * (name in first | awaited) for job, weight in own.items()}
-        for name, own in world.weights_as_written().items()
-    }
+    first |= {j.awaits[0] for f in world.flows for j in f.jobs if j.awaits and f.id in first}
+    written = world.weights_as_written()
+    for step in sorted({weight for own in written.values() for weight in own.values()}):
+        raised = {
+            name: {job: weight + step * (name in first) for job, weight in own.items()}
+            for name, own in written.items()
+        }
+        runs = runs_by_dag(world, raised)
+        if mean(misses_by_day(runs)) <= mean(misses_by_day(planned)):
+            break
+    return runs
 
 
 def planned(world, evaluations=2000):
@@ -152,7 +158,7 @@ def test_the_judge_lets_a_deadline_excuse_only_the_delay_that_it_needs():
     def broken(order):
         return broken_promises(world, {name: {"t": -at} for at, name in enumerate(order)})
 
-    assert (broken("dsL"), broken("dLs")) == ([], [("later", "s")])
+    assert (broken("sdL"), broken("dsL")) == ([], [("later", "s")])
 
 
 def test_three_heavy_tailed_days_give_a_gain_with_about_as_few_dags_later_as_promised():

@@ -73,7 +73,7 @@ def test_a_deadline_that_is_being_met_is_not_traded_for_a_forecast(
         with DAG("other", **nightly()) as other: op("look", pool="one") >> EmptyOperator(task_id="done")
         edgesched(d, deadline=320), edgesched(other)
     """)
-    story.nights(1, {"close": 300, "look": 100})
+    story.nights(2, {"close": 300, "look": 100})
     story.refresh()
     story.nights(runs)
     modelled = Survey.deployment
@@ -249,6 +249,9 @@ def test_the_approval_is_a_table_that_fits_mysqls_column_and_holds_only_text(on_
     many = [replace(decision, dag_id=f"dag_{n}", reason="a | [b](c) <i> _é_") for n in range(2000)]
     text = approval_text(many, many[-1:] + many[:1500])
     header, rule, first, *_, last = text.splitlines()[2:]
-    assert header == "| DAG | as written | live | proposed | why |" and rule.count("---") == 5
+    assert (
+        header == "| DAG | as written | live | proposed | chance later | why |"
+        and rule.count("---") == 5
+    )
     assert first.startswith("| dag_0 | ") and first.endswith(r" | a \| \[b\](c) \<i\> \_é\_ |")
     assert len(text.encode()) < 65_535 and last.startswith("There is no room for")

@@ -16,8 +16,8 @@ from airflow_edgesched.planning.selection import select
 from edgesched_experiments.deployments.blueprint import Blueprint, Pipeline, Step
 
 
-def search_in(deployment, noise=0.2, simulations=10**5, in_use=None):
-    options = PlanOptions(noise, Budget(None, simulations), min_gain=0.02)
+def search_in(deployment, noise=0.2, simulations=10**5, in_use=None, reserve=0):
+    options = PlanOptions(noise, Budget(None, simulations, reserve), min_gain=0.02)
     return Search(
         Constraints(Problem(deployment, noise), in_use), options, np.random.default_rng(0)
     )
@@ -39,16 +39,17 @@ def served(search, *urgency):
 class OneSlot:
     """DAGs that share one slot. As written, they run in the order given."""
 
-    def __init__(self, *pipelines, edit=lambda history: history, days=10):
+    def __init__(self, *pipelines, edit=lambda history: history, reserve=0, days=10):
         history = Blueprint("b", list(pipelines), 1).history(np.random.default_rng(0), days)
         self._ids, self._dag_of = [pipeline.id for pipeline in pipelines], history.dag_of
         weights = self.order(self._ids).weights
         operators = (replace(op, weight=int(w)) for op, w in zip(history.operators, weights))
         self._deployment = edit(replace(history, operators=tuple(operators)))
+        self._reserve = reserve
         self.living_with(None)
 
     def living_with(self, in_use):
-        self.search = search_in(self._deployment, in_use=in_use)
+        self.search = search_in(self._deployment, in_use=in_use, reserve=self._reserve)
         self.evaluator = Evaluator(self.search.constraints, np.random.default_rng(1))
 
     def order(self, names, **more):

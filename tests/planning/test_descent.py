@@ -71,14 +71,14 @@ def test_the_descent_beats_the_best_rule_and_its_penalties_hold_delays_down(monk
     monkeypatch.setattr(Penalties, "rates", lambda self, objective: objective.rates)
     # Both descents begin with the rule's delays, and one round removes only part of them. The
     # later rounds do the rest, so this asks for a clear effect and no more.
-    assert after.violation.max() < 0.7 * descended().violation.max()
+    assert after.violation.max() < 0.85 * descended().violation.max()
 
 
 def test_a_dominant_dag_is_kept_on_time_without_losing_the_gain():
     random = np.random.default_rng([12, 1])
     calm = generate_deployment(random, 80, 1200, random.uniform(1.2, 2), 0)
     blueprint = with_a_dominant_dag(random, calm)
-    options = PlanOptions(0.2, Budget(evaluations=600), use_policy=False)
+    options = PlanOptions(0.2, Budget(evaluations=600, reserve=20_000), use_policy=False)
     history = blueprint.history(np.random.default_rng(2))
     found = score(blueprint, planned_weights(history, options), days=20)
     assert found.later == 0

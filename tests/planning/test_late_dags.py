@@ -3,17 +3,19 @@
 from random import Random
 
 import numpy as np
+import pytest
 
 from airflow_edgesched.analysis.backtest import Backtest
 from airflow_edgesched.analysis.late_dags import late_dags_in_words
 from airflow_edgesched.analysis.preview import Preview
 from airflow_edgesched.planning.budget import Budget
 from airflow_edgesched.planning.options import PlanOptions
-from airflow_edgesched.planning.parts import divide
+from airflow_edgesched.planning.parts import divide, shared_out
 from airflow_edgesched.planning.planner import plan_each
 from airflow_edgesched.planning.search import cautious
 from airflow_edgesched.planning.search.context import best_of
 from airflow_edgesched.planning.search.moves_for_late_dags import MovesForLateDags
+from airflow_edgesched.planning.search.reserve import moves_from_reserve
 from edgesched_experiments.deployments.blueprint import Blueprint, Pipeline, Step
 from tests.planning.searches import OneSlot, flat
 
@@ -37,9 +39,10 @@ def test_small_dags_go_ahead_of_the_authors_order_if_nothing_else_is_on_time(mon
     recovered      .LLLLLLLLLLdddddd
     """
     judge = OneSlot(flat("L", 10), flat("d", 6), flat("s", 1, seconds=10))
-    assert judge.evaluator.saves(recovered(judge, 1, 2, 0)[1], judge.evaluator.author, 0.2)
+    mean = judge.evaluator.objective.mean_run_time
+    assert mean(recovered(judge, 1, 2, 0)[1].sums) < 0.8 * mean(judge.evaluator.author.sums)
     without(monkeypatch, "_small_dags_first")
-    assert not judge.evaluator.saves(recovered(judge, 1, 2, 0)[1], judge.evaluator.author, 0.2)
+    assert mean(recovered(judge, 1, 2, 0)[1].sums) > 0.8 * mean(judge.evaluator.author.sums)
 
 
 def test_the_least_urgent_work_goes_behind_dags_that_have_not_opted_in(monkeypatch):
@@ -59,11 +62,30 @@ def test_the_least_urgent_work_goes_behind_dags_that_have_not_opted_in(monkeypat
 def test_a_deadline_is_saved_with_no_delay_but_that_which_it_needs():
     """as written  sLLLLLLLLLLuuuu    `u` has a deadline
     the order      uuuuLLLLLLLLLLs
-    recovered      uuuusLLLLLLLLLL
+    recovered      suuuuLLLLLLLLLL
     """
     judge = OneSlot(flat("s", 1), flat("L", 10), flat("u", 4, deadline=700))
     before, after = recovered(judge, 0, 1, 2)
     assert after.score.missed < 0 == before.score.missed
+
+
+def test_moves_from_the_reserve_bring_a_late_dag_back_and_keep_the_gain():
+    """as written  LLLLLLLLLLLLLLLLLLLLLLLLLLLLLLdddddd.    The dot is `s`, a tenth of a task.
+    the order      .ddddddLLLLLLLLLLLLLLLLLLLLLLLLLLLLLL
+    """
+    judge = OneSlot(flat("L", 30), flat("d", 6), flat("s", 1, seconds=10), reserve=80_000)
+    late = judge.trial(0, 1, 2)
+    judge.search.meter.take(judge.search.meter.left)
+    after = best_of(moves_from_reserve(judge.search, judge.evaluator, [late])).candidate
+    assert (late.candidate.keeps_promises, after.keeps_promises) == (False, True)
+    assert judge.evaluator.objective.means(after.sums)[2] < 200
+
+
+@pytest.mark.parametrize(("evaluations", "has_one"), [(None, True), (4000, False)])
+def test_only_the_default_budget_has_a_reserve(evaluations, has_one):
+    history = Blueprint("b", [flat("a", 9), flat("b", 9)], 1).history(np.random.default_rng(0))
+    (options,) = shared_out(divide(history), PlanOptions(budget=Budget(None, evaluations)))
+    assert bool(options.budget.reserve) == has_one
 
 
 def test_only_the_late_dag_rises_and_only_what_held_it_up_falls():
@@ -96,4 +118,4 @@ def test_a_dag_that_ends_later_for_a_deadline_is_told_why():
     assert reasons["long"].endswith("longer (simulated), so that other DAGs meet their deadlines")
     assert "deadlines" not in reasons["urgent"]
     said = late_dags_in_words(Preview(part, Backtest(history)).reports(None).values())
-    assert said[0].startswith("So that deadlines are met, the plans delay long by 5 min")
+    assert said[0].startswith("So that deadlines are met, the plans delay long by 2 min")

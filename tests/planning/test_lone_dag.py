@@ -153,4 +153,4 @@ def test_a_few_listed_runs_are_not_taken_for_all_that_can_happen():
     tasks = [Task(f"t{n}", durations=past) for n, past in enumerate(pasts)]
     durations = Generator(Deployment.of(Workload.of("few", {}, tasks)), 0.0)
     steady, varied = np.log(durations.draw(np.random.default_rng(0), 0, 2000)[:, :2]).std(axis=0)
-    assert 0.1 < steady < varied < 0.6
+    assert 2 * np.log(pasts[0]).std() < steady < np.log(pasts[1]).std() < varied < 0.6

@@ -62,7 +62,7 @@ def test_a_gain_is_taken_back_only_for_a_clearly_larger_one():
         return served(problem, (2000, 3000, -5))
 
     assert replanned(500)[0] == "bac"
-    order, plan = replanned(200)
+    order, plan = replanned(230)
     assert (order, str(plan.taken_back["b"])) == ("abc", "other DAGs gain more than twice as much")
 
 

@@ -24,7 +24,7 @@ from airflow_edgesched.scheduling.task import Run, Task
 from edgesched_experiments.deployments.blueprint import Pipeline, Step
 from tests.planning.searches import OneSlot, flat
 
-LARGE, SMALL = flat("L", 20), flat("s", 1, seconds=30)
+LARGE, SMALL = flat("L", 20), flat("s", 1, seconds=65)
 
 
 def with_operator(name, **changes):

@@ -28,7 +28,7 @@ def test_a_gain_that_costs_the_other_dag_little_is_accepted():
     judge = OneSlot(flat("L", 20), flat("s", 1, seconds=10))
     assert judge("sL").keeps_promises
     assert judge.plan("sL").changed
-    assert judge.plan("sL", gain=0.9).refusal.cause is Cause.NO_CLEAR_GAIN
+    assert judge.plan("sL", gain=0.999).refusal.cause is Cause.NO_CLEAR_GAIN
     assert not judge.plan("Ls", gain=0.0).changed
 
 
@@ -56,13 +56,22 @@ def test_a_deadline_that_is_met_outranks_a_dag_that_is_later():
 
 def test_a_deadline_excuses_only_the_delay_that_it_needs():
     """as written  sLLLLLLLLLLdd    `d` has a deadline
-    needed         ddsLLLLLLLLLL
+    needed         sddLLLLLLLLLL    With less time, `d` must pass `s` too.
     too much       ddLLLLLLLLLLs
     """
-    judge = OneSlot(flat("s", 1), flat("L", 10), flat("d", 2, deadline=500))
-    assert judge.plan("dsL").saves_deadlines
+    judge = OneSlot(flat("s", 1), flat("L", 10), flat("d", 2, deadline=600))
+    assert judge.plan("sdL").delayed.keys() == {"L"}
+    assert not judge.plan("dsL").changed
+    judge = OneSlot(flat("s", 3), flat("L", 10), flat("d", 2, deadline=350))
     assert judge.plan("dsL").delayed.keys() == {"s", "L"}
     assert not judge.plan("dLs").changed
+
+
+def test_no_dag_is_surely_later_however_many_dags_share_the_bound():
+    others = [flat(f"other{n}", 1, start=9000 + 200 * n) for n in range(260)]
+    judge = OneSlot(flat("s", 1), flat("L", 30), *others)
+    assert judge.evaluator.bound > 1
+    assert judge.evaluator.late_dags(judge(["L", "s", *(p.id for p in others)])).keys() == {"s"}
 
 
 def test_a_deadline_that_is_saved_only_now_and_then_excuses_no_delay():
@@ -157,9 +166,9 @@ def test_only_the_dag_that_had_no_plan_is_amended():
 
 def test_refreshing_one_dag_after_another_does_not_add_up_their_delays():
     """as written  LLLLLLLLLLLLLLLLLLLLab
-    in use         aLLLLLLLLLLLLLLLLLLLLb    `L` is 2% later, and now `b` alone is refreshed
+    in use         aLLLLLLLLLLLLLLLLLLLLb    `L` is 3% later, and now `b` alone is refreshed
     """
-    pipelines = [flat("L", 20), *(flat(name, 1, seconds=40) for name in "ab")]
+    pipelines = [flat("L", 20), *(flat(name, 1, seconds=60) for name in "ab")]
     judge = OneSlot(*pipelines, edit=lambda history: history.with_modes({"L": None, "a": None}))
     assert judge.plan("Lab", b=10).changed
     judge.living_with(judge.order("Lab", a=20))

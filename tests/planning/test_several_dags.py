@@ -18,8 +18,8 @@ from edgesched_experiments.deployments.blueprint import Blueprint, Pipeline, Ste
 from edgesched_experiments.deployments.generator import generate_deployment
 from edgesched_experiments.deployments.score import planned_weights, score
 
-OPTIONS = PlanOptions(0.2, Budget(evaluations=5000), min_gain=0.02)
-LEAST = replace(OPTIONS, budget=Budget(evaluations=BUDGET.least[1]))
+OPTIONS = PlanOptions(0.2, Budget(evaluations=5000, reserve=60_000), min_gain=0.02)
+LEAST = replace(OPTIONS, budget=Budget(evaluations=BUDGET.least[1], reserve=60_000))
 """These are the fewest simulations that a default budget gives to several DAGs."""
 NIGHT = generate_deployment(np.random.default_rng(4), 30, 400, crowding=2.0)
 DAYS = 3000

@@ -63,6 +63,7 @@ def test_the_advised_pool_comes_with_its_plans_and_goes_with_them(broker, cli, m
     assert size(broker) == 128
 
 
+@pytest.mark.default_budget
 def test_weights_alone_make_no_dag_later_behind_a_broker(broker):
     broker.refresh()
     assert broker.model().days[-1].workers == {"default": SLOTS}

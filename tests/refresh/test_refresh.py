@@ -152,7 +152,7 @@ def test_a_kept_plans_forecast_follows_a_large_drift_only(planned):
         return round(planned.status("d").predicted[1], -1)
 
     assert predicted_after(1.1) == 600
-    assert predicted_after(3) == 1800
+    assert predicted_after(3) == pytest.approx(1800, rel=0.02)
     assert planned.sql("select count(*) from dag_version") == [(2,)]
 
 

@@ -154,3 +154,18 @@ def test_a_version_5_workload_still_reads():
     (day,) = read_file(FIXTURES / "workload-5.json").days
     assert [run.id for run in day.runs] == ["due", "interval", "asset"]
     assert run_times(day, replay(day, np.ones(3, np.int64)).finishes).tolist() == [30, 20, 10]
+
+
+def test_a_version_6_workload_still_reads():
+    deployment = read_file(FIXTURES / "workload-6.json")
+    (day,) = deployment.days
+    assert [task.phase for task in day.tasks] == [None, "job", "data", None]
+    assert deployment.dags[0].drops_runs_behind == 1
+    assert run_times(day, replay(day, np.ones(4, np.int64)).finishes).tolist() == [612]
+
+
+def test_before_version_6_a_tasks_id_tells_its_phase(tmp_path):
+    document = json.loads((FIXTURES / "workload-5.json").read_text())
+    document["days"][0]["tasks"][0]["id"] += " (failed try 1)"
+    (tmp_path / "old.json").write_text(json.dumps(document))
+    assert read_file(tmp_path / "old.json").days[0].tasks[0].phase == "failed_try"

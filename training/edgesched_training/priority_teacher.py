@@ -1,9 +1,9 @@
 """Trains the priority policy toward the planner's own answers, with a price on lateness.
 
-The teacher is the planner without a policy: hundreds of small steps from the due-time rule, and
-repairs until every DAG is on time. The policy learns to reach that order in four steps. Each step
-begins where the last one ended, as in use, and is simulated. Where it has made a DAG late, what it
-left of that DAG behind the teacher's place costs many times as much.
+The teacher is the planner without a policy: hundreds of small steps from the due-time rule. The
+policy learns to reach that order in four steps. Each step begins where the last one ended, as in
+use, and is simulated. Where it has made a DAG late, what it left of that DAG behind the teacher's
+place costs many times as much.
 """
 
 from collections.abc import Sequence

@@ -12,7 +12,7 @@ from airflow_edgesched.history.runs.recorded import ran
 from airflow_edgesched.planning.worlds.generator import Generator
 from airflow_edgesched.scheduling.compiled import Floats
 from airflow_edgesched.scheduling.deployment import Deployment
-from airflow_edgesched.scheduling.task import EVENTS, RETRIES, PhaseKind
+from airflow_edgesched.scheduling.task import EVENTS, PhaseKind
 
 _SAMPLES = 16
 """Each day of the model gives this many draws toward a task's spread."""
@@ -35,7 +35,7 @@ class Remaining:
             self._generator.draw(self._random, at, _SAMPLES) for at in range(len(days))
         ]
         self._working = [
-            np.array([bool(task.queue) for task in day.tasks]) & ~day.of_kind(*RETRIES)
+            np.array([bool(task.queue) and not task.phase for task in day.tasks])
             for day in deployment.days
         ]
         self._pooled = cache(self._samples_of)
@@ -107,13 +107,23 @@ class Remaining:
     def _until_event(self, origin: Origin, operator: int, due: float, drawn: Floats) -> Floats:
         """`due` counts from now. A sensor that is waiting shows that its event has not come."""
         phase = self._deployment.days[origin.day].tasks[origin.row].phase
-        if origin.ti and Stage.of(origin.ti) in (Stage.RUNNING, Stage.PAUSED):
-            waited = self._now - (origin.ti.start or self._now)
-            elapsed = -due if phase is PhaseKind.DATA else waited
-            return self._beyond(self._pooled(operator, phase), elapsed, len(drawn))
-        if phase is PhaseKind.JOB:
-            return drawn
-        return np.maximum(drawn + self._released(origin.day, origin.row) + due, 0.0)
+        elapsed = self._since_submit(origin) if phase is PhaseKind.JOB else -due
+        if not (origin.ti and Stage.of(origin.ti) in (Stage.RUNNING, Stage.PAUSED)):
+            return np.maximum(drawn + self._released(origin.day, origin.row) - elapsed, 0.0)
+        rest = self._beyond(self._pooled(operator, phase), elapsed, len(drawn))
+        # Of a wait that may have either clock, each world has switched one off.
+        has_both = all(len(self._pooled(operator, kind)) for kind in EVENTS)
+        return rest * (drawn > 0) if has_both else rest
+
+    def _since_submit(self, job: Origin) -> float:
+        """Returns the seconds since the job's submit ended, or zero if it has not."""
+        day, tasks = self._days[job.day], job.active.tasks if job.active else {}
+        submits = (
+            day.workload.tasks[day.row_of[name]] for name in day.workload.tasks[job.row].upstream
+        )
+        ids = {(task.operator or "").partition("/")[2] for task in submits}
+        ends = [ti.end or self._now for task_id in ids for ti in tasks.get(task_id, ())]
+        return self._now - max(ends, default=self._now)
 
     def _beyond(self, samples: Floats, elapsed: float, count: int) -> Floats:
         if len(longer := samples[samples > elapsed]) >= _FEWEST_LONGER:

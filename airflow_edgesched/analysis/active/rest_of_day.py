@@ -18,7 +18,7 @@ from airflow_edgesched.analysis.active.present import ActiveRun, Stage
 from airflow_edgesched.history.runs.recorded import was_queued_again
 from airflow_edgesched.scheduling.deployment import PARALLELISM
 from airflow_edgesched.scheduling.rearrange import DAY
-from airflow_edgesched.scheduling.task import EVENTS, RETRIES, Run, Task
+from airflow_edgesched.scheduling.task import EVENTS, RETRIES, PhaseKind, Run, Task
 from airflow_edgesched.scheduling.workload import Workload
 
 _HORIZON = DAY / 2
@@ -330,11 +330,12 @@ def _phases_left(
     if stage is Stage.DONE:
         yield from ((row, stage) for row in phases[-1:] if ti.state == "success")
         return
+    waits_by_retries = any(day.tasks[row].phase is PhaseKind.FIRST_LOOK for row in phases)
     if stage is Stage.PAUSED:
         phases = phases[
             next((at for at, row in enumerate(phases) if not day.tasks[row].queue), 0) :
         ]
-    elif stage is not Stage.TO_COME and (ti.deferred or was_queued_again(ti)):
+    elif stage is not Stage.TO_COME and (ti.deferred or was_queued_again(ti) or waits_by_retries):
         phases, events = phases[-1:], []
     yield from ((row, Stage.TO_COME) for row in events)
     yield from ((row, Stage.TO_COME if at else stage) for at, row in enumerate(phases))

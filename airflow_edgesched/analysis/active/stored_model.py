@@ -12,12 +12,13 @@ from pydantic import TypeAdapter, ValidationError
 
 from airflow_edgesched.analysis.survey import Survey
 from airflow_edgesched.errors import InputError
+from airflow_edgesched.files.entries import with_phases_from_ids
 from airflow_edgesched.planning.parts import divide
 from airflow_edgesched.planning.reasons import Cause, Reason
 from airflow_edgesched.scheduling.deployment import Dag, Deployment, Operator
 from airflow_edgesched.scheduling.queues import Queue
 from airflow_edgesched.scheduling.rearrange import DAY
-from airflow_edgesched.scheduling.task import PhaseKind, Run, Task
+from airflow_edgesched.scheduling.task import Run, Task
 from airflow_edgesched.scheduling.workload import Workload
 from airflow_edgesched.store.packing import (
     KEY_PREFIX,
@@ -28,12 +29,6 @@ from airflow_edgesched.store.packing import (
 
 MODEL_KEY = f"{KEY_PREFIX}model"
 MODEL_VERSION = 2
-_PHASES_IN_IDS = {
-    "(event)": PhaseKind.DATA,
-    "(failed try": PhaseKind.FAILED_TRY,
-    "(retry delay": PhaseKind.RETRY_DELAY,
-}
-"""Format 1 has a task's phase only in its id."""
 _DAYS = 3, 12
 _TASKS = 25_000
 """It keeps as many days as hold this many tasks, within those two numbers."""
@@ -100,7 +95,9 @@ class RecentModel:
         with suppress(UnreadableRecordError, ValidationError, InputError):
             found = TypeAdapter(_Stored).validate_python(fields_of(MODEL_KEY, variables.get))
             if found.format <= MODEL_VERSION and abs(time.time() - found.at) < _FRESH_FOR:
-                stored = map(_with_phases, found.days) if found.format == 1 else found.days
+                stored = found.days
+                if found.format == 1:
+                    stored = [replace(day, tasks=with_phases_from_ids(day.tasks)) for day in stored]
                 days = tuple(
                     Workload.of(d.name, d.pools, d.tasks, d.runs, d.queues, d.loop_size)
                     for d in stored
@@ -110,13 +107,6 @@ class RecentModel:
                 )
                 return cls(deployment, found.misfits)
         return None
-
-
-def _with_phases(day: _Day) -> _Day:
-    def phase(task: Task) -> PhaseKind | None:
-        return next((kind for text, kind in _PHASES_IN_IDS.items() if text in task.id), None)
-
-    return replace(day, tasks=tuple(replace(task, phase=phase(task)) for task in day.tasks))
 
 
 def model_variables(survey: Survey) -> dict[str, str]:

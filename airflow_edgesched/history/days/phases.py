@@ -88,6 +88,7 @@ def _waiting_by_retries(
 ) -> list[Phase]:
     first, came = tries[0], data_came(tries)
     look = Phase(" (first look)", 0.0, needs.working, capacity.queue(first), first.queued or 0.0)
+    look = look._replace(kind=PhaseKind.FIRST_LOOK)
     poll = max((first_sign(tries[-1]) or 0.0) - came - capacity.latency, 0.0)
     if len(tries) == 1:
         came = _before_the_look(first, due + (behaviour.data_after or 0.0), capacity)

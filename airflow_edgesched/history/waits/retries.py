@@ -19,6 +19,8 @@ _OFTEN = 0.15
 """The task is retried in at least this share of its runs. Fewer are ordinary flakiness."""
 _BY_CHANCE = 0.001
 """The task must fail so often that one in a thousand would, at the rate of all the other tasks."""
+_CALM_TRIES = 200
+"""That rate counts one more failure in this many more tries, since a small sample may have none."""
 
 
 class RetryWait(NamedTuple):
@@ -43,15 +45,20 @@ def retry_waits(runs: Mapping[str, Sequence[RecordedRun]]) -> dict[TaskKey, Retr
         instances = ((run, tries) for run in runs[dag_id] for tries in run.tasks.get(task_id, ()))
         real = ((run, [ti for ti in tries if ran(ti)]) for run, tries in instances)
         seen[dag_id, task_id] = [(run, tries) for run, tries in real if tries]
-    found = {}
-    for key, past in seen.items():
-        own = sum(len(tries) for _, tries in past)
-        failed = own - len(past)
-        elsewhere = (len(retried) - failed) / max(count - own, 1)
-        often = sum(len(tries) > 1 for _, tries in past) >= _OFTEN * len(past)
-        if often and is_beyond_chance(failed, own, elsewhere, _BY_CHANCE) and _fail_at_once(past):
-            found[key] = _wait_of(past)
-    return found
+    failed = {key: sum(len(tries) - 1 for _, tries in past) for key, past in seen.items()}
+    suspects = [
+        key for key, past in seen.items() if _is_often_retried(past) and _fail_at_once(past)
+    ]
+    elsewhere = (len(retried) - sum(failed[key] for key in suspects) + 1) / (count + _CALM_TRIES)
+    return {
+        key: _wait_of(seen[key])
+        for key in suspects
+        if is_beyond_chance(failed[key], failed[key] + len(seen[key]), elsewhere, _BY_CHANCE)
+    }
+
+
+def _is_often_retried(past: Sequence[tuple[RecordedRun, Tries]]) -> bool:
+    return sum(len(tries) > 1 for _, tries in past) >= max(_OFTEN * len(past), 1)
 
 
 def data_came(tries: Tries) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 
 from airflow_edgesched.planning.evaluation import Evaluator, Start
 from airflow_edgesched.planning.order import Order
-from airflow_edgesched.planning.rescue import needed_by
+from airflow_edgesched.planning.rescue import needed_by, rescues
 from airflow_edgesched.planning.search.context import Search, Trial, best_of
 from airflow_edgesched.planning.search.encoding import Encoding, weights_in_queue
 from airflow_edgesched.planning.search_params import SearchPart
@@ -33,13 +33,15 @@ def cautious_orders(search: Search, evaluator: Evaluator, trials: Sequence[Trial
 
 
 def _deadlines_first(search: Search, evaluator: Evaluator, best: Trial) -> Iterator[Ints]:
-    """Each delay of such an order is one that the deadlines need, so the gate excuses it."""
-    objective = evaluator.objective
+    """Raises the DAGs that miss their deadlines, or lowers the others if it may not."""
+    objective, constraints = evaluator.objective, search.constraints
     missed = objective.is_missed & (objective.means(objective.as_written) > objective.tolerance)
-    is_settled = best.candidate.keeps_promises and best.candidate.score.missed < 0
-    if missed.any() and not is_settled:
-        dags = search.problem.measures.dag[missed]
-        yield _ahead(search, needed_by(search.problem.profile, dags))
+    if not missed.any() or (best.candidate.keeps_promises and best.candidate.score.missed < 0):
+        return
+    dags, unplanned = search.problem.measures.dag[missed], constraints.unplanned
+    for order in rescues(search.problem.profile, unplanned, dags):
+        lowered = order.weights - (order.weights - unplanned.weights).max()
+        yield order.weights if constraints.open_dags[dags].all() else lowered
 
 
 def _least_urgent_last(search: Search, encoding: Encoding) -> Iterator[Ints]:

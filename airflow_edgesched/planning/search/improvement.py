@@ -75,7 +75,7 @@ def with_edges(search: Search, evaluator: Evaluator, trials: Sequence[Trial]) ->
     if not (search.constraints.wants_edges and search.options.use_search):
         return []
     search.options.say("Looking for edges that help")
-    if search.options.budget.may_grow:
+    if search.options.budget.reserve:
         search.meter.add(
             int(search.params.improvement.for_edges * (search.options.budget.evaluations or 0))
         )
@@ -131,7 +131,7 @@ class _Rounds:
     def _left(self, trial: Trial) -> int:
         search = self._search
         for_edges = (
-            0 if search.options.budget.may_grow else int(self._for_edges * search.meter.total)
+            0 if search.options.budget.reserve else int(self._for_edges * search.meter.total)
         )
         return search.meter.left - simulations_for_tidying(search, trial.encoding) - for_edges
 

@@ -74,8 +74,9 @@ class Arrivals:
         self._lateness = after_due - earliest[wait]
         # The root keeps one very late night from making its wait look unlike the others.
         self._borrowed = borrowed_runs(wait, np.sqrt(self._lateness))
-        is_rival = records.of_kind(PhaseKind.JOB) & np.isin(records.operator, operators)
-        in_doubt = np.isin(operators, records.operator[is_rival])[wait]
+        instance = records.run * len(deployment.operators) + records.operator
+        is_rival = records.of_kind(PhaseKind.JOB) & np.isin(instance, instance[is_data])
+        in_doubt = np.isin(instance[is_data], instance[is_rival])
         soonest, self._days = earliest[wait] - released, list[_Day]()
         by_day = map(records.by_day, (is_data, is_rival, records.operator))
         for at, (data, jobs, operator) in enumerate(zip(*by_day)):

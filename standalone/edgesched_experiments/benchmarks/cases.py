@@ -13,16 +13,21 @@ import numpy as np
 from airflow_edgesched.scheduling.deployment import Deployment
 from edgesched_experiments.deployments.blueprint import Blueprint
 from edgesched_experiments.deployments.generator import generate_deployment
-from edgesched_experiments.deployments.hardships import with_heavy_tails, with_late_data
+from edgesched_experiments.deployments.hardships import (
+    with_heavy_tails,
+    with_late_data,
+)
 from edgesched_experiments.deployments.mozilla import mozilla
 
-_Job, _Result = TypeVar("_Job"), TypeVar("_Result")
+_Job = TypeVar("_Job")
+_Result = TypeVar("_Result")
 
 
 class Kind(StrEnum):
     NIGHTS = "nights"
     PARTIAL = "partial opt-in"
     SHORT = "short history"
+    GENERATED = "generated"
     DRAWN = "drawn"
 
 
@@ -40,6 +45,9 @@ class Case(NamedTuple):
         random = np.random.default_rng([31, self.seed])
         if self.kind is Kind.DRAWN:
             return _drawn(random, self.seed % 2 == 0, self.has_a_deadline)
+        if self.kind is Kind.GENERATED:
+            blueprint = generate_deployment(random, 30, 400, crowding=2.0, hourly=0)
+            return blueprint, blueprint.history(random)
         assert self.mozilla
         if self.kind is Kind.SHORT:
             night = mozilla(self.mozilla, self.seed, 28)
@@ -66,8 +74,8 @@ def _drawn(
 
 
 def cases(counts: dict[Kind, int], path: Path | None) -> list[Case]:
-    """Without the `path` of Mozilla's graphs, there are only the drawn ones."""
-    kinds = [kind for kind in counts if path or kind is Kind.DRAWN]
+    """Without the `path` of Mozilla's graphs, there are only the generated ones."""
+    kinds = [kind for kind in counts if path or kind in (Kind.GENERATED, Kind.DRAWN)]
     return [Case(kind, seed, path) for kind in kinds for seed in range(1, counts[kind] + 1)]
 
 
