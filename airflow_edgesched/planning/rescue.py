@@ -29,7 +29,6 @@ def rescues(profile: Profile, unplanned: Order, dags: Ints) -> list[Order]:
     works = profile.share > 0
     lowest = weights[needed & works].min(initial=weights.max())
     gaps = np.unique(np.maximum(weights[works & ~needed] + 1 - lowest, 1))
-    steps = (
-        np.unique(np.linspace(0, len(gaps) - 1, _STEPS).round().astype(int)) if len(gaps) else []
-    )
-    return [Order(weights + needed * gap, unplanned.edges) for gap in gaps[steps].tolist()]
+    if len(gaps) > _STEPS:
+        gaps = gaps[np.linspace(0, len(gaps) - 1, _STEPS).round().astype(np.int64)]
+    return [Order(weights + needed * gap, unplanned.edges) for gap in gaps.tolist()]

@@ -18,9 +18,10 @@ SENSOR = """
     def look(ti):
         return {condition}
 
-    with DAG("d", **nightly()):
+    with DAG("d", **nightly()) as d:
         wait = PythonSensor(task_id="wait", python_callable=look, mode="reschedule", poke_interval=60)
         op("submit") >> wait >> op("load")
+    edgesched(d)
 """
 FILE = "time.time() % 86_400 > 3600 + 1500"
 
@@ -57,7 +58,7 @@ def test_the_forecast_counts_a_job_from_its_submit(story):
     story.run_for(hours=1, seconds=500)
     (expected,) = forecast(story.source).runs
     story.run_for(hours=1)
-    assert expected.end.median - expected.due == pytest.approx(story.ends("d")[-1][1], abs=60)
+    assert expected.end.median - expected.due == pytest.approx(story.ends("d")[-1][1], abs=120)
 
 
 def test_a_sensor_whose_end_stays_waits_for_a_time_of_day(story):

@@ -251,7 +251,7 @@ def test_the_approval_is_a_table_that_fits_mysqls_column_and_holds_only_text(on_
     header, rule, first, *_, last = text.splitlines()[2:]
     assert (
         header == "| DAG | as written | live | proposed | chance later | why |"
-        and rule.count("---") == 5
+        and rule.count("---") == 6
     )
     assert first.startswith("| dag_0 | ") and first.endswith(r" | a \| \[b\](c) \<i\> \_é\_ |")
     assert len(text.encode()) < 65_535 and last.startswith("There is no room for")

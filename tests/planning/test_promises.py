@@ -24,7 +24,7 @@ from airflow_edgesched.scheduling.task import Run, Task
 from edgesched_experiments.deployments.blueprint import Pipeline, Step
 from tests.planning.searches import OneSlot, flat
 
-LARGE, SMALL = flat("L", 20), flat("s", 1, seconds=65)
+LARGE, SMALL = flat("L", 20), flat("s", 1, seconds=30)
 
 
 def with_operator(name, **changes):
@@ -75,7 +75,7 @@ def with_a_timeout(history):
         (
             FavouredTaskNotLater,
             [FIRST],
-            with_operator("first/t0", pinned=1, weight=99),
+            with_operator("first/t0", pinned=1, weight=101),
             "a task of first",
         ),
         (NoTimeout, [], with_a_timeout, "bring L too near to a timeout"),
