@@ -50,6 +50,13 @@ class Placement(NamedTuple):
     """Seconds by which it comes later in the day than it did."""
     by_clocks: float = 0.0
     """A change of the clocks makes this part of the shift, and moves its deadline too."""
+    lateness: float = 0.0
+    """The recorded run counted from this many seconds after its time, as a catch-up run does."""
+
+    @property
+    def moved(self) -> int:
+        """Its time in the timetable has moved by this many seconds."""
+        return round(self.shift + self.lateness)
 
 
 def rearranged(
@@ -85,14 +92,14 @@ class _Names:
         self._placed, self._ids = placed, list[str]()
         self._copies: dict[str, list[int]] = {}
         self._of_dag: dict[str, list[int]] = {}
-        for at, (_, run, _, _) in enumerate(placed):
+        for at, run in enumerate(placement.run for placement in placed):
             copies = self._copies.setdefault(run.id, [])
             self._ids.append(f"{run.id} ({len(copies)})" if copies else run.id)
             copies.append(at)
             self._of_dag.setdefault(run.dag, []).append(at)
 
     def run(self, at: int) -> Run:
-        _, run, shift, by_clocks = self._placed[at]
+        _, run, shift, by_clocks, _ = self._placed[at]
         deadline = run.deadline
         if deadline and run.deadline_by_clock and shift:
             deadline = (deadline - shift + by_clocks) % DAY or DAY
@@ -106,7 +113,7 @@ class _Names:
         )
 
     def tasks(self, at: int) -> Iterator[Task]:
-        source, run, shift, _ = self._placed[at]
+        source, run, shift, *_ = self._placed[at]
         for task in source.tasks_of[run.id]:
             upstream = list(filter(None, (self._link(at, name) for name in task.upstream)))
             by_the_clock = task.release or not (upstream or task.triggered_by)
@@ -129,12 +136,13 @@ class _Names:
         )
 
     def _link(self, at: int, task_id: str) -> str | None:
-        source, run, shift, _ = self._placed[at]
+        source, run, shift, *_ = self._placed[at]
         if (owner := source.tasks[task_id].run) == run.id:
             return self._renamed(at, task_id)
         copies = self._copies.get(owner or "", ())
         if source.runs[owner or ""].dag == run.dag:  # Runs that moved apart no longer queue.
-            copies = [other for other in copies if self._placed[other].shift == shift]
+            moved = self._placed[at].moved
+            copies = [other for other in copies if self._placed[other].moved == moved]
         nearest = min(
             copies, key=lambda other: abs(self._placed[other].shift - shift), default=None
         )
@@ -142,7 +150,7 @@ class _Names:
 
     def _stand_in(self, at: int, task_id: str) -> str | None:
         """The same task in the run of its DAG that is due nearest in time."""
-        source, run, shift, _ = self._placed[at]
+        source, run, shift, *_ = self._placed[at]
         owner = source.runs[source.tasks[task_id].run or ""]
         due, local = owner.due + shift, task_id.removeprefix(owner.id)
         others = [

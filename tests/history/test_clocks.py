@@ -9,6 +9,7 @@ from airflow_edgesched.planning.order import Order
 from airflow_edgesched.planning.problem import Problem
 from airflow_edgesched.planning.promises import NoDroppedRun
 from airflow_edgesched.planning.scenarios import draw
+from airflow_edgesched.scheduling.replay import replay, run_times
 from airflow_edgesched.scheduling.task import EVENTS, PhaseKind
 from tests.episodes import fails_after
 
@@ -130,3 +131,16 @@ def test_the_model_knows_when_a_late_run_makes_airflow_skip_the_next(story, catc
     sums = draw(problem, np.random.default_rng(0), 1).measure(Order(problem.deployment.weights))
     risks = sums[0, [isinstance(promise, NoDroppedRun) for promise in problem.measures.promises]]
     assert (risks.sum() >= 1) == skipped
+
+
+def test_runs_that_queue_for_hours_behind_an_earlier_one_do_so_in_the_model(story):
+    story.write("""
+        with DAG("d", schedule="0 1-4 * * *", start_date=datetime(2026, 1, 5),
+                 max_active_runs=1, catchup=True):
+            op("work")
+    """)
+    story.seconds["work"] = lambda ti: 12_000 if ti.start_date.hour == 1 else 60
+    story.run_for(hours=23)
+    (day,) = story.model().days
+    ends = run_times(day, replay(day, np.ones(len(day), np.int64)).finishes)
+    assert ends == pytest.approx([12_000, 8460, 4920, 1380], abs=60)

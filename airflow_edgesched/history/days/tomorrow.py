@@ -81,7 +81,8 @@ def days_to_come(
             if shift and run.run.logical is not None:  # It may have begun late, and is now on time.
                 offset = round(run.run.logical - run.run.run_after, 6)
                 modelled = replace(modelled, logical_offset=offset)
-            placed[at].append(Placement(source, modelled, shift, by_clocks))
+            lateness = (run.due - run.run.run_after) if run.late else 0.0
+            placed[at].append(Placement(source, modelled, shift, by_clocks, lateness))
     coming = [
         rearranged(sources[at], placed[at], _background(workloads[at], paused))
         for at in range(len(days))

@@ -77,7 +77,9 @@ def find_links(
         ]
         producers.sort(key=lambda target: target.end)
         _link_assets(links, runs[dag_id], producers, _sources(asset_events.get(dag_id, ()), by_id))
-        for earlier, run in zip(runs[dag_id], runs[dag_id][dag.max_active_runs :]):
+        # A run that catches up counts as due when it began, so only starts give the queue's order.
+        queue = sorted(runs[dag_id], key=lambda run: run.begun)
+        for earlier, run in zip(queue, queue[dag.max_active_runs :]):
             if earlier is not run and earlier.end <= run.begun + _SLACK:
                 links.behind[run] = earlier
     return links
