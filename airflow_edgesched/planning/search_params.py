@@ -29,7 +29,7 @@ class SamplingParams:
     exact_scenarios: tuple[int, int] = (2, 8)
     """With exact durations one DAG needs a scenario for each lag of an edge, and several DAGs need
     more, for their ties."""
-    untested: float = 0.01
+    untested: float = 0.1
     least_traced: int = 32
     """A weight is untested if its tasks waited in under that share of at least these scenarios."""
 

@@ -25,8 +25,9 @@ def drawn(generator, day=0, count=2000):
     return generator.draw(np.random.default_rng(0), day, count)
 
 
-def generator_for(sigmas, days, **shared):
-    steps = [Step(f"t{n}", 100, sigma=sigma) for n, sigma in enumerate(sigmas)]
+def generator_for(sigmas, days, usual=100, **shared):
+    usual = np.broadcast_to(usual, len(sigmas)).tolist()
+    steps = [Step(f"t{n}", usual[n], sigma=sigma) for n, sigma in enumerate(sigmas)]
     pipelines = [Pipeline(f"d{n}", [0], steps[n : n + 10]) for n in range(0, len(steps), 10)]
     blueprint = Blueprint("b", pipelines, **shared)
     return Generator(blueprint.history(np.random.default_rng(1), days), 0.2), blueprint
@@ -42,10 +43,24 @@ def test_three_days_give_the_true_spread_and_the_true_amount_of_work():
 
 @pytest.mark.parametrize("days", [3, 12])
 def test_the_worlds_hold_a_tasks_true_usual_time_as_often_as_they_should(days):
-    generator, _ = generator_for([0.3] * 600, days)
+    usual = np.random.default_rng(0).lognormal(5, 1, 600)
+    generator, _ = generator_for([0.3] * 600, days, usual)
     errors = generator.worlds(np.random.default_rng(0), 200).durations.error
     low, high = generator.durations.centres[0] * np.exp(np.quantile(errors, (0.1, 0.9), axis=0))
-    assert ((low < 101) & (high > 101)).mean() == pytest.approx(0.8, abs=0.07)
+    assert ((low < usual + 1) & (high > usual + 1)).mean() == pytest.approx(0.8, abs=0.07)
+
+
+def test_the_longest_of_many_short_records_are_partly_taken_for_bad_luck():
+    generator, _ = generator_for([1.0] * 600, 3)
+    records = generator.durations.centres[0]
+    longest = np.argsort(records)[-20:]
+    assert 100 < np.median(drawn(generator)[:, longest]) < 0.55 * np.median(records[longest])
+
+
+def test_a_task_that_is_steadily_far_longer_than_all_others_stays_so():
+    generator, _ = generator_for([0.3] * 300, 3, [36_000] + [10] * 299)
+    recorded_time = generator.durations.centres[0].max()
+    assert np.median(drawn(generator).max(axis=1)) == pytest.approx(recorded_time, rel=0.05)
 
 
 @pytest.mark.parametrize("run_sigma", [0.0, 0.2])

@@ -5,6 +5,7 @@ they differ. This is known as empirical Bayes.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,6 +33,12 @@ class PoolingParams:
     """Tasks are split by size into bands of at least that many, and at most this many bands."""
     fits: int = 12
     """The prior is fitted in this many steps. More would follow the chance of the sample."""
+    size_width: float = 0.25
+    """The prior of usual times is a mix of bells of this width, in logarithms, and as far apart."""
+    size_fits: int = 60
+    """It is fitted in this many steps, since its long tail settles slowly."""
+    size_tasks: float = 100.0
+    """With this many tasks, that prior counts half. A few tasks say little about each other."""
 
 
 POOLING = PoolingParams()
@@ -84,11 +91,16 @@ class Sigmas:
         guess = exp(-(((logs - usual) / POOLING.first_width) ** 2) / 2)
         bands = int(np.clip(seen.sum() // POOLING.band_tasks, 1, POOLING.most_bands))
         band = np.quantile(size[seen], np.arange(1, bands) / bands).searchsorted(size)
-        priors = [_prior(likelihood[seen & (band == at)], guess) for at in range(bands)]
+        priors = [
+            _prior(likelihood[seen & (band == at)], guess, POOLING.fits) for at in range(bands)
+        ]
         prior = np.array(priors)[band]
         # One sorted array holds the distributions of all tasks, each shifted by the task's number.
         self._tasks = np.arange(len(runs))
-        shares = np.minimum(np.cumsum(_shares(likelihood * prior), axis=1), 1.0)
+        posterior = _shares(likelihood * prior)
+        self.variance = (posterior * self._sigmas**2).sum(axis=1)
+        """Each task's squared sigma has this mean."""
+        shares = np.minimum(np.cumsum(posterior, axis=1), 1.0)
         self._cumulative = (shares + self._tasks[:, None]).ravel()
 
     def draw(self, random: np.random.Generator, worlds: int) -> Floats:
@@ -98,10 +110,42 @@ class Sigmas:
         return self._sigmas[np.clip(found, 0, steps - 1)]
 
 
-def _prior(likelihood: Floats, guess: Floats) -> Floats:
-    """Returns the weight of each sigma, fitted to these tasks by expectation maximisation."""
+class Shrinkage(NamedTuple):
+    """What the usual times of all tasks say about that of each."""
+
+    pull: Floats
+    """The truth lies this many variances of the error from the recorded mean."""
+    narrowing: Floats
+    """This share of the error's spread is left."""
+
+
+def shrinkage(means: Floats, variances: Floats) -> Shrinkage:
+    """Takes each task's recorded mean logarithm, and the variance of that mean's error.
+
+    Of many tasks, those with the longest records have mostly had bad luck. Taken at their word,
+    they would make a DAG's path look so long that a wait for slots could not matter to it.
+    """
+    width = POOLING.size_width
+    centres = np.arange(means.min() - width, means.max() + 2 * width, width)
+    off, total = centres - means[:, None], (variances + width**2)[:, None]
+    likelihood = exp(-(off**2) / (2 * total))
+    prior = _prior(likelihood, np.ones(len(centres)), POOLING.size_fits)
+    # A task's own record is no evidence that others are as long.
+    own = _shares(likelihood * prior)
+    others = own.sum(axis=0) - own + POOLING.first_tasks / len(centres)
+    posterior, slopes = _shares(likelihood * others), off / total
+    pull = (posterior * slopes).sum(axis=1)
+    between = (posterior * (slopes - pull[:, None]) ** 2).sum(axis=1)
+    narrowing = np.sqrt(width**2 / total[:, 0] + variances * between)
+    # Left to itself, a task has a pull of -1, or the errors of a logarithm would raise its mean.
+    trust = len(means) / (len(means) + POOLING.size_tasks)
+    return Shrinkage(trust * (pull + 1) - 1, 1 + trust * (narrowing - 1))
+
+
+def _prior(likelihood: Floats, guess: Floats, fits: int) -> Floats:
+    """Returns the weight of each column, fitted to these tasks by expectation maximisation."""
     prior = guess = POOLING.first_tasks * guess / guess.sum()
-    for _ in range(POOLING.fits):
+    for _ in range(fits):
         prior = _shares(likelihood * prior).sum(axis=0) + guess
     return prior
 
