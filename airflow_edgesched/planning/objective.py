@@ -76,7 +76,8 @@ class Objective:
         for promise, at in problem.measures.of_promise.items():
             dags = problem.measures.dag[at]
             allowance = problem.deployment.allowances(dags, as_written[at])
-            reference = Reference(as_written[at], problem.profile.deadline[dags], allowance, later)
+            deadline, usual = problem.profile.deadline[dags], problem.profile.as_written[dags]
+            reference = Reference(as_written[at], deadline, allowance, later, usual)
             baseline[at], tolerance[at] = promise.baseline(reference), promise.tolerance(reference)
         return baseline, tolerance
 

@@ -39,6 +39,8 @@ class Reference(NamedTuple):
     allowance: Floats
     """Its owner lets it end this many seconds later."""
     tolerance: Tolerance
+    usual: Floats
+    """A mean run of that DAG takes this many seconds as written."""
 
 
 class Promise(ABC):
@@ -240,6 +242,10 @@ class HeavyRunNotLater(NotLater):
         if dags <= FEW_DAGS:  # Then one DAG's heavy day is felt by all.
             is_heavy[:] = is_heavy.any()
         return (reading for reading in day.run_times if is_heavy[reading.dag])
+
+    def baseline(self, reference: Reference) -> Floats:
+        """A large DAG has some rare task on many days. No owner minds a run of the usual length."""
+        return np.maximum(super().baseline(reference), reference.usual)
 
 
 class TriggeredRunNotLater(NotLater):

@@ -31,7 +31,8 @@ class SamplingParams:
     more, for their ties."""
     untested: float = 0.1
     least_traced: int = 32
-    """A weight is untested if its tasks waited in under that share of at least these scenarios."""
+    """A weight is untested if its tasks waited in under that share of at least these scenarios. The
+    descent lets such a weight sink, because the rare wait moves it by only a few steps."""
 
 
 @dataclass(frozen=True)

@@ -10,12 +10,14 @@ import numpy as np
 import pytest
 
 from airflow_edgesched.planning.evaluation import Start
+from airflow_edgesched.planning.later import Tolerance
 from airflow_edgesched.planning.order import Order
 from airflow_edgesched.planning.promises import (
     FavouredTaskNotLater,
     HeavyRunNotLater,
     NoLongerWait,
     NoTimeout,
+    Reference,
     TriggeredRunNotLater,
 )
 from airflow_edgesched.planning.selection import select
@@ -101,3 +103,10 @@ def test_an_order_is_refused_for_this_promise_alone(promise, others, edit, said,
     assert said in plan().reason
     monkeypatch.setattr(promise, "readings", lambda self, day: iter(()))
     assert plan().changed
+
+
+def test_a_heavy_run_may_take_as_long_as_a_usual_one():
+    later = Tolerance.among(1, 1000.0, 1.0)
+    as_written, usual = np.array([700.0, 3000.0]), np.full(2, 1000.0)
+    reference = Reference(as_written, np.full(2, np.inf), np.zeros(2), later, usual)
+    assert HeavyRunNotLater().baseline(reference).tolist() == [1000, 3000]

@@ -95,9 +95,9 @@ class Search:
         return part not in self.params.without
 
     def with_rule_where_untested(self, encoding: Encoding) -> Encoding:
-        """Raises the tasks that next to never wait to at least their place under the rule.
+        """Raises the tasks that seldom wait to at least their place under the rule.
 
-        No scenario tells what their weights should be, so a search may leave them anywhere. A low
+        Few scenarios tell what their weights should be, so a search may leave them anywhere. A low
         one means hours of waiting on the rare night when such a task does meet the crowd.
         """
         sampling, profile = self.params.sampling, self.problem.profile
