@@ -11,7 +11,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import InitVar, dataclass
 from enum import StrEnum
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -21,8 +21,9 @@ from airflow_edgesched.planning.constraints.weights import Constraints
 from airflow_edgesched.planning.later import LATER
 from airflow_edgesched.planning.objective import Objective
 from airflow_edgesched.planning.order import Order
+from airflow_edgesched.planning.promises import HeavyRunNotLater
 from airflow_edgesched.planning.rescue import rescues
-from airflow_edgesched.planning.scenarios import draw
+from airflow_edgesched.planning.scenarios import Scenarios, draw
 from airflow_edgesched.scheduling.compiled import Bools, Floats
 
 
@@ -35,6 +36,9 @@ class EvaluationParams:
     for_rare_runs: int = 4
     """The upper limit is this many times higher if a DAG runs on few days, or at any time. Few
     scenarios show what such a run meets."""
+    for_the_report: int = 3
+    """The chances that users see come from this many times as many, within the upper limit. They
+    are drawn once, and the chance of a single DAG is far noisier than the sum."""
     worlds_for_each_day: float = 4.0
     """There are this many times as many worlds as days in one. Many worlds give a better mean, and
     many days tell better what is the world's and what is luck."""
@@ -140,9 +144,8 @@ class Evaluator:
         count = int(np.clip(EVALUATION.tasks // self.problem.tasks_a_day, least, most))
         if few_scenarios or self.problem.estimate:
             count = EVALUATION.few_scenarios
-        days = round(math.sqrt(count / EVALUATION.worlds_for_each_day))
-        self._draw = partial(draw, self.problem, random, count, days)
-        self.objective = Objective(self._draw(), constraints.unchanged)
+        self._random, self._for_the_report = random, min(EVALUATION.for_the_report * count, most)
+        self.objective = Objective(self._draw(count), constraints.unchanged)
         dags = len(self.problem.deployment.dags)
         self.bound = max(EVALUATION.late_dags, EVALUATION.late_share * dags)
         """An order may be expected to make this many DAGs later."""
@@ -154,6 +157,10 @@ class Evaluator:
             self._unavoidable = np.min([self._chances(own) for own in unchanged], axis=0)
         self.author = self._candidate(constraints.unplanned, Start.AUTHOR, False, self.bound)
         """It leaves the DAGs as written."""
+
+    def _draw(self, count: int) -> Scenarios:
+        days = round(math.sqrt(count / EVALUATION.worlds_for_each_day))
+        return draw(self.problem, self._random, count, days)
 
     @property
     def can_judge(self) -> bool:
@@ -279,7 +286,7 @@ class Evaluator:
         return bool((objective.is_run & (ratios > most)).any())
 
     def chances_later(self, candidate: Candidate) -> dict[str, float]:
-        """Returns each DAG's chance of ending later than it was promised.
+        """Returns each DAG's chance of ending later on average than it was promised.
 
         It draws new worlds, because the order was chosen for doing well in the others.
         """
@@ -288,13 +295,16 @@ class Evaluator:
             return {}
         if candidate.order.equals(Order(deployment.weights)) and not deployment.former_sizes:
             return dict.fromkeys(deployment.dag_index, 0.0)
-        objective = Objective(self._draw())
+        objective = Objective(self._draw(self._for_the_report))
         sums = objective.scenarios.measure(candidate.order)
         if objective.deadlocks(sums) or not objective.usable.any():
             return dict.fromkeys(deployment.dag_index, 1.0)
         doubt = objective.uncertainties(sums, objective.as_written)
         chances = chance_above(1.0, objective.delays(sums), doubt)
-        by_dag = self._by_dag(chances * objective.is_time)
+        on_heavy_days = [
+            isinstance(own, HeavyRunNotLater) for own in self.problem.measures.promises
+        ]
+        by_dag = self._by_dag(np.where(on_heavy_days, 0.0, chances * objective.is_time))
         by_dag = np.maximum(by_dag, by_dag[deployment.leader])
         return {dag.id: float(chance) for dag, chance in zip(deployment.dags, by_dag)}
 
