@@ -60,7 +60,7 @@ def best_allowance(planned: PlannedPart, forecasts: Mapping[str, Forecast]) -> A
         and forecasts[dag.id].gain < _AT_ITS_LIMIT
         and not (dag.allowed_delay or dag.allowed_share or dag.id in plan.left_alone)
     ]
-    budget = replace(options.budget.share(_FOR_AN_ALLOWANCE), reserve=0)
+    budget = options.budget.share(_FOR_AN_ALLOWANCE)
     for at in sorted(at_limit, key=lambda at: -work[at])[: _ALLOWANCES * (len(work) > 1)]:
         dags = list(deployment.dags)
         dags[at] = replace(dags[at], allowed_share=_ALLOWED_SHARE)

@@ -121,9 +121,9 @@ def _day(day: DayEntry, default_name: str, version: Any) -> Workload:
     if not day.max_tis_per_query:
         raise InputError("`max_tis_per_query` must be at least 1")
     tasks = entries.read_tasks(day.tasks, DayTaskEntry)
-    if str(version).strip() in _WITHOUT_PHASES:
-        tasks = list(entries.with_phases_from_ids(tasks))
     runs = _entries(day.runs, "runs", RunEntry, Run)
+    if str(version).strip() in _WITHOUT_PHASES:
+        tasks = list(entries.with_phases_from_ids(tasks, runs))
     return Workload.of(
         day.name or default_name, day.pools, tasks, runs, _queues(day), day.max_tis_per_query
     )

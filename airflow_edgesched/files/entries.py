@@ -8,12 +8,11 @@ from typing import Any
 from airflow_edgesched import values
 from airflow_edgesched.errors import InputError
 from airflow_edgesched.files.schema import TaskEntry, mapping
-from airflow_edgesched.scheduling.task import PhaseKind, Task
+from airflow_edgesched.scheduling.task import PhaseKind, Run, Task
 from airflow_edgesched.scheduling.workload import Workload
 
 MAX_TASKS = 500_000
 _PHASES_IN_IDS = {
-    "(event)": PhaseKind.DATA,
     "(failed try": PhaseKind.FAILED_TRY,
     "(retry delay": PhaseKind.RETRY_DELAY,
 }
@@ -49,14 +48,20 @@ def read_tasks(given: Any, schema: type[TaskEntry]) -> list[Task]:
     return _with_accents_matched([_task(entry, n, schema) for n, entry in enumerate(found, 1)])
 
 
-def with_phases_from_ids(tasks: Iterable[Task]) -> tuple[Task, ...]:
+def with_phases_from_ids(tasks: Iterable[Task], runs: Iterable[Run]) -> tuple[Task, ...]:
     """Before workload file 6 and stored model 2, only a task's id told its phase."""
+    due = {run.id: run.due for run in runs}
 
-    def phase(task: Task) -> PhaseKind | None:
+    def with_phase(task: Task) -> Task:
+        if task.id.endswith(" (event)") and not (task.phase or task.duration or task.demand):
+            # Data was released when it came. It now lasts until then, so that it can come sooner.
+            release = max(min(task.release, due.get(task.run or "", 0.0)), 0.0)
+            seconds = task.release - release
+            return replace(task, release=release, duration=seconds, phase=PhaseKind.DATA)
         named = (kind for text, kind in _PHASES_IN_IDS.items() if text in task.id)
-        return task.phase or next(named, None)
+        return replace(task, phase=task.phase or next(named, None))
 
-    return tuple(replace(task, phase=phase(task)) for task in tasks)
+    return tuple(map(with_phase, tasks))
 
 
 def _task(entry: Any, number: int, schema: type[TaskEntry]) -> Task:

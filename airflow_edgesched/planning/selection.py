@@ -58,7 +58,7 @@ class Plan:
     """No plan may touch these DAGs."""
     delayed: Mapping[str, float]
     """These DAGs end so many seconds later than as written. A deadline or a smaller pool can cause
-    that. A DAG that only comes nearer to a timeout is here too, with no seconds."""
+    that. A DAG that only comes nearer to a timeout is here too. A group counts as one."""
     chance_later: Mapping[str, float]
     """Each DAG is later than it was promised in this share of worlds. An estimate has none."""
     taken_back: Mapping[str, Reason]
@@ -89,8 +89,9 @@ class Plan:
 
     @property
     def late(self) -> tuple[str, ...]:
-        """These DAGs end later than as written, though that saves no deadline."""
-        return () if self.saves_deadlines else tuple(self.delayed)
+        """These DAGs end later, though that saves no deadline, or come near a timeout."""
+        excused = self.saves_deadlines and not self.candidate.score.failures
+        return () if excused else tuple(self.delayed)
 
     @property
     def reason(self) -> str:

@@ -53,10 +53,11 @@ class Placement(NamedTuple):
     lateness: float = 0.0
     """The recorded run counted from this many seconds after its time, as a catch-up run does."""
 
-    @property
-    def moved(self) -> int:
-        """Its time in the timetable has moved by this many seconds."""
-        return round(self.shift + self.lateness)
+    def may_follow(self, other: "Placement") -> bool:
+        """Whether both moved alike, apart from taking back a late start, and kept their order."""
+        alike = round(self.shift + self.lateness) == round(other.shift + other.lateness)
+        in_order = other.run.due + other.shift <= self.run.due + self.shift
+        return self.shift == other.shift or (alike and in_order)
 
 
 def rearranged(
@@ -141,8 +142,7 @@ class _Names:
             return self._renamed(at, task_id)
         copies = self._copies.get(owner or "", ())
         if source.runs[owner or ""].dag == run.dag:  # Runs that moved apart no longer queue.
-            moved = self._placed[at].moved
-            copies = [other for other in copies if self._placed[other].moved == moved]
+            copies = [other for other in copies if self._placed[at].may_follow(self._placed[other])]
         nearest = min(
             copies, key=lambda other: abs(self._placed[other].shift - shift), default=None
         )

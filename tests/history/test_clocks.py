@@ -144,3 +144,45 @@ def test_runs_that_queue_for_hours_behind_an_earlier_one_do_so_in_the_model(stor
     (day,) = story.model().days
     ends = run_times(day, replay(day, np.ones(len(day), np.int64)).finishes)
     assert ends == pytest.approx([12_000, 8460, 4920, 1380], abs=60)
+
+
+def test_the_forecast_does_not_take_a_look_for_the_try_that_works(story):
+    story.write("""
+        with DAG("d", **nightly()) as d:
+            op("check", retries=8, retry_delay=240) >> op("load")
+        edgesched(d)
+    """)
+    story.nights(3, {"check": check_for_data, "load": 60})
+    story.run_for(hours=1, seconds=6)
+    (expected,) = forecast(story.source).runs
+    assert expected.end.median - expected.due == pytest.approx(story.ends("d")[0][1], abs=120)
+
+
+def test_flaky_tasks_are_not_taken_for_waits_on_a_short_history(story):
+    story.write("""
+        with DAG("d", **nightly()):
+            [op(f"t{n}", retries=1, retry_delay=60) for n in range(20)]
+    """)
+
+    def flaky(ti):
+        number, night = int(ti.task_id[1:]), ti.start_date.day - 5
+        fails = ti.try_number == 1 and (number % 4 == night or (number, night) == (0, 1))
+        return fails_after(10)(ti) if fails else 30
+
+    story.nights(3, {f"t{n}": flaky for n in range(20)})
+    assert not any(operator.timeout for operator in story.model().operators)
+
+
+def test_a_run_that_is_moved_back_to_its_time_does_not_queue_behind_a_later_one(story):
+    story.write("""
+        with DAG("p", **nightly()): TriggerDagRunOperator(task_id="fire", trigger_dag_id="d")
+        with DAG("q", **nightly(3)): TriggerDagRunOperator(task_id="fire", trigger_dag_id="d")
+        with DAG("d", max_active_runs=1): op("work")
+    """)
+    story.nights(2, {"work": 60})
+    story.pause("p")
+    story.run_for(hours=5)
+    story.pause("p", False)
+    story.run_for(hours=2)
+    for day in story.model().days:
+        assert run_times(day, replay(day, np.ones(len(day), np.int64)).finishes).max() < 100

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from airflow_edgesched.errors import InputError
+from airflow_edgesched.files.entries import with_phases_from_ids
 from airflow_edgesched.files.workload_file import read_file, read_workload
 from airflow_edgesched.ledger.state import DeploymentState
 from airflow_edgesched.planning.search.encoding import Encoding
@@ -20,6 +21,7 @@ from airflow_edgesched.report.page import dag_page
 from airflow_edgesched.scheduling.orders import run_rule
 from airflow_edgesched.scheduling.queues import Queue
 from airflow_edgesched.scheduling.replay import replay, run_times
+from airflow_edgesched.scheduling.task import Run, Task
 from airflow_edgesched.store.record import Record, variable_key
 from tests.deployment import STARVED
 from tests.planning.searches import search_in
@@ -169,3 +171,10 @@ def test_before_version_6_a_tasks_id_tells_its_phase(tmp_path):
     document["days"][0]["tasks"][0]["id"] += " (failed try 1)"
     (tmp_path / "old.json").write_text(json.dumps(document))
     assert read_file(tmp_path / "old.json").days[0].tasks[0].phase == "failed_try"
+
+
+def test_before_version_6_data_was_released_when_it_came():
+    old = Task("d@1/s (event)", 0.0, release=5000.0, run="d@1")
+    work = Task("d@1/send (event)", 30.0, run="d@1")
+    data, kept = with_phases_from_ids([old, work], [Run("d@1", "d", 1000.0)])
+    assert (data.phase, data.release, data.duration, kept) == ("data", 1000, 4000, work)

@@ -16,6 +16,7 @@ from typing import NamedTuple
 from airflow_edgesched.airflow_io.source import Instance
 from airflow_edgesched.analysis.active.present import ActiveRun, Stage
 from airflow_edgesched.history.runs.recorded import was_queued_again
+from airflow_edgesched.history.waits.retries import BRIEF_SECONDS
 from airflow_edgesched.scheduling.deployment import PARALLELISM
 from airflow_edgesched.scheduling.rearrange import DAY
 from airflow_edgesched.scheduling.task import EVENTS, RETRIES, PhaseKind, Run, Task
@@ -195,7 +196,8 @@ class _Builder:
             expanded = real and (real[0].map_index >= 0 or Stage.of(real[0]) is not Stage.TO_COME)
             for at in range(len(real) if real and expanded else len(modelled)):
                 ti, copy = real[at % len(real)] if real else None, at // len(modelled)
-                for row, stage in _phases_left(day.workload, modelled[at % len(modelled)], ti):
+                rows = modelled[at % len(modelled)]
+                for row, stage in _phases_left(day.workload, rows, ti, self._now):
                     yield Origin(placed.day, row, active, ti, stage), f" #{copy}" * bool(copy)
 
     def result(self, sizes: Mapping[str, float], others: Sequence[Task]) -> RestOfDay:
@@ -316,7 +318,7 @@ def _renamed(placed: _Placed, task_id: str) -> str:
 
 
 def _phases_left(
-    day: Workload, rows: list[int], ti: Instance | None
+    day: Workload, rows: list[int], ti: Instance | None, now: float
 ) -> Iterator[tuple[int, Stage]]:
     """It gives the instance's phases that remain, or the last one if it is done."""
     stage = Stage.of(ti) if ti else Stage.TO_COME
@@ -331,11 +333,15 @@ def _phases_left(
         yield from ((row, stage) for row in phases[-1:] if ti.state == "success")
         return
     waits_by_retries = any(day.tasks[row].phase is PhaseKind.FIRST_LOOK for row in phases)
+    # Until it has outlasted a failing look, a try may be one.
+    found_data = (
+        waits_by_retries and stage is Stage.RUNNING and now - (ti.start or now) > BRIEF_SECONDS
+    )
     if stage is Stage.PAUSED:
         phases = phases[
             next((at for at, row in enumerate(phases) if not day.tasks[row].queue), 0) :
         ]
-    elif stage is not Stage.TO_COME and (ti.deferred or was_queued_again(ti) or waits_by_retries):
+    elif stage is not Stage.TO_COME and (ti.deferred or was_queued_again(ti) or found_data):
         phases, events = phases[-1:], []
     yield from ((row, Stage.TO_COME) for row in events)
     yield from ((row, Stage.TO_COME if at else stage) for at, row in enumerate(phases))

@@ -97,7 +97,9 @@ class RecentModel:
             if found.format <= MODEL_VERSION and abs(time.time() - found.at) < _FRESH_FOR:
                 stored = found.days
                 if found.format == 1:
-                    stored = [replace(day, tasks=with_phases_from_ids(day.tasks)) for day in stored]
+                    stored = [
+                        replace(d, tasks=with_phases_from_ids(d.tasks, d.runs)) for d in stored
+                    ]
                 days = tuple(
                     Workload.of(d.name, d.pools, d.tasks, d.runs, d.queues, d.loop_size)
                     for d in stored

@@ -13,7 +13,7 @@ from airflow_edgesched.chance import is_beyond_chance
 from airflow_edgesched.history.runs.recorded import RecordedRun, Tries, first_sign, ran
 from airflow_edgesched.history.waits.outside_waits import TaskKey
 
-_BRIEF_SECONDS, _BRIEF_SHARE = 60.0, 0.25
+BRIEF_SECONDS, _BRIEF_SHARE = 60.0, 0.25
 """A try that finds no data fails within those seconds, or within this share of one that works."""
 _OFTEN = 0.15
 """The task is retried in at least this share of its runs. Fewer are ordinary flakiness."""
@@ -46,8 +46,11 @@ def retry_waits(runs: Mapping[str, Sequence[RecordedRun]]) -> dict[TaskKey, Retr
         real = ((run, [ti for ti in tries if ran(ti)]) for run, tries in instances)
         seen[dag_id, task_id] = [(run, tries) for run, tries in real if tries]
     failed = {key: sum(len(tries) - 1 for _, tries in past) for key, past in seen.items()}
+    # A single failure proves nothing, and must count toward the rate of ordinary ones.
     suspects = [
-        key for key, past in seen.items() if _is_often_retried(past) and _fail_at_once(past)
+        key
+        for key, past in seen.items()
+        if failed[key] > 1 and _is_often_retried(past) and _fail_at_once(past)
     ]
     elsewhere = (len(retried) - sum(failed[key] for key in suspects) + 1) / (count + _CALM_TRIES)
     return {
@@ -72,7 +75,7 @@ def _fail_at_once(past: Sequence[tuple[RecordedRun, Tries]]) -> bool:
     failed = [(ti.end or 0) - (ti.start or 0) for _, tries in past for ti in tries[:-1]]
     last = [tries[-1] for _, tries in past if tries[-1].state == "success"]
     worked = [(ti.end or 0) - (ti.start or 0) for ti in last]
-    return bool(worked) and median(failed) <= max(_BRIEF_SECONDS, _BRIEF_SHARE * median(worked))
+    return bool(worked) and median(failed) <= max(BRIEF_SECONDS, _BRIEF_SHARE * median(worked))
 
 
 def _wait_of(past: Sequence[tuple[RecordedRun, Tries]]) -> RetryWait:

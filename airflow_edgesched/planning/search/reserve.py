@@ -20,13 +20,13 @@ def moves_from_reserve(
     each, found = options.budget.reserve // params.rounds, list[Trial]()
     if not (each and options.use_search and search.uses(SearchPart.RESERVE)):
         return []
-    if late.candidate.keeps_promises or late.candidate.score.deadlocks:
+    if late.candidate.score.deadlocks:
         return []
     if not evaluator.saves(late.candidate, evaluator.author, options.min_gain):
         return []
     penalties = np.full(len(search.problem.measures), params.penalty)
-    while len(found) < params.rounds and (violation := late.candidate.violation).max() > 1:
-        number = len(found) + 1
+    while len(found) < params.rounds and not late.candidate.keeps_promises:
+        number, violation = len(found) + 1, late.candidate.violation
         options.say(f"Bringing late DAGs back on time, round {number} of up to {params.rounds}")
         search.meter.add(each)
         penalties = raised_for(penalties, violation, search.params.penalties)

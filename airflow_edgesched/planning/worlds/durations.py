@@ -73,11 +73,11 @@ class Durations:
         self._runs = np.maximum(runs, 1)
         usual = np.bincount(fit.step, fit.centre * fit.counts, steps) / self._runs
         self._sigmas = Sigmas(squares, runs, usual)
-        self._pull, self._narrowing = np.where(once, 0.0, -1.0), np.ones(steps)
+        self._shift, self._narrowing = np.zeros(steps), np.ones(steps)
         pooled = (np.bincount(fit.step, fit.counts, steps) > 0) & ~once
         if self._sigmas.is_known and pooled.any():
             variances = (self._sigmas.variance / self._runs)[pooled]
-            self._pull[pooled], self._narrowing[pooled] = shrinkage(usual[pooled], variances)
+            self._shift[pooled], self._narrowing[pooled] = shrinkage(usual[pooled], variances)
         self._shared = _shared_sigmas(fit, records.run[worked], records.day[worked])
         self._dags, self._dag_of = len(deployment.dags), np.zeros(steps, np.int64)
         self._dag_of[records.step] = deployment.dag_of[records.operator]
@@ -98,7 +98,8 @@ class Durations:
         sigma = self._sigmas.draw(random, count) if self._sigmas.is_known else unknown
         sigma = np.where(np.isnan(self._stated), sigma, self._stated)
         error = self._departures(random, sigma, self._dag_of, self._dags)
-        shift = self._pull * sigma**2 / self._runs
+        # Errors of a logarithm, that of the records and the drawn one, would each raise the mean.
+        shift = self._shift - np.isnan(self._stated) * sigma**2 / self._runs
         return DurationWorlds(self._narrowing * error / np.sqrt(self._runs) + shift, sigma)
 
     def draw(

@@ -113,8 +113,8 @@ class Sigmas:
 class Shrinkage(NamedTuple):
     """What the usual times of all tasks say about that of each."""
 
-    pull: Floats
-    """The truth lies this many variances of the error from the recorded mean."""
+    shift: Floats
+    """The logarithm lies this far from where the task's own records would put it."""
     narrowing: Floats
     """This share of the error's spread is left."""
 
@@ -137,9 +137,9 @@ def shrinkage(means: Floats, variances: Floats) -> Shrinkage:
     pull = (posterior * slopes).sum(axis=1)
     between = (posterior * (slopes - pull[:, None]) ** 2).sum(axis=1)
     narrowing = np.sqrt(width**2 / total[:, 0] + variances * between)
-    # Left to itself, a task has a pull of -1, or the errors of a logarithm would raise its mean.
     trust = len(means) / (len(means) + POOLING.size_tasks)
-    return Shrinkage(trust * (pull + 1) - 1, 1 + trust * (narrowing - 1))
+    # A task's own records put it one variance below their mean, which is a pull of -1.
+    return Shrinkage(trust * (pull + 1) * variances, 1 + trust * (narrowing - 1))
 
 
 def _prior(likelihood: Floats, guess: Floats, fits: int) -> Floats:
