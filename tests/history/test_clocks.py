@@ -114,6 +114,21 @@ def test_a_triggered_run_that_waits_for_its_turn_counts_from_its_trigger(story):
     assert Backtest(story.survey().modelled.past).fits["d"].error < 0.02
 
 
+def test_triggered_runs_keep_their_trigger_however_long_and_unevenly_they_queue(story):
+    story.write("""
+        with DAG("controller", **nightly()):
+            for n in range(6):
+                op(f"prepare{n}") >> TriggerDagRunOperator(task_id=f"fire{n}", trigger_dag_id="d")
+        with DAG("d", max_active_runs=2): op("work")
+    """)
+    lengths = iter([5000, 1000, 1000, 6000, 1000, 1000])
+    prepare = {f"prepare{n}": 20 * (n + 1) for n in range(6)}
+    story.nights(1, {"work": lambda ti: next(lengths)} | prepare)
+    (day,) = story.model().days
+    assert [bool(run.start_task) for run in day.runs if run.dag == "d"] == [True] * 6
+    assert Backtest(story.survey().modelled.past).fits["d"].error < 0.02
+
+
 @pytest.mark.parametrize("catchup", [False, True])
 def test_the_model_knows_when_a_late_run_makes_airflow_skip_the_next(story, catchup):
     story.write(f"""

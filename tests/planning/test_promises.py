@@ -110,3 +110,30 @@ def test_a_heavy_run_may_take_as_long_as_a_usual_one():
     as_written, usual = np.array([700.0, 3000.0]), np.full(2, 1000.0)
     reference = Reference(as_written, np.full(2, np.inf), np.zeros(2), later, usual)
     assert HeavyRunNotLater().baseline(reference).tolist() == [1000, 3000]
+
+
+def test_a_run_that_is_set_off_sooner_may_take_as_much_longer():
+    def with_a_slot(history):
+        history = first_task_sets_off_a_run(history)
+        days = []
+        for day in history.days:
+            slot = next(task for task in day.tasks if task.id == "first@0/t0")
+            own = {"demand": slot.demand, "queue": slot.queue}
+            tasks = [replace(t, **own) if t.id == "x@0/t" else t for t in day.tasks]
+            days.append(day.with_tasks(dict(zip(day.pools, day.capacity)), tasks, day.runs))
+        weights = {"first/t0": 0, "x/t": 150}
+        operators = (replace(op, weight=weights.get(op.id, op.weight)) for op in history.operators)
+        return replace(history, days=tuple(days), operators=tuple(operators))
+
+    judge = OneSlot(FIRST, flat("L", 20), edit=with_a_slot)
+    problem = judge.search.problem
+    weights, ids = problem.deployment.weights.copy(), [op.id for op in problem.deployment.operators]
+    weights[ids.index("first/t0")] = 300
+    weights[problem.profile.operators_of[1][:2]] = 200
+    found, objective = (
+        judge.evaluator.judge_as_it_is(Order(weights), Start.RULE),
+        judge.evaluator.objective,
+    )
+    of_x = objective.is_run & (problem.measures.dag == 2)
+    assert objective.means(found.sums)[of_x] > objective.means(objective.as_written)[of_x] + 100
+    assert found.delays[of_x] < 0

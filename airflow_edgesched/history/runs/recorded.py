@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from heapq import heappop, heappush
 from math import inf
 
 from airflow_edgesched.airflow_io.source import ACTIVE, Instance, Marks, RunRow
@@ -13,7 +15,8 @@ from airflow_edgesched.store.dag_structure import DagStructure
 LATE_START, _MOST_USUAL_DELAY = 30.0, 20.0
 """A run is late if it begins these seconds and three usual delays after it was due."""
 _LONGEST_QUEUE = 3600.0
-"""A run that waits this long for an earlier one is catching up, and counts from its start."""
+"""A scheduled run that waits this long for an earlier one is catching up, and counts from its
+start."""
 _PUT_OFF = 6.0
 """A sensor that was scheduled this many seconds after it was ready had been put off."""
 
@@ -112,11 +115,26 @@ def _with_late_starts(runs: list[RecordedRun], most_active: int) -> list[Recorde
     delays = [run.begun - run.run.run_after for run in runs]
     usual = min(sorted(delays)[len(delays) // 4], _MOST_USUAL_DELAY) if runs else 0.0
     slack = LATE_START + 3 * max(usual, 0.0)
-    for at, (run, delay) in enumerate(zip(runs, delays)):
-        queued = at >= most_active and runs[at - most_active].end + slack > run.begun
-        if delay > (_LONGEST_QUEUE if queued else slack):
-            runs[at] = replace(run, late=True)
-    return runs
+    ahead_of, late = runs_ahead(runs, most_active), set[RecordedRun]()
+    for run, delay in zip(runs, delays):
+        ahead, longest = ahead_of.get(run), slack
+        if ahead and ahead.end + slack > run.begun:
+            catches_up = ahead in late or run.run.kind in ("scheduled", "backfill")
+            longest = _LONGEST_QUEUE if catches_up else inf
+        if delay > longest:
+            late.add(run)
+    return [replace(run, late=True) if run in late else run for run in runs]
+
+
+def runs_ahead(runs: Iterable[RecordedRun], most_active: int) -> dict[RecordedRun, RecordedRun]:
+    """Returns the run whose place under `max_active_runs` each run took: the first to end."""
+    places: list[tuple[float, int, RecordedRun]] = []
+    found = {}
+    for at, run in enumerate(sorted(runs, key=lambda run: run.begun)):
+        if places and len(places) >= most_active:
+            found[run] = heappop(places)[-1]
+        heappush(places, (run.end, at, run))
+    return found
 
 
 def ran(ti: Instance) -> bool:

@@ -8,7 +8,7 @@ from statistics import mode
 from typing import NamedTuple
 
 from airflow_edgesched.airflow_io.source import AssetEvent
-from airflow_edgesched.history.runs.recorded import RecordedRun, first_sign, ran
+from airflow_edgesched.history.runs.recorded import RecordedRun, first_sign, ran, runs_ahead
 from airflow_edgesched.store.dag_structure import DagStructure
 from airflow_edgesched.store.task_structure import UNKNOWN_DAG, TaskStructure
 
@@ -77,10 +77,8 @@ def find_links(
         ]
         producers.sort(key=lambda target: target.end)
         _link_assets(links, runs[dag_id], producers, _sources(asset_events.get(dag_id, ()), by_id))
-        # A run that catches up counts as due when it began, so only starts give the queue's order.
-        queue = sorted(runs[dag_id], key=lambda run: run.begun)
-        for earlier, run in zip(queue, queue[dag.max_active_runs :]):
-            if earlier is not run and earlier.end <= run.begun + _SLACK:
+        for run, earlier in runs_ahead(runs[dag_id], dag.max_active_runs).items():
+            if earlier.end <= run.begun + _SLACK:
                 links.behind[run] = earlier
     return links
 
