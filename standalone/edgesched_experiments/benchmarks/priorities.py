@@ -42,11 +42,14 @@ def run(bench: Bench) -> Iterator[Table]:
     }
     nights, budgets = (2, _BUDGETS[:2]) if bench.quick else (12, _BUDGETS)
     scores: dict[tuple[str, int], list[Score]] = {_RULE: []}
+    refreshed = []
     for number in range(nights):
         bench.say(f"priorities: night {number + 1} of {nights}")
         night = mozilla(path, 100 + number, 20 + number % 5 * 2)
         history = night.history(np.random.default_rng(number))
         scores[_RULE].append(score(night, simple_rules(history)[-1]))
+        as_refresh = refresh_options(bench.simulations())
+        refreshed.append(score(night, planned_weights(history, as_refresh)))
         for name, own in planners.items():
             for budget in budgets:
                 weights = planned_weights(history, replace(own, budget=Budget(evaluations=budget)))
@@ -61,7 +64,7 @@ def run(bench: Bench) -> Iterator[Table]:
             _against(own, scores[_CONTROL, budgets[-1]]),
             sum(found.later for found in own),
         ]
-        for (name, budget), own in scores.items()
+        for (name, budget), own in [*scores.items(), (("a refresh", 0), refreshed)]
     ]
     title = bench.title(f"The priority policy on {nights} nights of Mozilla's graphs")
     note = "± is one standard error, over nights."
