@@ -102,27 +102,28 @@ def test_a_task_that_fails_late_in_its_work_is_not_waiting_for_data(story):
     assert [operator.timeout for operator in story.model().operators] == [None, None]
 
 
-def test_a_triggered_run_that_waits_for_its_turn_counts_from_its_trigger(story):
-    story.write("""
+def write_controller(story, triggers, max_active_runs):
+    """Returns the seconds of its tasks, which trigger `d` every 20 seconds."""
+    story.write(f"""
         with DAG("controller", **nightly()):
-            for n in range(4):
-                op(f"prepare{n}") >> TriggerDagRunOperator(task_id=f"fire{n}", trigger_dag_id="d")
-        with DAG("d", max_active_runs=1): op("work")
+            for n in range({triggers}):
+                fire = TriggerDagRunOperator(task_id=f"fire{{n}}", trigger_dag_id="d")
+                op(f"prepare{{n}}") >> fire
+        with DAG("d", max_active_runs={max_active_runs}): op("work")
     """)
-    story.nights(2, {"work": 300} | {f"prepare{n}": 20 * (n + 1) for n in range(4)})
+    return {f"prepare{n}": 20 * (n + 1) for n in range(triggers)}
+
+
+def test_a_triggered_run_that_waits_for_its_turn_counts_from_its_trigger(story):
+    prepare = write_controller(story, triggers=4, max_active_runs=1)
+    story.nights(2, {"work": 300} | prepare)
     assert max(seconds for _, seconds in story.ends("d")) > 1000
     assert Backtest(story.survey().modelled.past).fits["d"].error < 0.02
 
 
 def test_triggered_runs_keep_their_trigger_however_long_and_unevenly_they_queue(story):
-    story.write("""
-        with DAG("controller", **nightly()):
-            for n in range(6):
-                op(f"prepare{n}") >> TriggerDagRunOperator(task_id=f"fire{n}", trigger_dag_id="d")
-        with DAG("d", max_active_runs=2): op("work")
-    """)
+    prepare = write_controller(story, triggers=6, max_active_runs=2)
     lengths = iter([5000, 1000, 1000, 6000, 1000, 1000])
-    prepare = {f"prepare{n}": 20 * (n + 1) for n in range(6)}
     story.nights(1, {"work": lambda ti: next(lengths)} | prepare)
     (day,) = story.model().days
     assert [bool(run.start_task) for run in day.runs if run.dag == "d"] == [True] * 6
