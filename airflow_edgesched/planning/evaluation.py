@@ -110,6 +110,8 @@ class Candidate:
     delays: Floats
     uncertainties: Floats
     """Both are in tolerances, for each measure."""
+    risk: float
+    """The DAGs that are expected to have a promise broken are this share of the bound."""
     score: Score
     seal: InitVar[object]
 
@@ -183,22 +185,23 @@ class Evaluator:
         objective = self.objective
         sums, score = objective.scenarios.measure(order), Score(True, 0, 0, 0, np.inf)
         delays, uncertainties = np.full(sums.shape[1], np.inf), np.zeros(sums.shape[1])
+        risk = np.inf
         if objective.usable.any() and not objective.deadlocks(sums):
             delays = objective.delays(sums)
             if not self.problem.estimate:
                 uncertainties = objective.uncertainties(sums, objective.as_written)
             chances = chance_above(1.0, delays, uncertainties)
             later = self._beyond(bound, chances, ~objective.is_failure)
-            used = min(self._by_dag(chances - self._unavoidable).sum() / self.bound, 1.0)
-            risk = EVALUATION.price * used * objective.daily(sums, objective.worth)
+            risk = float(self._by_dag(chances - self._unavoidable).sum()) / self.bound
+            price = EVALUATION.price * min(risk, 1.0) * objective.daily(sums, objective.worth)
             score = Score(
                 deadlocks=False,
                 failures=self._beyond(bound, chances, objective.is_failure),
                 missed=self._missed(sums, chances if later else None, bound),
                 later=later,
-                cost=objective.cost(order, sums, EVALUATION.delay_penalty, 1.0) + risk,
+                cost=objective.cost(order, sums, EVALUATION.delay_penalty, 1.0) + price,
             )
-        figures = sums, delays, uncertainties, score
+        figures = sums, delays, uncertainties, risk, score
         return Candidate(order.read_only(), start, searched, *figures, _FROM_THE_EVALUATOR)
 
     @staticmethod

@@ -111,9 +111,8 @@ class DescentParams:
     dags: StepParams = StepParams(length=0.02, negligible=0.02, longest=2.0)
     tasks: StepParams = StepParams(length=0.01, negligible=0.1, longest=4.0)
     full_budget: int = 4000
-    """With fewer simulations than this, the penalties learn faster in proportion."""
     longer_steps: float = 0.25
-    """The steps then grow too, by this power of that proportion."""
+    """With fewer simulations than those, the steps grow by this power of the proportion."""
     last_step: float = 0.3
     """A round's last step is this share of its first."""
     steps_between_spacings: int = 4
@@ -125,14 +124,24 @@ class DescentParams:
 class PenaltyParams:
     reaction: float = 2.0
     """A tolerance of lateness adds this much to the logarithm of a DAG's penalty while it lasts."""
-    learning_rate: float = 0.015
-    """It also adds this much for good, in each step."""
-    most_learned: float = 4.0
-    """With a logarithm above this, run time counts for nothing and the descent only wanders."""
+    aim: float = 0.3
+    """The search aims to use this share of the gate's bound, so that it lands within the bound."""
+    first_level: float = 1.5
+    """In the first round, the penalty of a DAG at its limit has this logarithm."""
+    level_change: tuple[float, float] = (-0.7, 1.5)
+    """One round moves that level within these. It falls slowly, because a late order is useless."""
+    highest_level: float = 4.0
+    """Above this level, run time counts for nothing and the descent only wanders."""
     lateness_range: tuple[float, float] = (-4.0, 1.0)
     """Lateness counts within these tolerances, or one very late DAG would make all others late."""
     memory: float = 0.25
     """The latest step has this weight in the running mean of a DAG's lateness."""
+    noisy: float = 0.5
+    least_memory: float = 0.04
+    """That weight halves at a margin of the first many tolerances, and never falls below the
+    second, so that a round is long enough to see a change."""
+    room_for_noise: float = 8.0
+    """A step's lateness may pass its range by this many margins, which covers its usual noise."""
     increase: float = 0.5
     most_increase: float = 1.5
     """The logarithm grows by the first each time that the evaluator finds the DAG late, and by the

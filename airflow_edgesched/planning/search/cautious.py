@@ -13,6 +13,7 @@ from airflow_edgesched.planning.order import Order
 from airflow_edgesched.planning.rescue import needed_by, rescues
 from airflow_edgesched.planning.search.context import Search, Trial, best_of
 from airflow_edgesched.planning.search.encoding import Encoding, weights_in_queue
+from airflow_edgesched.planning.search.reserve import rounds_from_reserve
 from airflow_edgesched.planning.search_params import SearchPart
 from airflow_edgesched.scheduling.compiled import Bools, Ints
 
@@ -26,10 +27,22 @@ def cautious_orders(search: Search, evaluator: Evaluator, trials: Sequence[Trial
     if not best.candidate.keeps_promises:
         proposed += [*_least_urgent_last(search, best.encoding), *_small_dags_first(search)]
     orders = [Order(weights, constraints.unplanned.edges) for weights in proposed]
-    return [
+    found = [
         Trial(evaluator.judge(order, Start.RULE), best.encoding.following(order, constraints))
         for order in orders
     ]
+    if best.candidate.keeps_promises or not best.encoding.in_seconds:
+        return found
+    return [*found, *_improved(search, evaluator, found)]
+
+
+def _improved(search: Search, evaluator: Evaluator, cautious: Sequence[Trial]) -> Iterator[Trial]:
+    """Searches on from the shortest order that is on time, since it is only a rough guess."""
+    objective = evaluator.objective
+    if on_time := [trial.candidate for trial in cautious if trial.candidate.keeps_promises]:
+        start = min(on_time, key=lambda candidate: objective.daily(candidate.sums, objective.worth))
+        trial = Trial(start, Encoding.in_queue(start.order, search.constraints))
+        yield from rounds_from_reserve(search, evaluator, trial, "Improving a cautious order")
 
 
 def _deadlines_first(search: Search, evaluator: Evaluator, best: Trial) -> Iterator[Ints]:

@@ -19,9 +19,7 @@ class Descent:
         self._search, self._longest_step, profile = search, longest_step, search.problem.profile
         self._params = search.params.descent
         self._speed_up = max(self._params.full_budget / max(search.meter.total, 1), 1)
-        self.penalties = Penalties(
-            len(search.problem.measures), self._speed_up, search.params.penalties
-        )
+        self.penalties = Penalties(len(search.problem.measures), search.params.penalties)
         self._dags = _Steps(len(profile.start) + 1, self._params.dags)
         self._tasks = _Steps(len(profile.tail), self._params.tasks)
 

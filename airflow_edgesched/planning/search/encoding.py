@@ -44,6 +44,15 @@ class Encoding:
     def of(cls, urgency: Floats, ladder: Ints | None = None) -> Encoding:
         return cls(urgency, np.zeros(len(urgency)), ladder)
 
+    @classmethod
+    def in_queue(cls, order: Order, constraints: Constraints) -> Encoding:
+        """Returns the queue that serves tasks as `order` does, the author's weights included."""
+        profile = constraints.problem.profile
+        urgency = profile.urgency(profile.as_written)
+        # The gap has no room for weights that no rival has, so only this part tells them apart.
+        ahead = seconds_ahead(order.weights, constraints) + order.weights.clip(0, GAP) / (4 * GAP)
+        return cls(urgency, ahead - profile.inherited(urgency)).evenly_spaced(constraints)
+
     @property
     def in_seconds(self) -> bool:
         """A difference in urgency stands for time, as the descent needs it to."""

@@ -42,6 +42,7 @@ def improve(search: Search, evaluator: Evaluator, starts: Sequence[Trial]) -> li
         results = [rounds.run(this, trial, share) for trial in racing]
         trials += results
         racing = [best_of(results)]
+        rounds.follow(racing[0])
     return trials[len(starts) :]
 
 
@@ -114,6 +115,9 @@ class _Rounds:
                     trial.encoding, margin, simulations, this.first_step
                 )
         return self._judged(encoding, trial)
+
+    def follow(self, result: Trial) -> None:
+        self._descent.penalties.follow(result.candidate)
 
     def with_edges(self, trial: Trial, simulations: int) -> Trial:
         violation = trial.candidate.violation

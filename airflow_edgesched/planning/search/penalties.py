@@ -1,13 +1,19 @@
 """What a second of each DAG's run time costs the search. This steers it toward the promises.
 
-The penalties are Lagrange multipliers. A DAG's time costs more as it nears its limit, which draws
-its tasks forward and pushes their rivals back. At the limit the penalty is the same for all, and
-that level rises while any DAG stays late. With a level for each, a DAG with time to spare would be
-pushed far past its limit before it could resist.
+A DAG's time costs more as it nears its limit, which draws its tasks forward and pushes their rivals
+back. At the limit the penalty is the same for all. With a level for each, a DAG with time to spare
+would be pushed far past its limit before it could resist.
+
+That level is the Lagrange multiplier of the gate's bound, so only the gate's verdicts move it. The
+few scenarios of a step take many a safe DAG for late, and a level that followed them would rise
+until run time counted for nothing.
 """
+
+import math
 
 import numpy as np
 
+from airflow_edgesched.planning.evaluation import Candidate
 from airflow_edgesched.planning.objective import OBJECTIVE, Objective
 from airflow_edgesched.planning.search_params import PenaltyParams
 from airflow_edgesched.scheduling.arithmetic import exp
@@ -15,20 +21,19 @@ from airflow_edgesched.scheduling.compiled import Bools, Floats
 
 
 def raised_for(penalties: Floats, violation: Floats, params: PenaltyParams) -> Floats:
-    """It raises the penalties of the measures that the evaluator found late."""
+    """Raises the penalties of the measures that the evaluator found late."""
     return penalties * exp(params.increase * ((violation > 1) & (violation < np.inf)))
 
 
 class Penalties:
-    """Those of the descent, which learns them as it goes. There is one for each measure."""
+    """Those of the descent. There is one for each measure."""
 
-    def __init__(self, measures: int, speed_up: float, params: PenaltyParams) -> None:
-        self._params = params
-        self._learning_rate = speed_up * self._params.learning_rate
-        self._learned, self._late, self._raised = np.zeros((3, measures))
+    def __init__(self, measures: int, params: PenaltyParams) -> None:
+        self._params, self.level = params, params.first_level
+        self._late, self._raised = np.zeros((2, measures))
 
     def rates(self, objective: Objective) -> Floats:
-        logarithm = self._learned.max() + self._params.reaction * self._late + self._raised
+        logarithm = self.level + self._params.reaction * self._late + self._raised
         return objective.rates + exp(logarithm) * objective.seconds * _has_a_limit(objective)
 
     def update(self, objective: Objective, sums: Floats, margin: Floats) -> None:
@@ -37,22 +42,28 @@ class Penalties:
             return
         delays = np.maximum(objective.delays(sums), -100)
         seen = objective.scenarios.counts[objective.usable].any(axis=0) & _has_a_limit(objective)
-        late = self._lateness(delays + margin)
-        self._late += self._params.memory * seen * (late - self._late)
-        self._learned += self._learning_rate * seen * np.clip(late, -1, 1)
-        self._learned.clip(0, self._params.most_learned, self._learned)
+        # The margin tells how noisy a delay is. Noise is averaged over more steps, and not cut off:
+        # that would hide a DAG that is very late on some days and early on the others.
+        params = self._params
+        memory = np.maximum(params.memory / (1 + (margin / params.noisy) ** 2), params.least_memory)
+        (least, most), room = params.lateness_range, params.room_for_noise * margin
+        late = np.clip(delays + margin - OBJECTIVE.aim, least - room, most + room)
+        self._late = np.clip(self._late + memory * seen * (late - self._late), least, most)
+
+    def follow(self, result: Candidate) -> None:
+        """Moves the level by how far a round's result is from the risk that the search aims at."""
+        params = self._params
+        change = np.clip(math.log(max(result.risk, 1e-9) / params.aim), *params.level_change)
+        self.level = float(np.clip(self.level + change, 0, params.highest_level))
 
     def raise_for(self, violation: Floats) -> None:
         """The evaluator has far more scenarios than a step, so its word on who is late counts."""
         if violation.max() < np.inf:
-            self._late = self._lateness(violation)
+            self._late = np.clip(violation - OBJECTIVE.aim, *self._params.lateness_range)
             self._raised += self._params.increase * np.select(
                 [violation > 1, violation < 0], [1, -1]
             )
             self._raised.clip(0, self._params.most_increase, self._raised)
-
-    def _lateness(self, violation: Floats) -> Floats:
-        return np.clip(violation - OBJECTIVE.aim, *self._params.lateness_range)
 
 
 def _has_a_limit(objective: Objective) -> Bools:

@@ -1,6 +1,6 @@
 """Spends a reserve of simulations on late DAGs, where all of the gain is otherwise lost."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -15,23 +15,36 @@ from airflow_edgesched.planning.search_params import SearchPart
 def moves_from_reserve(
     search: Search, evaluator: Evaluator, trials: Sequence[Trial]
 ) -> list[Trial]:
-    """Goes on by a local search that puts lateness before gain."""
-    late, options, params = best_of(trials), search.options, search.params.reserve
-    each, found = options.budget.reserve // params.rounds, list[Trial]()
-    if not (each and options.use_search and search.uses(SearchPart.RESERVE)):
-        return []
-    if late.candidate.score.deadlocks:
-        return []
-    if not evaluator.saves(late.candidate, evaluator.author, options.min_gain):
-        return []
-    penalties = np.full(len(search.problem.measures), params.penalty)
-    while len(found) < params.rounds and not late.candidate.keeps_promises:
-        number, violation = len(found) + 1, late.candidate.violation
-        options.say(f"Bringing late DAGs back on time, round {number} of up to {params.rounds}")
-        search.meter.add(each)
-        penalties = raised_for(penalties, violation, search.params.penalties)
-        left = search.meter.left - simulations_for_tidying(search, late.encoding)
-        moved = LocalSearch(search, penalties).improve(late.encoding, violation, left)
-        late = search.judged(evaluator, moved, late.candidate.start)
-        found.append(late)
+    """Goes on from the best order until it keeps every promise."""
+    best, found = best_of(trials), list[Trial]()
+    if not best.candidate.keeps_promises:
+        for trial in rounds_from_reserve(
+            search, evaluator, best, "Bringing late DAGs back on time"
+        ):
+            found.append(trial)
+            if trial.candidate.keeps_promises:
+                break
     return found
+
+
+def rounds_from_reserve(
+    search: Search, evaluator: Evaluator, trial: Trial, purpose: str
+) -> Iterator[Trial]:
+    """Yields the result of each round of a local search that puts lateness before gain."""
+    options, params = search.options, search.params.reserve
+    each = options.budget.reserve // params.rounds
+    if not (each and options.use_search and search.uses(SearchPart.RESERVE)):
+        return
+    if trial.candidate.score.deadlocks:
+        return
+    if not evaluator.saves(trial.candidate, evaluator.author, options.min_gain):
+        return
+    penalties = np.full(len(search.problem.measures), params.penalty)
+    for number in range(1, params.rounds + 1):
+        options.say(f"{purpose}, round {number} of up to {params.rounds}")
+        search.meter.add(each)
+        violation = trial.candidate.violation
+        penalties = raised_for(penalties, violation, search.params.penalties)
+        left = search.meter.left - simulations_for_tidying(search, trial.encoding)
+        moved = LocalSearch(search, penalties).improve(trial.encoding, violation, left)
+        yield (trial := search.judged(evaluator, moved, trial.candidate.start))
