@@ -106,8 +106,7 @@ class Preview:
             return ", which its allowed_delay permits"
         if forecast.deadline and not forecast.deadline.at_risk:
             return ", which its deadline leaves room for"
-        runs = (run for day in deployment.days for run in day.runs if run.dag == dag_id)
-        if not dag.group and all(run.start_task for run in runs):
+        if self.planned.problem.measures.set_off[deployment.dag_index[dag_id]]:
             return ", counted from its trigger. By the clock it ends in time"
         return ", which is within the margin that every DAG has" * (not dag.group)
 

@@ -21,7 +21,6 @@ from airflow_edgesched.planning.constraints.weights import Constraints
 from airflow_edgesched.planning.later import LATER
 from airflow_edgesched.planning.objective import Objective
 from airflow_edgesched.planning.order import Order
-from airflow_edgesched.planning.promises import HeavyRunNotLater
 from airflow_edgesched.planning.rescue import rescues
 from airflow_edgesched.planning.scenarios import Scenarios, draw
 from airflow_edgesched.scheduling.compiled import Bools, Floats
@@ -304,10 +303,7 @@ class Evaluator:
             return dict.fromkeys(deployment.dag_index, 1.0)
         doubt = objective.uncertainties(sums, objective.as_written)
         chances = chance_above(1.0, objective.delays(sums), doubt)
-        on_heavy_days = [
-            isinstance(own, HeavyRunNotLater) for own in self.problem.measures.promises
-        ]
-        by_dag = self._by_dag(np.where(on_heavy_days, 0.0, chances * objective.is_time))
+        by_dag = self._by_dag(chances * self.problem.measures.of_the_mean_run)
         by_dag = np.maximum(by_dag, by_dag[deployment.leader])
         return {dag.id: float(chance) for dag, chance in zip(deployment.dags, by_dag)}
 

@@ -13,7 +13,7 @@ from airflow_edgesched.planning.chances import uncertainty
 from airflow_edgesched.planning.later import Tolerance
 from airflow_edgesched.planning.measures import MISS, RISK, SECONDS
 from airflow_edgesched.planning.order import Order
-from airflow_edgesched.planning.promises import RUN_TIME, Rank, Reference, TriggeredRunNotLater
+from airflow_edgesched.planning.promises import RUN_TIME, Rank, Reference
 from airflow_edgesched.planning.scenarios import Scenarios
 from airflow_edgesched.scheduling.arithmetic import dot
 from airflow_edgesched.scheduling.compiled import Bools, Floats, Ints
@@ -62,7 +62,6 @@ class Objective:
         usual, dags = self.mean_run_time(self.as_written), len(deployment.dags)
         later = Tolerance.among(dags, usual, deployment.latency)
         self.baseline, self.tolerance = self._limits(later)
-        self._set_off, self._by_the_clock = self._runs_that_are_set_off()
         if unchanged:
             least = np.min([self.means(scenarios.measure(order)) for order in unchanged], axis=0)
             self.baseline = np.maximum(self.baseline, least - OBJECTIVE.aim * self.tolerance)
@@ -82,19 +81,6 @@ class Objective:
             baseline[at], tolerance[at] = promise.baseline(reference), promise.tolerance(reference)
         return baseline, tolerance
 
-    def _runs_that_are_set_off(self) -> tuple[Ints, Ints]:
-        """Pairs the run time of each DAG that only others start with its end by the clock."""
-        measures = self.scenarios.problem.measures
-        run_of = dict(zip(measures.dag[self.is_run].tolist(), np.flatnonzero(self.is_run)))
-        pairs = [
-            (run_of[dag], at)
-            for at, (dag, promise) in enumerate(zip(measures.dag.tolist(), measures.promises))
-            if isinstance(promise, TriggeredRunNotLater)
-            and self._counts[at] == self._counts[run_of[dag]]
-        ]
-        runs, by_the_clock = np.array(pairs, np.int64).reshape(-1, 2).T
-        return runs, by_the_clock
-
     def means(self, sums: Floats) -> Floats:
         return sums[self.usable].sum(axis=0) / self._counts
 
@@ -107,16 +93,24 @@ class Objective:
 
     def delays(self, sums: Floats) -> Floats:
         """Each is in tolerances beyond the baseline. Below zero, there is time to spare."""
+        beyond, counted = self._beyond_baselines(sums)
+        return beyond[counted] / self.tolerance
+
+    def _beyond_baselines(self, sums: Floats) -> tuple[Floats, Ints]:
+        """Returns each measure's excess, and the measure whose excess counts for it.
+
+        A run that is set off sooner may take longer by as much, so the clock may count for it.
+        """
         beyond = np.minimum(self.means(sums), 1e100) - self.baseline
-        # A run that is set off sooner may take longer by as much.
-        beyond[self._set_off] = np.minimum(beyond[self._set_off], beyond[self._by_the_clock])
-        return beyond / self.tolerance
+        clock = self.scenarios.problem.measures.by_the_clock
+        return beyond, np.where(beyond[clock] < beyond, clock, np.arange(len(beyond)))
 
     def uncertainties(self, sums: Floats, others: Floats) -> Floats:
         """Returns how far each delay against `others` is in doubt, in tolerances."""
         counts = self.scenarios.counts[self.usable]
         change = (sums[self.usable] - others[self.usable]) / np.maximum(counts, 1)
-        return self._uncertainty(change / self.tolerance, counts > 0)
+        counted = self._beyond_baselines(sums)[1]
+        return self._uncertainty(change[:, counted] / self.tolerance, counts > 0)
 
     def more_misses(self, sums: Floats) -> tuple[float, float]:
         """Returns the growth in missed deadlines a day, and how far that is in doubt."""

@@ -7,7 +7,7 @@ import numpy as np
 from airflow_edgesched.planning.day_view import DayView
 from airflow_edgesched.planning.measures import Readings
 from airflow_edgesched.planning.polls import PossiblePolls
-from airflow_edgesched.planning.promises import PROMISES, Promise
+from airflow_edgesched.planning.promises import END_BY_THE_CLOCK, PROMISES, RUN_TIME, Promise
 from airflow_edgesched.planning.worlds.durations import DURATIONS
 from airflow_edgesched.planning.worlds.generator import Generator
 from airflow_edgesched.scheduling.compiled import Ints
@@ -45,6 +45,16 @@ class Measures:
         """It counts the readings by day and measure."""
         as_one = [promise.adds_up_a_day for promise in self.promises]
         self.counts[:, as_one] = np.minimum(self.counts[:, as_one], 1)
+        self.of_the_mean_run = np.array([own.is_about_the_mean_run for own in self.promises])
+        self.by_the_clock = np.arange(len(numbers))
+        """For the run time of a DAG that only others start, this is the measure of its end by the
+        clock. Every other measure has its own number."""
+        self.set_off = np.zeros(len(days[0].deployment.dags), bool)
+        """It marks those DAGs."""
+        for at in self.of_promise[END_BY_THE_CLOCK]:
+            run_time = numbers[RUN_TIME, self.dag[at], -1]
+            if self.counts[:, at].sum() == self.counts[:, run_time].sum():
+                self.by_the_clock[run_time], self.set_off[self.dag[at]] = at, True
 
     def __len__(self) -> int:
         return len(self.promises)

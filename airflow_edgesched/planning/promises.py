@@ -19,7 +19,7 @@ from airflow_edgesched.scheduling.deployment import Operator
 from airflow_edgesched.scheduling.dispatch import QUEUED_FOR, STARTS
 
 FEW_DAGS = 16
-"""Up to this many DAGs, one estimate that is off moves a run a lot, and one move can be judged."""
+"""Up to this many DAGs, one estimate that is off moves a run a lot."""
 
 
 class Rank(IntEnum):
@@ -50,6 +50,8 @@ class Promise(ABC):
     """It completes "every shorter order found would", and has a gap for the DAG's id."""
     adds_up_a_day = False
     """A day's readings are added up and not averaged, so that one bad run counts among many."""
+    is_about_the_mean_run = False
+    """A breach is what users know as a later DAG, so it counts in `chance_later`."""
 
     @abstractmethod
     def readings(self, day: DayView) -> Iterator[Reading]: ...
@@ -212,6 +214,7 @@ class NotLater(Promise):
     rank = Rank.LATER
     shape = Shape.SECONDS
     harm = "make {} finish later"
+    is_about_the_mean_run = True
     within_deadline = 0.7
     """A DAG with a deadline may be delayed up to this share of it. The rest is for bad nights."""
 
@@ -231,6 +234,7 @@ class HeavyRunNotLater(NotLater):
     """The same holds on a DAG's heavy days alone, which a mean over all days would hide."""
 
     harm = "make a rare heavy run of {} longer"
+    is_about_the_mean_run = False
     heavy = 0.1
     """A day is heavy for a DAG if rare long tasks add this share to its run time."""
 
@@ -276,11 +280,12 @@ class FavouredTaskNotLater(NotLater):
 
 RUN_TIME = NotLater()
 """Its readings are also what the planner makes as short as it can."""
+END_BY_THE_CLOCK = TriggeredRunNotLater()
 
 PROMISES: list[Promise] = [
     RUN_TIME,
     HeavyRunNotLater(),
-    TriggeredRunNotLater(),
+    END_BY_THE_CLOCK,
     FavouredTaskNotLater(),
     DeadlineRisk(),
     DeadlineMet(),

@@ -9,7 +9,7 @@ class SearchPart(StrEnum):
     """A part that the search can go without. The suite `ablation` measures what each is worth."""
 
     DESCENT = "descent"
-    LOCAL_SEARCH = "local search"
+    RACE = "the race of all starts"
     UNTESTED_WEIGHTS = "the rule for untested weights"
     RESERVE = "moves from the reserve"
     CAUTIOUS_ORDERS = "cautious orders"

@@ -61,7 +61,9 @@ def test_the_descent_beats_the_best_rule_and_its_penalties_hold_delays_down(monk
     evaluator = Evaluator(search.constraints, np.random.default_rng(1))
 
     def descended():
-        encoding = Descent(search).improve(start, before.margin, 1500, 0.5)
+        descent = Descent(search)
+        descent.penalties.follow(before)
+        encoding = descent.improve(start, before.margin, 1500, 0.5)
         return evaluator.judge(search.order(encoding), Start.RULE)
 
     before = evaluator.judge(search.order(start), Start.RULE)
@@ -111,3 +113,19 @@ def test_a_weight_that_no_scenario_tests_is_raised_to_its_place_under_the_rule()
     )
     assert (before[0], after[0]) == (before.min(), after.max())
     assert (before[1:] == after[1:]).all()
+
+
+@pytest.mark.parametrize(("crowded_days", "is_raised"), [(1, True), (6, False)])
+def test_a_weight_that_is_tested_only_on_a_rare_day_counts_as_untested(crowded_days, is_raised):
+    def history(start, days):
+        pipelines = [flat("a", 1, start), flat("L", 10, start=9000), flat("s", 2, start=9000)]
+        return Blueprint("b", pipelines, 2).history(np.random.default_rng(0), days)
+
+    calm, crowded = history(0, 20 - crowded_days), history(9100, crowded_days)
+    search = search_in(replace(calm, days=(*calm.days, *crowded.days)))
+    best_rule(search)
+    drifted = served(search, -1, 0, 1)
+    for _ in range(100):
+        objective = search.objective(1)
+        search.trace(objective, drifted, objective.rates)
+    assert (search.with_rule_where_untested(drifted).lead[0] > 0) == is_raised

@@ -12,8 +12,10 @@ from airflow_edgesched.planning.budget import Budget
 from airflow_edgesched.planning.options import PlanOptions
 from airflow_edgesched.planning.parts import divide, shared_out
 from airflow_edgesched.planning.planner import plan_each
+from airflow_edgesched.planning.scenarios import levels
 from airflow_edgesched.planning.search import cautious
 from airflow_edgesched.planning.search.context import best_of
+from airflow_edgesched.planning.search.encoding import Encoding
 from airflow_edgesched.planning.search.moves_for_late_dags import MovesForLateDags
 from airflow_edgesched.planning.search.reserve import moves_from_reserve
 from edgesched_experiments.deployments.blueprint import Blueprint, Pipeline, Step
@@ -57,6 +59,32 @@ def test_the_least_urgent_work_goes_behind_dags_that_have_not_opted_in(monkeypat
     assert judge.evaluator.objective.means(after.sums)[3] < 700
     without(monkeypatch, "_least_urgent_last")
     assert not recovered(judge, 0, -1, 5, 0)[1].keeps_promises
+
+
+def test_the_reserve_improves_a_cautious_order():
+    """as written  LLLLLLLLLLLLLLLLLLLLLLLLLLLLLLdddddd...    Each dot is a DAG of a tenth of a task.
+    cautious       ..LLLLLLLLLLLLLLLLLLLLLLLLLLLLLLdddddd.
+    improved       ...LLLLLLLLLLLLLLLLLLLLLLLLLLLLLLdddddd
+    """
+    pipelines = flat("L", 30), flat("d", 6), *(flat(name, 1, seconds=10) for name in "xyz")
+
+    def slowest_small_dag(reserve):
+        judge = OneSlot(*pipelines, reserve=reserve)
+        after = recovered(judge, 1, 2, 0, 0, 0)[1]
+        assert after.keeps_promises
+        return judge.evaluator.objective.means(after.sums)[2:5].max()
+
+    assert slowest_small_dag(40_000) < 200 < 3000 < slowest_small_dag(0)
+
+
+def test_a_queue_can_serve_tasks_as_the_authors_weights_do():
+    judge = OneSlot(flat("a", 3), flat("b", 2), flat("c", 4))
+    order = judge.order("bca", a=-500, b=2000)
+    again = judge.search.order(Encoding.in_queue(order, judge.search.constraints))
+    assert (levels(again.weights) == levels(order.weights)).all()
+    order = judge.order("cab")
+    again = judge.search.order(Encoding.in_queue(order, judge.search.constraints))
+    assert (levels(again.weights) == levels(order.weights)).all()
 
 
 def test_a_deadline_is_saved_with_no_delay_but_that_which_it_needs():

@@ -13,6 +13,7 @@ from airflow_edgesched.planning.evaluation import Start
 from airflow_edgesched.planning.later import Tolerance
 from airflow_edgesched.planning.order import Order
 from airflow_edgesched.planning.promises import (
+    END_BY_THE_CLOCK,
     FavouredTaskNotLater,
     HeavyRunNotLater,
     NoLongerWait,
@@ -137,3 +138,7 @@ def test_a_run_that_is_set_off_sooner_may_take_as_much_longer():
     of_x = objective.is_run & (problem.measures.dag == 2)
     assert objective.means(found.sums)[of_x] > objective.means(objective.as_written)[of_x] + 100
     assert found.delays[of_x] < 0
+    by_the_clock = problem.measures.of_promise[END_BY_THE_CLOCK]
+    seconds = found.uncertainties * objective.tolerance
+    assert seconds[of_x] == pytest.approx(seconds[by_the_clock])
+    assert problem.measures.set_off.tolist() == [False, False, True]

@@ -54,6 +54,22 @@ def test_a_deadline_that_is_met_outranks_a_dag_that_is_later():
     assert plan.chance_later["L"] > 0.99 > 0.01 > plan.chance_later["s"]
 
 
+def test_a_deadline_does_not_excuse_a_timeout():
+    """as written  LLLLLLss
+    the order      ssLLLLLL    `s` meets its deadline
+    timeout of L          ^
+    """
+
+    def with_a_timeout(history):
+        days = (replace(d, runs=(replace(d.runs[0], timeout=800), d.runs[1])) for d in history.days)
+        return replace(history, days=tuple(days))
+
+    judge = OneSlot(flat("L", 6), flat("s", 2, deadline=400), edit=with_a_timeout)
+    assert judge("sL").score.failures
+    assert not judge.plan("sL").changed
+    assert "timeout" in judge.plan("sL").reason
+
+
 def test_a_deadline_excuses_only_the_delay_that_it_needs():
     """as written  sLLLLLLLLLLdd    `d` has a deadline
     needed         sddLLLLLLLLLL    With less time, `d` must pass `s` too.

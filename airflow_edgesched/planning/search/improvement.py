@@ -32,7 +32,8 @@ def improve(search: Search, evaluator: Evaluator, starts: Sequence[Trial]) -> li
         _Rounds(search, evaluator),
         [best_of(t for t in trials if _is_in_front(search, evaluator, t, trials))],
     )
-    if search.meter.total >= params.race and search.constraints.open_dags.sum() <= FEW_DAGS:
+    few = search.constraints.open_dags.sum() <= FEW_DAGS
+    if few and search.meter.total >= params.race and search.uses(SearchPart.RACE):
         racing = list(starts)
     for number, this in enumerate(params.rounds):
         search.options.say(f"Improving the order, round {number + 1} of {len(params.rounds)}")
@@ -147,7 +148,5 @@ class _Rounds:
         """Descent moves all DAGs at once. Local search is slower, but sees what one move does."""
         if not (trial.encoding.in_seconds and self._search.uses(SearchPart.DESCENT)):
             return True
-        few = self._search.constraints.open_dags.sum() <= FEW_DAGS
         # With exact durations, the small gain of one move cannot be luck.
-        exact = not self._search.problem.durations.vary
-        return not this.early and bool(few or exact) and self._search.uses(SearchPart.LOCAL_SEARCH)
+        return not (this.early or self._search.problem.durations.vary)
