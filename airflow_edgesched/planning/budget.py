@@ -18,7 +18,8 @@ class Budget:
     evaluations: int | None = None
     """One is a simulation, or a placement. The default suits the size of the work."""
     reserve: int = 0
-    """This many more are spent if every order found leaves a DAG late. Only the default has any."""
+    """If every order found leaves a DAG late, this many more may be spent on the best one, and then
+    as many on a cautious order. Only the default budget has any."""
 
     def __post_init__(self) -> None:
         if not all(0 <= (limit or 0) < math.inf for limit in (self.seconds, self.evaluations)):
@@ -42,7 +43,7 @@ class BudgetParams:
     least_tasks: int = 50
     """Every part counts as having at least this many tasks."""
     reserve: int = 8
-    """This many times the budget is spent if every order found is late, as all gain is at stake."""
+    """The reserve is this many times the budget, as all of the gain is at stake."""
 
 
 BUDGET = BudgetParams()

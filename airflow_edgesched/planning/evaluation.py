@@ -110,7 +110,7 @@ class Candidate:
     uncertainties: Floats
     """Both are in tolerances, for each measure."""
     risk: float
-    """The DAGs that are expected to have a promise broken are this share of the bound."""
+    """The expected number of DAGs with a broken promise, over the bound. A deadlock is infinite."""
     score: Score
     seal: InitVar[object]
 
@@ -188,7 +188,7 @@ class Evaluator:
         if objective.usable.any() and not objective.deadlocks(sums):
             delays = objective.delays(sums)
             if not self.problem.estimate:
-                uncertainties = objective.uncertainties(sums, objective.as_written)
+                uncertainties = objective.uncertainties_of_delays(sums)
             chances = chance_above(1.0, delays, uncertainties)
             later = self._beyond(bound, chances, ~objective.is_failure)
             risk = float(self._by_dag(chances - self._unavoidable).sum()) / self.bound
@@ -301,7 +301,7 @@ class Evaluator:
         sums = objective.scenarios.measure(candidate.order)
         if objective.deadlocks(sums) or not objective.usable.any():
             return dict.fromkeys(deployment.dag_index, 1.0)
-        doubt = objective.uncertainties(sums, objective.as_written)
+        doubt = objective.uncertainties_of_delays(sums)
         chances = chance_above(1.0, objective.delays(sums), doubt)
         by_dag = self._by_dag(chances * self.problem.measures.of_the_mean_run)
         by_dag = np.maximum(by_dag, by_dag[deployment.leader])

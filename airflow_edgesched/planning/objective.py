@@ -109,8 +109,13 @@ class Objective:
         """Returns how far each delay against `others` is in doubt, in tolerances."""
         counts = self.scenarios.counts[self.usable]
         change = (sums[self.usable] - others[self.usable]) / np.maximum(counts, 1)
+        return self._uncertainty(change / self.tolerance, counts > 0)
+
+    def uncertainties_of_delays(self, sums: Floats) -> Floats:
+        """Returns how far each of `delays` is in doubt, in tolerances."""
         counted = self._beyond_baselines(sums)[1]
-        return self._uncertainty(change[:, counted] / self.tolerance, counts > 0)
+        found = self.uncertainties(sums, self.as_written)[counted]
+        return found * (self.tolerance[counted] / self.tolerance)
 
     def more_misses(self, sums: Floats) -> tuple[float, float]:
         """Returns the growth in missed deadlines a day, and how far that is in doubt."""

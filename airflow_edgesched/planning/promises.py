@@ -19,7 +19,7 @@ from airflow_edgesched.scheduling.deployment import Operator
 from airflow_edgesched.scheduling.dispatch import QUEUED_FOR, STARTS
 
 FEW_DAGS = 16
-"""Up to this many DAGs, one estimate that is off moves a run a lot."""
+"""Up to this many DAGs, one estimate that is off moves a run a lot, and all starts can race."""
 
 
 class Rank(IntEnum):

@@ -124,7 +124,7 @@ class DescentParams:
 class PenaltyParams:
     reaction: float = 2.0
     """A tolerance of lateness adds this much to the logarithm of a DAG's penalty while it lasts."""
-    aim: float = 0.3
+    aimed_risk: float = 0.3
     """The search aims to use this share of the gate's bound, so that it lands within the bound."""
     first_level: float = 1.5
     """In the first round, the penalty of a DAG at its limit has this logarithm."""
@@ -137,9 +137,9 @@ class PenaltyParams:
     memory: float = 0.25
     """The latest step has this weight in the running mean of a DAG's lateness."""
     noisy: float = 0.5
+    """That weight is halved for a DAG whose margin is this many tolerances."""
     least_memory: float = 0.04
-    """That weight halves at a margin of the first many tolerances, and never falls below the
-    second, so that a round is long enough to see a change."""
+    """The weight never falls below this, so that a round is long enough to see a change."""
     room_for_noise: float = 8.0
     """A step's lateness may pass its range by this many margins, which covers its usual noise."""
     increase: float = 0.5

@@ -77,12 +77,12 @@ def test_the_reserve_improves_a_cautious_order():
     assert slowest_small_dag(40_000) < 200 < 3000 < slowest_small_dag(0)
 
 
-def test_a_queue_can_serve_tasks_as_the_authors_weights_do():
-    judge = OneSlot(flat("a", 3), flat("b", 2), flat("c", 4))
-    order = judge.order("bca", a=-500, b=2000)
-    again = judge.search.order(Encoding.in_queue(order, judge.search.constraints))
-    assert (levels(again.weights) == levels(order.weights)).all()
-    order = judge.order("cab")
+@pytest.mark.parametrize("modes", [{}, {"b": None}])
+@pytest.mark.parametrize("more", [{}, {"a": -500, "d": 2000}])
+def test_a_queue_can_serve_tasks_as_the_authors_weights_do(modes, more):
+    pipelines = flat("b", 2), flat("c", 4), flat("a", 3), flat("d", 1)
+    judge = OneSlot(*pipelines, edit=lambda history: history.with_modes(modes))
+    order = judge.order("bcad", **more)
     again = judge.search.order(Encoding.in_queue(order, judge.search.constraints))
     assert (levels(again.weights) == levels(order.weights)).all()
 

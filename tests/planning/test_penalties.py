@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from airflow_edgesched.planning.search.improvement import improve
 from airflow_edgesched.planning.search.penalties import Penalties
 from airflow_edgesched.planning.search_params import PenaltyParams
 from tests.planning.searches import OneSlot, flat
@@ -29,6 +30,22 @@ def test_the_level_rises_while_the_gate_finds_a_dag_late_and_falls_once_it_does_
     for _ in range(3):
         penalties.follow(judge("Ls"))
     assert (penalties.rates(objective) < first).all()
+
+
+def test_every_round_of_the_search_moves_the_level(monkeypatch):
+    judge, followed = set_up()[0], []
+    monkeypatch.setattr(Penalties, "follow", lambda self, result: followed.append(result))
+    judge.search.meter.total = 1000
+    found = improve(judge.search, judge.evaluator, [judge.trial(0, 1)])
+    assert followed == [trial.candidate for trial in found] != []
+
+
+def test_the_level_rises_for_one_late_dag_however_large_the_bound_is():
+    judge, _, penalties = set_up()
+    judge.evaluator.bound = 10.0
+    penalties.follow(late := judge("sL"))
+    assert late.risk < PARAMS.aimed_risk
+    assert penalties.level > PARAMS.first_level
 
 
 def test_one_dag_that_stays_late_in_the_steps_does_not_raise_the_penalty_of_another():

@@ -31,7 +31,10 @@ def cautious_orders(search: Search, evaluator: Evaluator, trials: Sequence[Trial
         Trial(evaluator.judge(order, Start.RULE), best.encoding.following(order, constraints))
         for order in orders
     ]
-    if best.candidate.keeps_promises or not best.encoding.in_seconds:
+    # A ranking cannot go on from here, since its ladder lacks the weights of a cautious order.
+    if best.candidate.keeps_promises or not (
+        best.encoding.in_seconds and search.options.budget.reserve
+    ):
         return found
     return [*found, *_improved(search, evaluator, found)]
 
@@ -41,7 +44,8 @@ def _improved(search: Search, evaluator: Evaluator, cautious: Sequence[Trial]) -
     objective = evaluator.objective
     if on_time := [trial.candidate for trial in cautious if trial.candidate.keeps_promises]:
         start = min(on_time, key=lambda candidate: objective.daily(candidate.sums, objective.worth))
-        trial = Trial(start, Encoding.in_queue(start.order, search.constraints))
+        encoding = Encoding.in_queue(start.order, search.constraints)
+        yield (trial := Trial(evaluator.judge(search.order(encoding), start.start), encoding))
         yield from rounds_from_reserve(search, evaluator, trial, "Improving a cautious order")
 
 

@@ -46,11 +46,16 @@ class Encoding:
 
     @classmethod
     def in_queue(cls, order: Order, constraints: Constraints) -> Encoding:
-        """Returns the queue that serves tasks as `order` does, the author's weights included."""
-        profile = constraints.problem.profile
+        """Returns a queue that is near to `order`, even where that has the author's weights.
+
+        A weight between those of two unplanned tasks joins the higher, and a favoured DAG keeps
+        only its range. So the result has to be judged again.
+        """
+        profile, weights = constraints.problem.profile, order.weights
         urgency = profile.urgency(profile.as_written)
-        # The gap has no room for weights that no rival has, so only this part tells them apart.
-        ahead = seconds_ahead(order.weights, constraints) + order.weights.clip(0, GAP) / (4 * GAP)
+        # These keep their order, in the half second between the threshold and negative weights.
+        below = (weights >= 0) & (weights < constraints.rungs.min(initial=GAP + 1))
+        ahead = np.where(below, weights / (4 * GAP) - 0.3, seconds_ahead(weights, constraints))
         return cls(urgency, ahead - profile.inherited(urgency)).evenly_spaced(constraints)
 
     @property

@@ -53,7 +53,9 @@ class Penalties:
     def follow(self, result: Candidate) -> None:
         """Moves the level by how far a round's result is from the risk that the search aims at."""
         params = self._params
-        change = np.clip(math.log(max(result.risk, 1e-9) / params.aim), *params.level_change)
+        # The gate also refuses one likely DAG, which is a small part of a large deployment's bound.
+        risk = max(result.risk, 1e-9 if result.keeps_promises else 1.0)
+        change = np.clip(math.log(risk / params.aimed_risk), *params.level_change)
         self.level = float(np.clip(self.level + change, 0, params.highest_level))
 
     def raise_for(self, violation: Floats) -> None:

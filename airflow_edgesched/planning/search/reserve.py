@@ -1,4 +1,4 @@
-"""Spends a reserve of simulations on late DAGs, where all of the gain is otherwise lost."""
+"""Spends a reserve of simulations where every order found is late, and all the gain is at stake."""
 
 from collections.abc import Iterator, Sequence
 
