@@ -126,12 +126,11 @@ class PenaltyParams:
     """A tolerance of lateness adds this much to the logarithm of a DAG's penalty while it lasts."""
     aimed_risk: float = 0.3
     """The search aims to use this share of the gate's bound, so that it lands within the bound."""
-    first_level: float = 1.5
-    """In the first round, the penalty of a DAG at its limit has this logarithm."""
+    level_range: tuple[float, float] = (1.5, 4.0)
+    """The penalty of a DAG at its limit has a logarithm within these, and begins at the lower.
+    Below them, DAGs drift to their limits for no gain. Above them, run time counts for nothing."""
     level_change: tuple[float, float] = (-0.7, 1.5)
     """One round moves that level within these. It falls slowly, because a late order is useless."""
-    highest_level: float = 4.0
-    """Above this level, run time counts for nothing and the descent only wanders."""
     lateness_range: tuple[float, float] = (-4.0, 1.0)
     """Lateness counts within these tolerances, or one very late DAG would make all others late."""
     memory: float = 0.25

@@ -29,7 +29,7 @@ def test_the_level_rises_while_the_gate_finds_a_dag_late_and_falls_once_it_does_
     assert (penalties.rates(objective) > first).all()
     for _ in range(3):
         penalties.follow(judge("Ls"))
-    assert (penalties.rates(objective) < first).all()
+    assert (penalties.rates(objective) == first).all()
 
 
 def test_every_round_of_the_search_moves_the_level(monkeypatch):
@@ -45,7 +45,7 @@ def test_the_level_rises_for_one_late_dag_however_large_the_bound_is():
     judge.evaluator.bound = 10.0
     penalties.follow(late := judge("sL"))
     assert late.risk < PARAMS.aimed_risk
-    assert penalties.level > PARAMS.first_level
+    assert penalties.level > PARAMS.level_range[0]
 
 
 def test_one_dag_that_stays_late_in_the_steps_does_not_raise_the_penalty_of_another():

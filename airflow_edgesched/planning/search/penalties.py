@@ -29,7 +29,7 @@ class Penalties:
     """Those of the descent. There is one for each measure."""
 
     def __init__(self, measures: int, params: PenaltyParams) -> None:
-        self._params, self.level = params, params.first_level
+        self._params, self.level = params, params.level_range[0]
         self._late, self._raised = np.zeros((2, measures))
 
     def rates(self, objective: Objective) -> Floats:
@@ -56,7 +56,7 @@ class Penalties:
         # The gate also refuses one likely DAG, which is a small part of a large deployment's bound.
         risk = max(result.risk, 1e-9 if result.keeps_promises else 1.0)
         change = np.clip(math.log(risk / params.aimed_risk), *params.level_change)
-        self.level = float(np.clip(self.level + change, 0, params.highest_level))
+        self.level = float(np.clip(self.level + change, *params.level_range))
 
     def raise_for(self, violation: Floats) -> None:
         """The evaluator has far more scenarios than a step, so its word on who is late counts."""
