@@ -19,7 +19,7 @@ from airflow_edgesched.scheduling.deployment import Operator
 from airflow_edgesched.scheduling.dispatch import QUEUED_FOR, STARTS
 
 FEW_DAGS = 16
-"""Up to this many DAGs, one estimate that is off moves a run a lot, and all starts can race."""
+"""Up to this many DAGs, one estimate that is off moves a run a lot, and one move can be judged."""
 
 
 class Rank(IntEnum):

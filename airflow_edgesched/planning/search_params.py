@@ -10,6 +10,7 @@ class SearchPart(StrEnum):
 
     DESCENT = "descent"
     RACE = "the race of all starts"
+    LOCAL_SEARCH = "local search"
     UNTESTED_WEIGHTS = "the rule for untested weights"
     RESERVE = "moves from the reserve"
     CAUTIOUS_ORDERS = "cautious orders"

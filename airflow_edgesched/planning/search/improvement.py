@@ -32,8 +32,7 @@ def improve(search: Search, evaluator: Evaluator, starts: Sequence[Trial]) -> li
         _Rounds(search, evaluator),
         [best_of(t for t in trials if _is_in_front(search, evaluator, t, trials))],
     )
-    few = search.constraints.open_dags.sum() <= FEW_DAGS
-    if few and search.meter.total >= params.race and search.uses(SearchPart.RACE):
+    if _are_few(search) and search.meter.total >= params.race and search.uses(SearchPart.RACE):
         racing = list(starts)
     for number, this in enumerate(params.rounds):
         search.options.say(f"Improving the order, round {number + 1} of {len(params.rounds)}")
@@ -45,6 +44,10 @@ def improve(search: Search, evaluator: Evaluator, starts: Sequence[Trial]) -> li
         racing = [best_of(results)]
         rounds.follow(racing[0])
     return trials[len(starts) :]
+
+
+def _are_few(search: Search) -> bool:
+    return bool(search.constraints.open_dags.sum() <= FEW_DAGS)
 
 
 def _is_in_front(
@@ -149,4 +152,6 @@ class _Rounds:
         if not (trial.encoding.in_seconds and self._search.uses(SearchPart.DESCENT)):
             return True
         # With exact durations, the small gain of one move cannot be luck.
-        return not (this.early or self._search.problem.durations.vary)
+        exact = not self._search.problem.durations.vary
+        can_tell = exact or _are_few(self._search)
+        return not this.early and can_tell and self._search.uses(SearchPart.LOCAL_SEARCH)
