@@ -109,6 +109,8 @@ class Candidate:
     delays: Floats
     uncertainties: Floats
     """Both are in tolerances, for each measure."""
+    seconds: float
+    """All runs of a mean day take this long, weighted by importance. A deadlock is infinite."""
     risk: float
     """The expected number of DAGs with a broken promise, over the bound. A deadlock is infinite."""
     score: Score
@@ -184,15 +186,15 @@ class Evaluator:
         objective = self.objective
         sums, score = objective.scenarios.measure(order), Score(True, 0, 0, 0, np.inf)
         delays, uncertainties = np.full(sums.shape[1], np.inf), np.zeros(sums.shape[1])
-        risk = np.inf
+        seconds = risk = np.inf
         if objective.usable.any() and not objective.deadlocks(sums):
-            delays = objective.delays(sums)
+            seconds, delays = objective.daily(sums, objective.worth), objective.delays(sums)
             if not self.problem.estimate:
                 uncertainties = objective.uncertainties_of_delays(sums)
             chances = chance_above(1.0, delays, uncertainties)
             later = self._beyond(bound, chances, ~objective.is_failure)
             risk = float(self._by_dag(chances - self._unavoidable).sum()) / self.bound
-            price = EVALUATION.price * min(risk, 1.0) * objective.daily(sums, objective.worth)
+            price = EVALUATION.price * min(risk, 1.0) * seconds
             score = Score(
                 deadlocks=False,
                 failures=self._beyond(bound, chances, objective.is_failure),
@@ -200,7 +202,7 @@ class Evaluator:
                 later=later,
                 cost=objective.cost(order, sums, EVALUATION.delay_penalty, 1.0) + price,
             )
-        figures = sums, delays, uncertainties, risk, score
+        figures = sums, delays, uncertainties, seconds, risk, score
         return Candidate(order.read_only(), start, searched, *figures, _FROM_THE_EVALUATOR)
 
     @staticmethod

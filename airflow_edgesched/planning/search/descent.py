@@ -18,7 +18,8 @@ class Descent:
     def __init__(self, search: Search, longest_step: float = 1.0) -> None:
         self._search, self._longest_step, profile = search, longest_step, search.problem.profile
         self._params = search.params.descent
-        self._haste = max(self._params.full_budget / max(search.meter.total, 1), 1)
+        shortfall = max(self._params.full_budget / max(search.meter.total, 1), 1)
+        self._step_factor = shortfall**self._params.longer_steps
         self.penalties = Penalties(len(search.problem.measures), search.params.penalties)
         self._dags = _Steps(len(profile.start) + 1, self._params.dags)
         self._tasks = _Steps(len(profile.tail), self._params.tasks)
@@ -28,7 +29,7 @@ class Descent:
     ) -> Encoding:
         """`margin` is what a bad world adds to each delay, as the evaluator last found it."""
         search, profile = self._search, self._search.problem.profile
-        first_step = min(first_step * self._haste**self._params.longer_steps, self._longest_step)
+        first_step = min(first_step * self._step_factor, self._longest_step)
         began, mean, count = search.meter.spent, encoding, 0
         while search.meter.spent + search.params.sampling.step_scenarios <= began + simulations:
             if (objective := search.sample()) is None:

@@ -23,14 +23,14 @@ def improve(search: Search, evaluator: Evaluator, starts: Sequence[Trial]) -> li
     if not search.options.use_search:
         return []
     in_use = next((t for t in starts if t.candidate.start is Start.PLAN_IN_USE), None)
-    if in_use and _is_in_front(search, evaluator, in_use, starts):
+    if in_use and _is_in_front(search, in_use, starts):
         probed = _Rounds(search, evaluator).run(params.probe, in_use, params.probe.share)
         trials.append(probed)
         if _is_settled(search, evaluator, in_use, probed):
             return trials[len(starts) :]
     rounds, racing = (
         _Rounds(search, evaluator),
-        [best_of(t for t in trials if _is_in_front(search, evaluator, t, trials))],
+        [best_of(t for t in trials if _is_in_front(search, t, trials))],
     )
     if _are_few(search) and search.meter.total >= params.race and search.uses(SearchPart.RACE):
         racing = list(starts)
@@ -50,18 +50,12 @@ def _are_few(search: Search) -> bool:
     return bool(search.constraints.open_dags.sum() <= FEW_DAGS)
 
 
-def _is_in_front(
-    search: Search, evaluator: Evaluator, trial: Trial, others: Sequence[Trial]
-) -> bool:
+def _is_in_front(search: Search, trial: Trial, others: Sequence[Trial]) -> bool:
     """A search brings a late DAG back on time more easily than it wins back lost gain."""
-
-    def seconds(of: Trial) -> float:
-        return evaluator.objective.daily(of.candidate.sums, evaluator.objective.worth)
-
-    shortest = min(map(seconds, others))
-    best = best_of(others)
-    on_time_and_best = trial is best and trial.candidate.keeps_promises
-    return on_time_and_best or seconds(trial) <= shortest * (1 + search.params.improvement.near)
+    if trial is best_of(others) and trial.candidate.keeps_promises:
+        return True
+    shortest = min(other.candidate.seconds for other in others)
+    return trial.candidate.seconds <= shortest * (1 + search.params.improvement.near)
 
 
 def _is_settled(search: Search, evaluator: Evaluator, start: Trial, probed: Trial) -> bool:

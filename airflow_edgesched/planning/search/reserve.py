@@ -12,6 +12,12 @@ from airflow_edgesched.planning.search.tidying import simulations_for_tidying
 from airflow_edgesched.planning.search_params import SearchPart
 
 
+def has_reserve(search: Search) -> bool:
+    options = search.options
+    is_enough = options.budget.reserve >= search.params.reserve.rounds
+    return is_enough and options.use_search and search.uses(SearchPart.RESERVE)
+
+
 def moves_from_reserve(
     search: Search, evaluator: Evaluator, trials: Sequence[Trial]
 ) -> list[Trial]:
@@ -32,17 +38,14 @@ def rounds_from_reserve(
 ) -> Iterator[Trial]:
     """Yields the result of each round of a local search that puts lateness before gain."""
     options, params = search.options, search.params.reserve
-    each = options.budget.reserve // params.rounds
-    if not (each and options.use_search and search.uses(SearchPart.RESERVE)):
-        return
-    if trial.candidate.score.deadlocks:
+    if not has_reserve(search) or trial.candidate.score.deadlocks:
         return
     if not evaluator.saves(trial.candidate, evaluator.author, options.min_gain):
         return
     penalties = np.full(len(search.problem.measures), params.penalty)
     for number in range(1, params.rounds + 1):
         options.say(f"{purpose}, round {number} of up to {params.rounds}")
-        search.meter.add(each)
+        search.meter.add(options.budget.reserve // params.rounds)
         violation = trial.candidate.violation
         penalties = raised_for(penalties, violation, search.params.penalties)
         left = search.meter.left - simulations_for_tidying(search, trial.encoding)
