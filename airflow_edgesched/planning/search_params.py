@@ -9,7 +9,6 @@ class SearchPart(StrEnum):
     """A part that the search can go without. The suite `ablation` measures what each is worth."""
 
     DESCENT = "descent"
-    RACE = "the race of all starts"
     LOCAL_SEARCH = "local search"
     UNTESTED_WEIGHTS = "the rule for untested weights"
     RESERVE = "moves from the reserve"
@@ -81,9 +80,6 @@ class ImprovementParams:
     """If that takes less than this share off its cost, the plan is settled and the search ends."""
     near: float = 0.05
     """A start is in front if its runs are at most this share longer than the shortest start's."""
-    race: int = 2000
-    """With this many simulations and few DAGs, all starts share the first round. There, the start
-    that is ahead often leads to the worse end."""
     for_edges: float = 0.4
     """The search for edges gets this share of the budget. A default budget grows by as much, so
     that allowing edges takes nothing from the weights."""

@@ -28,26 +28,16 @@ def improve(search: Search, evaluator: Evaluator, starts: Sequence[Trial]) -> li
         trials.append(probed)
         if _is_settled(search, evaluator, in_use, probed):
             return trials[len(starts) :]
-    rounds, racing = (
-        _Rounds(search, evaluator),
-        [best_of(t for t in trials if _is_in_front(search, t, trials))],
-    )
-    if _are_few(search) and search.meter.total >= params.race and search.uses(SearchPart.RACE):
-        racing = list(starts)
+    rounds = _Rounds(search, evaluator)
+    current = best_of(trial for trial in trials if _is_in_front(search, trial, trials))
     for number, this in enumerate(params.rounds):
         search.options.say(f"Improving the order, round {number + 1} of {len(params.rounds)}")
         if not this.early and (best := best_of(trials)).candidate.keeps_promises:
-            racing = [best]
-        share = this.share / sum(later.share for later in params.rounds[number:]) / len(racing)
-        results = [rounds.run(this, trial, share) for trial in racing]
-        trials += results
-        racing = [best_of(results)]
-        rounds.follow(racing[0])
+            current = best
+        share = this.share / sum(later.share for later in params.rounds[number:])
+        current = rounds.run(this, current, share)
+        trials.append(current)
     return trials[len(starts) :]
-
-
-def _are_few(search: Search) -> bool:
-    return bool(search.constraints.open_dags.sum() <= FEW_DAGS)
 
 
 def _is_in_front(search: Search, trial: Trial, others: Sequence[Trial]) -> bool:
@@ -112,10 +102,9 @@ class _Rounds:
                 encoding = self._descent.improve(
                     trial.encoding, margin, simulations, this.first_step
                 )
-        return self._judged(encoding, trial)
-
-    def follow(self, result: Trial) -> None:
+        result = self._judged(encoding, trial)
         self._descent.penalties.follow(result.candidate)
+        return result
 
     def with_edges(self, trial: Trial, simulations: int) -> Trial:
         violation = trial.candidate.violation
@@ -147,5 +136,5 @@ class _Rounds:
             return True
         # With exact durations, the small gain of one move cannot be luck.
         exact = not self._search.problem.durations.vary
-        can_tell = exact or _are_few(self._search)
+        can_tell = exact or bool(self._search.constraints.open_dags.sum() <= FEW_DAGS)
         return not this.early and can_tell and self._search.uses(SearchPart.LOCAL_SEARCH)
