@@ -7,13 +7,15 @@ A world draws that error, so DAGs with little history differ most between worlds
 A run far from a task's usual time, such as a weekly full load, stays with the day that had it.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from airflow_edgesched.planning.worlds.levels import LEVELS, at_tomorrows_level
-from airflow_edgesched.planning.worlds.pooling import MAD_TO_SIGMA, Sigmas, medians, shrinkage
+from airflow_edgesched.planning.worlds.pooling import MAD_TO_SIGMA, medians
+from airflow_edgesched.planning.worlds.posterior import Posterior, RunStatistics
 from airflow_edgesched.planning.worlds.records import Records
 from airflow_edgesched.scheduling.arithmetic import exp, log
 from airflow_edgesched.scheduling.compiled import Bools, Floats, Ints
@@ -63,21 +65,11 @@ class Durations:
             if any(task.durations for task in day.tasks)
         }
         fit = _fitted(records, worked)
-        squares, runs = _departures(fit, steps)
-        for own in self._listed.values():
-            more_squares, more_runs = _departures(own.fit, steps)
-            squares, runs = squares + more_squares, runs + more_runs
+        statistics = _statistics([fit, *(own.fit for own in self._listed.values())], steps)
         # Half of the variance of a task that was seen once is the error of that one time.
         once = np.bincount(fit.step, minlength=steps) == 1
-        self._stated = np.where(once, noise / np.sqrt(2), np.nan)
-        self._runs = np.maximum(runs, 1)
-        usual = np.bincount(fit.step, fit.centre * fit.counts, steps) / self._runs
-        self._sigmas = Sigmas(squares, runs, usual)
-        self._shift, self._narrowing = np.zeros(steps), np.ones(steps)
-        pooled = (np.bincount(fit.step, fit.counts, steps) > 0) & ~once
-        if self._sigmas.is_known and pooled.any():
-            variances = (self._sigmas.variance / self._runs)[pooled]
-            self._shift[pooled], self._narrowing[pooled] = shrinkage(usual[pooled], variances)
+        self._once, self._stated_sigma = once, noise / np.sqrt(2)
+        self._runs, self._posterior = np.maximum(statistics.runs, 1), Posterior(statistics)
         self._shared = _shared_sigmas(fit, records.run[worked], records.day[worked])
         self._dags, self._dag_of = len(deployment.dags), np.zeros(steps, np.int64)
         self._dag_of[records.step] = deployment.dag_of[records.operator]
@@ -94,13 +86,12 @@ class Durations:
         self.vary = bool(self._listed) or len(self._days) > 1 or bool(noise)
 
     def worlds(self, random: np.random.Generator, count: int) -> DurationWorlds:
-        unknown = np.zeros((count, len(self._runs)))
-        sigma = self._sigmas.draw(random, count) if self._sigmas.is_known else unknown
-        sigma = np.where(np.isnan(self._stated), sigma, self._stated)
-        error = self._departures(random, sigma, self._dag_of, self._dags)
+        sigma, shift, narrowing = self._posterior.draw(random, count)
+        sigma = np.where(self._once, self._stated_sigma, sigma)
+        error = self._departures(random, sigma, self._dag_of, self._dags) / np.sqrt(self._runs)
         # Errors of a logarithm, that of the records and the drawn one, would each raise the mean.
-        shift = self._shift - np.isnan(self._stated) * sigma**2 / self._runs
-        return DurationWorlds(self._narrowing * error / np.sqrt(self._runs) + shift, sigma)
+        pooled = narrowing * error + shift - sigma**2 / self._runs
+        return DurationWorlds(np.where(self._once, error, pooled), sigma)
 
     def draw(
         self, random: np.random.Generator, worlds: DurationWorlds, world: Ints, day: int
@@ -198,11 +189,14 @@ def _about_the_usual(step: Ints, logs: Floats, is_new: Bools) -> _Fit:
     return _Fit(step, centre, logs - centre, is_new & ~odd, rare_seconds)
 
 
-def _departures(fit: _Fit, steps: int) -> tuple[Floats, Floats]:
-    """Returns each step's sum of squared departures, and the number of runs in that sum."""
-    runs = np.bincount(fit.step, fit.counts, steps).astype(float)
-    squares = np.bincount(fit.step, fit.off**2 * fit.counts, steps)
-    return np.where((runs > 1) & (squares > 1e-12), squares, 0.0), runs
+def _statistics(fits: Sequence[_Fit], steps: int) -> RunStatistics:
+    fit = _Fit(*map(np.concatenate, zip(*fits)))
+    runs, total, squares = (
+        np.bincount(fit.step, values * fit.counts, steps).astype(float)
+        for values in (1.0, fit.centre, fit.off**2)
+    )
+    varies = (runs > 1) & (squares > 1e-12)
+    return RunStatistics(total / np.maximum(runs, 1), np.where(varies, squares, 0.0), runs)
 
 
 def _rare_paces(run: Ints, off: Floats) -> Floats:
