@@ -41,6 +41,21 @@ def test_three_days_give_the_true_spread_and_the_true_amount_of_work():
     assert drawn(generator).mean() == pytest.approx(101 * np.exp(sigmas**2 / 2).mean(), rel=0.06)
 
 
+@pytest.mark.parametrize("direction", [-1, 1])
+def test_three_days_give_the_true_amount_of_work_where_spread_goes_with_length(direction):
+    size = np.random.default_rng(0).standard_normal(3000).clip(-2.5, 2.5)
+    usual, sigmas = np.exp(5.5 + 1.2 * size), np.minimum(0.3 * np.exp(0.8 * direction * size), 1.2)
+    generator, _ = generator_for(sigmas, 3, usual)
+    true_work = (usual * np.exp(sigmas**2 / 2)).mean()
+    assert drawn(generator, count=200).mean() == pytest.approx(true_work, rel=0.06)
+
+
+def test_a_task_that_has_never_varied_keeps_its_time_however_far_it_is_from_the_others():
+    seconds = np.random.default_rng(0).lognormal(3, 0.2, (3, 300)).tolist()
+    days = [[Task(f"t{n}", own) for n, own in enumerate([80_000, *day])] for day in seconds]
+    assert np.median(drawn(recorded(days))[:, 0]) == pytest.approx(80_000, rel=0.05)
+
+
 @pytest.mark.parametrize("days", [3, 12])
 def test_the_worlds_hold_a_tasks_true_usual_time_as_often_as_they_should(days):
     usual = np.random.default_rng(0).lognormal(5, 1, 600)

@@ -79,7 +79,7 @@ class Posterior:
         self._tasks = np.arange(len(records.runs))
         chances, self._shift, self._narrowing = np.zeros((3, len(self._tasks), steps))
         if varied := np.count_nonzero(records.squares):
-            prior = _Prior(records.only(records.squares > 0), self._sigmas)
+            prior = _Prior(records, self._sigmas)
             for first in range(0, len(self._tasks), POSTERIOR.most_tasks):
                 at = slice(first, first + POSTERIOR.most_tasks)
                 chances[at], self._shift[at], self._narrowing[at] = prior.given(records.only(at))
@@ -102,7 +102,8 @@ class _Prior:
 
     def __init__(self, records: RunStatistics, sigmas: Floats) -> None:
         width, self._sigmas = POSTERIOR.size_width, sigmas
-        self._sizes = np.arange(records.means.min() - width, records.means.max() + 2 * width, width)
+        means, records = records.means[records.runs > 0], records.only(records.squares > 0)
+        self._sizes = np.arange(means.min() - width, means.max() + 2 * width, width)
         usual = log(np.median(records.squares / (records.runs - 1))) / 2
         guess = _shares(_bell(log(sigmas) - usual, POSTERIOR.first_width**2))
         self._least = POSTERIOR.first_tasks / len(self._sizes)
@@ -150,7 +151,7 @@ class _Prior:
         fit = -freedom * log(self._sigmas) - squares / (2 * self._sigmas**2)
         total = self._errors(records) + POSTERIOR.size_width**2
         of_spread = exp(fit - fit.max(axis=1, keepdims=True)) / np.sqrt(total)
-        off = self._sizes - records.means.clip(*self._sizes[[0, -1]])[:, None]
+        off = self._sizes - records.means[:, None]
         return _bell(off[:, :, None], total[:, None, :]) * of_spread[:, None, :] + _NEGLIGIBLE
 
 
