@@ -19,7 +19,8 @@ class Budget:
     """One is a simulation, or a placement. The default suits the size of the work."""
     reserve: int = 0
     """If every order found leaves a DAG late, this many more may be spent on the best one, and then
-    as many on a cautious order. Only the default budget has any."""
+    as many on a cautious order. Only the default budget has any, and only with one does a late
+    descent get further rounds."""
 
     def __post_init__(self) -> None:
         if not all(0 <= (limit or 0) < math.inf for limit in (self.seconds, self.evaluations)):

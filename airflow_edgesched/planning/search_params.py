@@ -11,6 +11,7 @@ class SearchPart(StrEnum):
     DESCENT = "descent"
     LOCAL_SEARCH = "local search"
     UNTESTED_WEIGHTS = "the rule for untested weights"
+    FURTHER_ROUNDS = "further rounds for a late order"
     RESERVE = "moves from the reserve"
     CAUTIOUS_ORDERS = "cautious orders"
 
@@ -74,6 +75,10 @@ class ImprovementParams:
         Round(0.25, 0.12, early=False),
         Round(0.2, 0.08, early=False),
     )
+    further: Round = Round(0.5, 0.12, early=False)  # noqa: RUF009
+    most_further: int = 4
+    """A default budget grows by up to this many such rounds while every order found is late. They
+    cost far less gain than the single moves that would have to follow."""
     probe: Round = Round(0.1, 0.12, early=False)  # noqa: RUF009
     """A plan in use that is ahead of the other starts first gets this one short round."""
     worth_going_on: float = 0.03

@@ -26,7 +26,7 @@ ONE_YIELDS = """
 with DAG("d", **nightly()) as d:
     [op(f"table{n}", pool="two") for n in range(3)] >> EmptyOperator(task_id="done")
 with DAG("small", **nightly()): op("look", pool="two")
-edgesched(d)
+edgesched(d, allowed_delay=120)
 """
 
 

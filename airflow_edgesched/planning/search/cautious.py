@@ -13,7 +13,7 @@ from airflow_edgesched.planning.order import Order
 from airflow_edgesched.planning.rescue import needed_by, rescues
 from airflow_edgesched.planning.search.context import Search, Trial, best_of
 from airflow_edgesched.planning.search.encoding import Encoding, weights_in_queue
-from airflow_edgesched.planning.search.reserve import has_reserve, rounds_from_reserve
+from airflow_edgesched.planning.search.reserve import deserves_reserve, rounds_from_reserve
 from airflow_edgesched.planning.search_params import SearchPart
 from airflow_edgesched.scheduling.compiled import Bools, Ints
 
@@ -32,17 +32,18 @@ def cautious_orders(search: Search, evaluator: Evaluator, trials: Sequence[Trial
         for order in orders
     ]
     # A ranking cannot go on from here, since its ladder lacks the weights of a cautious order.
-    if best.candidate.keeps_promises or not (best.encoding.in_seconds and has_reserve(search)):
+    if best.candidate.keeps_promises or not best.encoding.in_seconds:
         return found
     return [*found, *_improved(search, evaluator, found)]
 
 
 def _improved(search: Search, evaluator: Evaluator, cautious: Sequence[Trial]) -> Iterator[Trial]:
     """Searches on from the shortest order that is on time, since it is only a rough guess."""
-    if on_time := [trial.candidate for trial in cautious if trial.candidate.keeps_promises]:
-        start = min(on_time, key=lambda candidate: candidate.seconds)
-        encoding = Encoding.in_queue(start.order, search.constraints)
-        yield (trial := Trial(evaluator.judge(search.order(encoding), start.start), encoding))
+    on_time = (trial for trial in cautious if trial.candidate.keeps_promises)
+    start = min(on_time, key=lambda trial: trial.candidate.seconds, default=None)
+    if start and deserves_reserve(search, evaluator, start):
+        encoding = Encoding.in_queue(start.candidate.order, search.constraints)
+        yield (trial := Trial(evaluator.judge(search.order(encoding), Start.RULE), encoding))
         yield from rounds_from_reserve(search, evaluator, trial, "Improving a cautious order")
 
 

@@ -12,10 +12,12 @@ from airflow_edgesched.planning.search.tidying import simulations_for_tidying
 from airflow_edgesched.planning.search_params import SearchPart
 
 
-def has_reserve(search: Search) -> bool:
-    options = search.options
-    is_enough = options.budget.reserve >= search.params.reserve.rounds
-    return is_enough and options.use_search and search.uses(SearchPart.RESERVE)
+def deserves_reserve(search: Search, evaluator: Evaluator, trial: Trial) -> bool:
+    """Whether there is a reserve, and this order has a gain to spend it on."""
+    options, candidate = search.options, trial.candidate
+    if not (options.budget.reserve and options.use_search) or candidate.score.deadlocks:
+        return False
+    return evaluator.saves(candidate, evaluator.author, options.min_gain)
 
 
 def moves_from_reserve(
@@ -38,9 +40,7 @@ def rounds_from_reserve(
 ) -> Iterator[Trial]:
     """Yields the result of each round of a local search that puts lateness before gain."""
     options, params = search.options, search.params.reserve
-    if not has_reserve(search) or trial.candidate.score.deadlocks:
-        return
-    if not evaluator.saves(trial.candidate, evaluator.author, options.min_gain):
+    if not (search.uses(SearchPart.RESERVE) and deserves_reserve(search, evaluator, trial)):
         return
     penalties = np.full(len(search.problem.measures), params.penalty)
     for number in range(1, params.rounds + 1):
