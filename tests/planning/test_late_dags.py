@@ -9,16 +9,23 @@ from airflow_edgesched.analysis.backtest import Backtest
 from airflow_edgesched.analysis.late_dags import late_dags_in_words
 from airflow_edgesched.analysis.preview import Preview
 from airflow_edgesched.planning.budget import Budget
+from airflow_edgesched.planning.constraints.weights import Constraints
+from airflow_edgesched.planning.evaluation import Evaluator
 from airflow_edgesched.planning.options import PlanOptions
 from airflow_edgesched.planning.parts import divide, shared_out
 from airflow_edgesched.planning.planner import plan_each
+from airflow_edgesched.planning.problem import Problem
 from airflow_edgesched.planning.scenarios import levels
 from airflow_edgesched.planning.search import cautious
-from airflow_edgesched.planning.search.context import best_of
+from airflow_edgesched.planning.search.context import Search, best_of
 from airflow_edgesched.planning.search.encoding import Encoding
+from airflow_edgesched.planning.search.improvement import improve
 from airflow_edgesched.planning.search.moves_for_late_dags import MovesForLateDags
 from airflow_edgesched.planning.search.reserve import moves_from_reserve
+from airflow_edgesched.planning.search.starts import propose
+from airflow_edgesched.planning.search_params import ImprovementParams, Round, SearchParams
 from edgesched_experiments.deployments.blueprint import Blueprint, Pipeline, Step
+from edgesched_experiments.deployments.generator import generate_deployment
 from tests.planning.searches import OneSlot, flat
 
 
@@ -107,6 +114,22 @@ def test_moves_from_the_reserve_bring_a_late_dag_back_and_keep_the_gain():
     after = best_of(moves_from_reserve(judge.search, judge.evaluator, [late])).candidate
     assert (late.candidate.keeps_promises, after.keeps_promises) == (False, True)
     assert judge.evaluator.objective.means(after.sums)[2] < 200
+
+
+def test_a_late_descent_goes_on_only_with_a_reserve():
+    random = np.random.default_rng([11, 2])
+    problem = Problem(generate_deployment(random, 30, 300, 2.0, 0).history(random), 0.2)
+    one_round = SearchParams(improvement=ImprovementParams(rounds=(Round(1, 0.7, early=True),)))
+
+    def least_risk(reserve):
+        options = PlanOptions(budget=Budget(None, 600, reserve), use_policy=False, search=one_round)
+        search = Search(Constraints(problem), options, np.random.default_rng(0))
+        evaluator = Evaluator(search.constraints, np.random.default_rng(1))
+        found = improve(search, evaluator, propose(search, evaluator))
+        assert (search.meter.spent > 600) == bool(reserve)
+        return min(trial.candidate.risk for trial in found)
+
+    assert least_risk(4800) < 0.6 * least_risk(0)
 
 
 @pytest.mark.parametrize(("evaluations", "has_one"), [(None, True), (4000, False)])
