@@ -13,7 +13,14 @@ from edgesched_experiments.benchmarks.nights import refresh_options
 from edgesched_experiments.deployments.score import Score, planned_weights, score
 from edgesched_experiments.table import Table
 
-COUNTS = {Kind.NIGHTS: 2, Kind.PARTIAL: 3, Kind.SHORT: 4, Kind.GENERATED: 12, Kind.DRAWN: 18}
+COUNTS = {
+    Kind.NIGHTS: 2,
+    Kind.PARTIAL: 3,
+    Kind.SHORT: 4,
+    Kind.GENERATED: 12,
+    Kind.GENERATED_SHORT: 16,
+    Kind.DRAWN: 18,
+}
 _NOTHING, _POLICY, _SEARCH = "nothing", "the policy", "all search"
 _NOTE = (
     "Each cell is the mean run time as a share of the default order's, and in brackets the DAGs "

@@ -28,7 +28,11 @@ class Kind(StrEnum):
     PARTIAL = "partial opt-in"
     SHORT = "short history"
     GENERATED = "generated"
+    GENERATED_SHORT = "generated, short history"
     DRAWN = "drawn"
+
+
+_FROM_MOZILLA = Kind.NIGHTS, Kind.PARTIAL, Kind.SHORT
 
 
 class Case(NamedTuple):
@@ -48,16 +52,24 @@ class Case(NamedTuple):
         if self.kind is Kind.GENERATED:
             blueprint = generate_deployment(random, 30, 400, crowding=2.0, hourly=0)
             return blueprint, blueprint.history(random)
+        if self.kind is Kind.GENERATED_SHORT:
+            blueprint = generate_deployment(random, 60, 1000, crowding=2.0, hourly=0)
+            return _with_short_history(random, blueprint)
         assert self.mozilla
         if self.kind is Kind.SHORT:
-            night = mozilla(self.mozilla, self.seed, 28)
-            night = with_late_data(random, with_heavy_tails(random, night))
-            return night, night.history(random, 3)
+            return _with_short_history(random, mozilla(self.mozilla, self.seed, 28))
         if self.kind is Kind.PARTIAL:
             night = mozilla(self.mozilla, self.seed, 32)
             return night, night.history(random, 10, lambda pipeline: pipeline.tier == 1)
         night = mozilla(self.mozilla, self.seed, (24, 32)[self.seed % 2])
         return night, night.history(random)
+
+
+def _with_short_history(
+    random: np.random.Generator, blueprint: Blueprint
+) -> tuple[Blueprint, Deployment]:
+    blueprint = with_late_data(random, with_heavy_tails(random, blueprint))
+    return blueprint, blueprint.history(random, 3)
 
 
 def _drawn(
@@ -75,7 +87,7 @@ def _drawn(
 
 def cases(counts: dict[Kind, int], path: Path | None) -> list[Case]:
     """Without the `path` of Mozilla's graphs, there are only the generated ones."""
-    kinds = [kind for kind in counts if path or kind in (Kind.GENERATED, Kind.DRAWN)]
+    kinds = [kind for kind in counts if path or kind not in _FROM_MOZILLA]
     return [Case(kind, seed, path) for kind in kinds for seed in range(1, counts[kind] + 1)]
 
 

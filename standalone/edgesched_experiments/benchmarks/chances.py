@@ -15,7 +15,7 @@ from edgesched_experiments.deployments.blueprint import LATENCY
 from edgesched_experiments.deployments.score import planned
 from edgesched_experiments.table import Table
 
-_COUNTS = {Kind.SHORT: 10, Kind.DRAWN: 60}
+_COUNTS = {Kind.SHORT: 10, Kind.GENERATED_SHORT: 20, Kind.DRAWN: 60}
 _NEW_DAYS = 1000
 """With so many, luck hardly moves a DAG's mean across its limit."""
 _NOTE = (
