@@ -22,6 +22,7 @@ from tests.ledger.company import SLOTS, open_company, restart_with
 
 LONG_IN_THE_END = {f"{kind}{n}": 9 for kind in "ab" for n in range(3)} | {"long": 1}
 
+# One night leaves it open whether `d` would be later for yielding, so its owner allows that.
 ONE_YIELDS = """
 with DAG("d", **nightly()) as d:
     [op(f"table{n}", pool="two") for n in range(3)] >> EmptyOperator(task_id="done")

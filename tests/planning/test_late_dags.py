@@ -116,20 +116,21 @@ def test_moves_from_the_reserve_bring_a_late_dag_back_and_keep_the_gain():
     assert judge.evaluator.objective.means(after.sums)[2] < 200
 
 
-def test_a_late_descent_goes_on_only_with_a_reserve():
+def test_a_late_descent_goes_on_only_with_a_reserve_and_time_left():
     random = np.random.default_rng([11, 2])
     problem = Problem(generate_deployment(random, 30, 300, 2.0, 0).history(random), 0.2)
     one_round = SearchParams(improvement=ImprovementParams(rounds=(Round(1, 0.7, early=True),)))
 
-    def least_risk(reserve):
-        options = PlanOptions(budget=Budget(None, 600, reserve), use_policy=False, search=one_round)
+    def risks(budget):
+        options = PlanOptions(budget=budget, use_policy=False, search=one_round)
         search = Search(Constraints(problem), options, np.random.default_rng(0))
         evaluator = Evaluator(search.constraints, np.random.default_rng(1))
         found = improve(search, evaluator, propose(search, evaluator))
-        assert (search.meter.spent > 600) == bool(reserve)
-        return min(trial.candidate.risk for trial in found)
+        return [trial.candidate.risk for trial in found]
 
-    assert least_risk(4800) < 0.6 * least_risk(0)
+    (after_one_round,) = risks(Budget(None, 600))
+    assert min(risks(Budget(None, 600, 4800))) < 0.6 * after_one_round
+    assert len(risks(Budget(0.0, 600, 4800))) == 1
 
 
 @pytest.mark.parametrize(("evaluations", "has_one"), [(None, True), (4000, False)])

@@ -7,6 +7,7 @@ import pytest
 
 from airflow_edgesched.planning.chances import chance_above, uncertainty
 from airflow_edgesched.planning.worlds.generator import Generator
+from airflow_edgesched.planning.worlds.posterior import POSTERIOR, Posterior, RunStatistics
 from airflow_edgesched.scheduling.deployment import Dag, Deployment, Operator
 from airflow_edgesched.scheduling.task import PhaseKind, Run, Task
 from airflow_edgesched.scheduling.workload import Workload
@@ -50,10 +51,25 @@ def test_three_days_give_the_true_amount_of_work_where_spread_goes_with_length(d
     assert drawn(generator, count=200).mean() == pytest.approx(true_work, rel=0.06)
 
 
-def test_a_task_that_has_never_varied_keeps_its_time_however_far_it_is_from_the_others():
+def test_tasks_that_have_never_varied_keep_their_times_far_from_the_others():
     seconds = np.random.default_rng(0).lognormal(3, 0.2, (3, 300)).tolist()
-    days = [[Task(f"t{n}", own) for n, own in enumerate([80_000, *day])] for day in seconds]
-    assert np.median(drawn(recorded(days))[:, 0]) == pytest.approx(80_000, rel=0.05)
+    days = [[Task(f"t{n}", own) for n, own in enumerate([80_000, 0, *day])] for day in seconds]
+    found = drawn(recorded(days))
+    assert np.median(found[:, :2], axis=0) == pytest.approx([80_000, 0], rel=0.05)
+    assert np.isfinite(found).all()
+
+
+def test_the_longest_record_counts_the_same_whether_or_not_the_prior_was_fitted_to_it():
+    """Beyond `most_tasks`, the prior is fitted to every second task in order of length."""
+    logs = np.random.default_rng(0).normal(4, 0.6, (3, POSTERIOR.most_tasks + 100))
+    logs[:, 0] = 8, 9, 10
+
+    def shift(logs):
+        runs = np.full(logs.shape[1], 3.0)
+        posterior = Posterior(RunStatistics(logs.mean(axis=0), runs * logs.var(axis=0), runs))
+        return posterior.draw(np.random.default_rng(0), 200).shift[:, 0].mean()
+
+    assert shift(logs) == pytest.approx(shift(logs[:, :-1]), abs=0.02)
 
 
 @pytest.mark.parametrize("days", [3, 12])

@@ -13,7 +13,7 @@ from airflow_edgesched.planning.search.edge_hints import EdgeHints
 from airflow_edgesched.planning.search.encoding import Encoding
 from airflow_edgesched.planning.search.local_search import LocalSearch
 from airflow_edgesched.planning.search.penalties import raised_for
-from airflow_edgesched.planning.search.reserve import deserves_reserve
+from airflow_edgesched.planning.search.reserve import may_recover
 from airflow_edgesched.planning.search.tidying import simulations_for_tidying
 from airflow_edgesched.planning.search_params import Round, SearchPart
 
@@ -51,7 +51,7 @@ def _further_rounds(
     if rounds.wants_moves(params.further, trial) or not search.uses(SearchPart.FURTHER_ROUNDS):
         return
     for number in range(1, params.most_further + 1):
-        if trial.candidate.keeps_promises or not deserves_reserve(search, evaluator, trial):
+        if trial.candidate.keeps_promises or not may_recover(search, evaluator, trial):
             return
         search.options.say(f"Improving a late order, round {number} of up to {params.most_further}")
         search.meter.add(int(params.further.share * (search.options.budget.evaluations or 0)))

@@ -12,12 +12,13 @@ from airflow_edgesched.planning.search.tidying import simulations_for_tidying
 from airflow_edgesched.planning.search_params import SearchPart
 
 
-def deserves_reserve(search: Search, evaluator: Evaluator, trial: Trial) -> bool:
-    """Whether there is a reserve, and this order has a gain to spend it on."""
+def may_recover(search: Search, evaluator: Evaluator, trial: Trial) -> bool:
+    """Whether the budget may grow for this order, there is time left, and a gain is at stake."""
     options, candidate = search.options, trial.candidate
     if not (options.budget.reserve and options.use_search) or candidate.score.deadlocks:
         return False
-    return evaluator.saves(candidate, evaluator.author, options.min_gain)
+    has_gain = evaluator.saves(candidate, evaluator.author, options.min_gain)
+    return has_gain and not search.meter.out_of_time
 
 
 def moves_from_reserve(
@@ -40,7 +41,7 @@ def rounds_from_reserve(
 ) -> Iterator[Trial]:
     """Yields the result of each round of a local search that puts lateness before gain."""
     options, params = search.options, search.params.reserve
-    if not (search.uses(SearchPart.RESERVE) and deserves_reserve(search, evaluator, trial)):
+    if not (search.uses(SearchPart.RESERVE) and may_recover(search, evaluator, trial)):
         return
     penalties = np.full(len(search.problem.measures), params.penalty)
     for number in range(1, params.rounds + 1):

@@ -1,7 +1,7 @@
 """What its own runs, and those of all other tasks, say about a task's usual time and its sigma.
 
-Both are logarithms, and sigma is the spread of a run about the usual time. The prior is fitted to
-all tasks, as a weight for each cell of a grid:
+Times are taken as logarithms, and sigma is the spread of a run about the usual one. The prior is
+fitted to all tasks, as a weight for each cell of a grid:
 
     sigma   ·  ·  ·  ▪  █       here the long tasks vary most, so a long record
             ·  ▪  █  █  ▪       with little spread is likely to be luck
@@ -82,7 +82,7 @@ class Posterior:
             prior = _Prior(records, self._sigmas)
             for first in range(0, len(self._tasks), POSTERIOR.most_tasks):
                 at = slice(first, first + POSTERIOR.most_tasks)
-                chances[at], self._shift[at], self._narrowing[at] = prior.given(records.only(at))
+                chances[at], self._shift[at], self._narrowing[at] = prior.given(at)
         else:
             self._sigmas = np.zeros(steps)
         trust = (records.runs > 0)[:, None] * varied / (varied + POSTERIOR.size_tasks)
@@ -101,16 +101,17 @@ class _Prior:
     """It is fitted by expectation maximisation. Its arrays are by task, size and sigma."""
 
     def __init__(self, records: RunStatistics, sigmas: Floats) -> None:
-        width, self._sigmas = POSTERIOR.size_width, sigmas
-        means, records = records.means[records.runs > 0], records.only(records.squares > 0)
+        width, self._records, self._sigmas = POSTERIOR.size_width, records, sigmas
+        means, varied = records.means[records.runs > 0], np.flatnonzero(records.squares)
         self._sizes = np.arange(means.min() - width, means.max() + 2 * width, width)
-        usual = log(np.median(records.squares / (records.runs - 1))) / 2
+        usual = log(np.median(records.squares[varied] / (records.runs[varied] - 1))) / 2
         guess = _shares(_bell(log(sigmas) - usual, POSTERIOR.first_width**2))
         self._least = POSTERIOR.first_tasks / len(self._sizes)
         neighbours = _bell(self._sizes[:, None] - self._sizes, width**2)
 
-        stride = -(-len(records.runs) // POSTERIOR.most_tasks)
-        sample = np.argsort(records.means, kind="stable")[stride // 2 :: stride]
+        stride = -(-len(varied) // POSTERIOR.most_tasks)
+        sample = varied[np.argsort(records.means[varied], kind="stable")][stride // 2 :: stride]
+        self._stands_for = stride * np.bincount(sample, minlength=len(records.runs))
         likelihood = self._likelihood(records.only(sample)).reshape(len(sample), -1)
         by_cell = np.ascontiguousarray(likelihood.T)
         self._of_size = np.ones(len(self._sizes))
@@ -124,15 +125,16 @@ class _Prior:
             self._of_size = tasks.sum(axis=1) + self._least
             self._of_sigma = _shares(nearby + POSTERIOR.borrowed_tasks * of_all)
 
-    def given(self, records: RunStatistics) -> tuple[Floats, Floats, Floats]:
+    def given(self, tasks: slice) -> tuple[Floats, Floats, Floats]:
         """Returns each task's chance of each sigma, and its shift and narrowing at that sigma.
 
         Of many tasks, those with the longest records have mostly had bad luck. Taken at their word,
         they would make a DAG's path look so long that a wait for slots could not matter to it.
         """
+        records = self._records.only(tasks)
         cells = self._likelihood(records) * self._of_sigma
         # A task's own record is no evidence that others are as long.
-        own = _shares(cells.sum(axis=2) * self._of_size) * (records.squares > 0)[:, None]
+        own = _shares(cells.sum(axis=2) * self._of_size) * self._stands_for[tasks, None]
         cells *= np.maximum(self._of_size - own, self._least)[:, :, None]
         chances, off = cells.sum(axis=1), (self._sizes - records.means[:, None])[:, :, None]
         mean, square = ((cells * off**power).sum(axis=1) / chances for power in (1, 2))
