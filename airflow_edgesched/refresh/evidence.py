@@ -19,6 +19,7 @@ from airflow_edgesched.chance import is_beyond_chance
 from airflow_edgesched.clock import clock
 from airflow_edgesched.history.runs.recorded import RecordedRun, ran
 from airflow_edgesched.history.runs.run_kinds import RunKind
+from airflow_edgesched.planning.worlds.pooling import MAD_TO_SIGMA
 from airflow_edgesched.store import deadlines, tags
 from airflow_edgesched.store.dag_structure import DagStructure
 
@@ -29,6 +30,10 @@ STUCK_SECONDS = 300.0
 _LATEST_RUNS = 10
 _CLEARLY = 4.0
 """Runs must be slower by this many standard errors."""
+_RUNS_FOR_A_SPREAD, _USUAL_SIGMA = 5, 0.1
+"""With fewer runs before the plan, the logarithm of their times is taken to have this sigma."""
+_WIDEST_SIGMA = 0.3
+"""Outliers since the plan raise that sigma only this far, because they may be the harm itself."""
 _STUCK = 3.0
 """A run is stuck after this many times the longest earlier run, and `STUCK_SECONDS` more."""
 _BY_CHANCE = 0.01
@@ -183,9 +188,9 @@ def _slowness(survey: Survey, dag: DagStructure, before: Runs, after: Runs) -> H
         deadline and run.seconds <= deadline.seconds for run, deadline in zip(after, limits)
     )
 
-    # The spread without outliers, so that one heavy night before the plan does not hide harm.
-    spread = 1.4826 * median(abs(value - median(old)) for value in old) if len(old) > 4 else 0.1
-    error = max(spread, min(stdev(new), 0.3)) * math.sqrt(1 / len(old) + 1 / len(new))
+    # A few runs can understate how much a DAG varies, so the widest of three estimates counts.
+    spread = max(_spread(old, _USUAL_SIGMA), _spread(new, 0.0), min(stdev(new), _WIDEST_SIGMA))
+    error = spread * math.sqrt(1 / len(old) + 1 / len(new))
     slower = survey.tolerance.is_later(expected, took, WITHDRAWN_AT)
     lasting = min(run.seconds for run in after[-RUNS_TO_JUDGE:]) > expected
     if not (slower and lasting) or in_time or math.log(took / expected) <= _CLEARLY * error:
@@ -204,6 +209,13 @@ def _slowness(survey: Survey, dag: DagStructure, before: Runs, after: Runs) -> H
         return Harm(what, slow, False, took)
     explained = compared and median(abs(replay / took - 1) for took, _, replay in compared) <= CLOSE
     return None if explained else Harm(what, slow, True, took)
+
+
+def _spread(logs: Sequence[float], if_few: float) -> float:
+    """Returns the sigma without outliers, so that one heavy night does not hide harm."""
+    if len(logs) < _RUNS_FOR_A_SPREAD:
+        return if_few
+    return MAD_TO_SIGMA * median(abs(value - median(logs)) for value in logs)
 
 
 def _predicted_yield(survey: Survey, dag_id: str) -> float:

@@ -33,6 +33,17 @@ def test_runs_that_became_slower_withdraw_the_plan_for_good(planned, cli):
     assert cli("status", "--check")[0] == 0
 
 
+def test_a_dag_with_heavy_tails_keeps_its_plan_through_a_row_of_long_runs(deployment):
+    """Most runs before the plan happen to be alike, which hides how much the DAG varies."""
+    deployment.write("edgesched(long_task_last('d'))")
+    for seconds in (600, 1800, 500, 4000, 750, 400, 1900, 580, 620):
+        deployment.run("d", LONG_LAST | {"long": seconds})
+    assert deployment.refresh(evaluations=50)["d"].action == "planned"
+    for seconds in (4000, 3300, 5600, 1200, 2300, 3400, 1500, 2700, 1300, 7900):
+        deployment.run("d", LONG_LAST | {"long": seconds})
+    assert deployment.refresh()["d"].action != "withdrawn"
+
+
 def test_runs_that_are_slow_throughout_withdraw_nothing(planned):
     planned.run("d", {task: 2 * seconds for task, seconds in LONG_LAST.items()}, 3)
     assert planned.refresh()["d"].action == "kept"
