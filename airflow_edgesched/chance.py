@@ -2,6 +2,9 @@
 
 import math
 
+MAD_TO_SIGMA = 1.4826
+"""A normal curve's sigma is this many times its median absolute deviation."""
+
 
 def is_beyond_chance(bad: int, count: int, rate: float, by_chance: float) -> bool:
     """Whether `bad` or more of `count` runs, each bad at `rate`, are rarer than `by_chance`."""

@@ -15,11 +15,10 @@ import numpy as np
 from airflow_edgesched.airflow_io.source import Instance
 from airflow_edgesched.analysis.report import CLOSE
 from airflow_edgesched.analysis.survey import Survey
-from airflow_edgesched.chance import is_beyond_chance
+from airflow_edgesched.chance import MAD_TO_SIGMA, is_beyond_chance
 from airflow_edgesched.clock import clock
 from airflow_edgesched.history.runs.recorded import RecordedRun, ran
 from airflow_edgesched.history.runs.run_kinds import RunKind
-from airflow_edgesched.planning.worlds.pooling import MAD_TO_SIGMA
 from airflow_edgesched.store import deadlines, tags
 from airflow_edgesched.store.dag_structure import DagStructure
 
@@ -215,7 +214,8 @@ def _spread(logs: Sequence[float], if_few: float) -> float:
     """Returns the sigma without outliers, so that one heavy night does not hide harm."""
     if len(logs) < _RUNS_FOR_A_SPREAD:
         return if_few
-    return MAD_TO_SIGMA * median(abs(value - median(logs)) for value in logs)
+    usual = median(logs)
+    return MAD_TO_SIGMA * median(abs(value - usual) for value in logs)
 
 
 def _predicted_yield(survey: Survey, dag_id: str) -> float:

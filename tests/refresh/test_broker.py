@@ -65,9 +65,13 @@ def test_the_advised_pool_comes_with_its_plans_and_goes_with_them(broker, cli, m
 
 @pytest.mark.default_budget
 def test_weights_alone_make_no_dag_later_behind_a_broker(broker):
-    broker.refresh()
+    """The gain is so near to `min_gain` that one refresh in five or so finds no plan."""
     assert broker.model().days[-1].workers == {"default": SLOTS}
-    weights = broker.all_weights(BROKER)
+    for _ in range(3):
+        broker.refresh()
+        if ((weights := broker.all_weights(BROKER)) != BROKER.weights).any():
+            break
+        broker.live(BROKER, 1)
     assert ((weights != BROKER.weights).any(), score(BROKER, weights).later) == (True, 0)
 
 

@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from airflow_edgesched.planning.worlds.levels import LEVELS, at_tomorrows_level
-from airflow_edgesched.planning.worlds.pooling import MAD_TO_SIGMA, medians
+from airflow_edgesched.chance import MAD_TO_SIGMA
+from airflow_edgesched.planning.worlds.levels import LEVELS, Levels
+from airflow_edgesched.planning.worlds.pooling import medians
 from airflow_edgesched.planning.worlds.posterior import Posterior, RunStatistics
 from airflow_edgesched.planning.worlds.records import Records
 from airflow_edgesched.scheduling.arithmetic import exp, log
@@ -64,7 +65,10 @@ class Durations:
             for at, (day, step) in enumerate(zip(self._days, records.by_day(records.step)))
             if any(task.durations for task in day.tasks)
         }
-        fit = _fitted(records, worked)
+        known, dense = np.unique(records.step[worked], return_inverse=True)
+        day = records.day[worked] - records.day[-1] - 1
+        self._levels = Levels(dense, log(records.seconds[worked]), day)
+        self._open, fit = known[self._levels.open], _fitted(records, worked, self._levels.logs)
         statistics = _statistics([fit, *(own.fit for own in self._listed.values())], steps)
         # Half of the variance of a task that was seen once is the error of that one time.
         once = np.bincount(fit.step, minlength=steps) == 1
@@ -91,6 +95,7 @@ class Durations:
         error = self._departures(random, sigma, self._dag_of, self._dags) / np.sqrt(self._runs)
         # Errors of a logarithm, that of the records and the drawn one, would each raise the mean.
         pooled = narrowing * error + shift - sigma**2 / self._runs
+        pooled[:, self._open] += self._levels.draw(random, count)
         return DurationWorlds(np.where(self._once, error, pooled), sigma)
 
     def draw(
@@ -159,18 +164,16 @@ class _ListedRuns:
         return np.where(self._is_listed, durations, others)
 
 
-def _fitted(records: Records, worked: Bools) -> _Fit:
-    step, seconds, day = records.step[worked], records.seconds[worked], records.day[worked]
+def _fitted(records: Records, worked: Bools, logs: Floats) -> _Fit:
+    step, seconds = records.step[worked], records.seconds[worked]
     if not len(step):
         return _about_the_usual(step, seconds, worked[worked])
-    known, dense = np.unique(step, return_inverse=True)
-    logs = at_tomorrows_level(dense, log(seconds), day - records.day[-1] - 1)
-    pace = _rare_paces(records.run[worked], logs - medians(dense, logs)[dense])
+    pace = _rare_paces(records.run[worked], logs - medians(step, logs)[step])
     # One recorded run may stand for several on the days to come.
     order = np.lexsort((seconds, step))
     is_new = np.ones(len(step), bool)
     is_new[order[1:]] = (np.diff(step[order]) != 0) | (np.diff(seconds[order]) != 0)
-    fit = _about_the_usual(known[dense], logs - pace, is_new)
+    fit = _about_the_usual(step, logs - pace, is_new)
     return fit._replace(centre=fit.centre + pace)
 
 
@@ -182,7 +185,7 @@ def _about_the_usual(step: Ints, logs: Floats, is_new: Bools) -> _Fit:
     sigma = np.sqrt(((count - 1) * spread**2 + borrowed * pooled**2) / (count - 1 + borrowed))
     doubt = 1 + (DURATIONS.few_runs / np.maximum(count - 1, 1)) ** 3
     sigma = np.maximum(sigma, pooled) * doubt
-    odd = np.abs(off) > np.maximum(DURATIONS.rare_sigmas * sigma, log(LEVELS.shift))
+    odd = np.abs(off) > np.maximum(DURATIONS.rare_sigmas * sigma, log(LEVELS.least_shift))
     usual = (np.bincount(step, logs * ~odd) / np.maximum(np.bincount(step, ~odd), 1))[step]
     centre = np.where(odd, logs, usual)
     rare_seconds = np.where(odd & (off > 0), exp(logs) - exp(usual), 0.0)
@@ -205,7 +208,7 @@ def _rare_paces(run: Ints, off: Floats) -> Floats:
     pace, count = paces[run], np.bincount(run)
     noise = MAD_TO_SIGMA * medians(run, np.abs(off - pace))[run]
     clear = (count[run] >= enough) & (np.abs(pace) * np.sqrt(count[run]) > enough * noise)
-    return np.where(clear & (np.abs(pace) > log(LEVELS.shift)), pace, 0.0)
+    return np.where(clear & (np.abs(pace) > log(LEVELS.least_shift)), pace, 0.0)
 
 
 def _shared_sigmas(fit: _Fit, run: Ints, day: Ints) -> tuple[float, float]:

@@ -8,7 +8,6 @@ import numpy as np
 
 from airflow_edgesched.scheduling.compiled import Floats, Ints
 
-MAD_TO_SIGMA = 1.4826
 _BORROWED_RUNS = 0.5, 30.0
 """A task borrows a number of runs within these. History never proves tasks to be the same, or to
 have nothing in common."""

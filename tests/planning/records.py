@@ -1,0 +1,14 @@
+from dataclasses import replace
+
+from airflow_edgesched.planning.worlds.generator import Generator
+from airflow_edgesched.scheduling.deployment import Dag, Deployment, Operator
+from airflow_edgesched.scheduling.task import Run
+from airflow_edgesched.scheduling.workload import Workload
+
+
+def recorded(days):
+    """Each day is a list of the tasks of one run. An id begins with that of its operator."""
+    days = [[replace(t, operator=t.id.split()[0], run="r") for t in day] for day in days]
+    operators = tuple(Operator(name, "d", 1) for name in sorted({t.operator for t in days[0]}))
+    workloads = tuple(Workload.of("day", {}, day, [Run("r", "d")]) for day in days)
+    return Generator(Deployment("test", (Dag("d"),), operators, workloads), 0.2)
