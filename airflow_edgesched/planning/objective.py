@@ -61,7 +61,11 @@ class Objective:
 
         usual, dags = self.mean_run_time(self.as_written), len(deployment.dags)
         later = Tolerance.among(dags, usual, deployment.latency)
-        self.baseline, self.tolerance = self._limits(later)
+        as_written = self.means(self.as_written)
+        self.baseline, self.tolerance = self._limits(later, as_written)
+        nudged = self._limits(later, as_written + (nudge := 1e-6 * (as_written + 1)))[1]
+        self._limit_slope = 1 + (nudged - self.tolerance) / nudge
+        """A world in which a measure is one higher as written has a limit this much higher."""
         if unchanged:
             least = np.min([self.means(scenarios.measure(order)) for order in unchanged], axis=0)
             self.baseline = np.maximum(self.baseline, least - OBJECTIVE.aim * self.tolerance)
@@ -70,8 +74,8 @@ class Objective:
         self.rates = self.worth + (measures.shape == RISK) * OBJECTIVE.miss_penalty * usual
         """One unit of one reading adds this much to the cost, while no DAG is late."""
 
-    def _limits(self, later: Tolerance) -> tuple[Floats, Floats]:
-        problem, as_written = self.scenarios.problem, self.means(self.as_written)
+    def _limits(self, later: Tolerance, as_written: Floats) -> tuple[Floats, Floats]:
+        problem = self.scenarios.problem
         baseline, tolerance = np.empty((2, len(as_written)))
         for promise, at in problem.measures.of_promise.items():
             dags = problem.measures.dag[at]
@@ -114,7 +118,7 @@ class Objective:
     def uncertainties_of_delays(self, sums: Floats) -> Floats:
         """Returns how far each of `delays` is in doubt, in tolerances."""
         counted = self._beyond_baselines(sums)[1]
-        found = self.uncertainties(sums, self.as_written)[counted]
+        found = self.uncertainties(sums, self.as_written * self._limit_slope)[counted]
         return found * (self.tolerance[counted] / self.tolerance)
 
     def more_misses(self, sums: Floats) -> tuple[float, float]:

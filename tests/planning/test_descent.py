@@ -12,7 +12,7 @@ from airflow_edgesched.planning.search.starts import best_rule
 from edgesched_experiments.deployments.blueprint import Blueprint, Pipeline, Step
 from edgesched_experiments.deployments.generator import generate_deployment
 from edgesched_experiments.deployments.hardships import with_a_dominant_dag
-from edgesched_experiments.deployments.score import is_later, planned
+from edgesched_experiments.deployments.score import planned_weights, score
 from tests.planning.searches import flat, search_in, search_on, served
 
 
@@ -82,14 +82,9 @@ def test_a_dominant_dag_is_kept_on_time_without_losing_the_gain():
     blueprint = with_a_dominant_dag(random, calm)
     options = PlanOptions(0.2, Budget(evaluations=600, reserve=20_000), use_policy=False)
     history = blueprint.history(np.random.default_rng(2))
-    weights, chances = planned(history, options)
-    was, now = map(blueprint.by_dag, (blueprint.times_as_written(), blueprint.run_times(weights)))
-    later = [own.id for own, late in zip(blueprint.pipelines, is_later(was, now)) if late]
-    assert "dominant" not in later
-    # The gate lets another DAG be at its limit, but the plan must then say so.
-    assert len(later) <= 1
-    assert all(chances[dag_id] > 0.1 for dag_id in later)
-    assert now.sum() < 0.4 * was.sum()
+    found = score(blueprint, planned_weights(history, options), days=20)
+    assert found.later == 0
+    assert found.share < 0.4
 
 
 def test_a_wait_near_its_timeout_pulls_the_task_before_it_back():

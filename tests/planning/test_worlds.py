@@ -6,20 +6,13 @@ import numpy as np
 import pytest
 
 from airflow_edgesched.planning.chances import chance_above, uncertainty
+from airflow_edgesched.planning.later import LATER
 from airflow_edgesched.planning.worlds.generator import Generator
 from airflow_edgesched.planning.worlds.posterior import POSTERIOR, Posterior, RunStatistics
-from airflow_edgesched.scheduling.deployment import Dag, Deployment, Operator
-from airflow_edgesched.scheduling.task import PhaseKind, Run, Task
-from airflow_edgesched.scheduling.workload import Workload
+from airflow_edgesched.scheduling.task import PhaseKind, Task
 from edgesched_experiments.deployments.blueprint import Blueprint, Pipeline, Step
-
-
-def recorded(days):
-    """Each day is a list of the tasks of one run. An id begins with that of its operator."""
-    days = [[replace(t, operator=t.id.split()[0], run="r") for t in day] for day in days]
-    operators = tuple(Operator(name, "d", 1) for name in sorted({t.operator for t in days[0]}))
-    workloads = tuple(Workload.of("day", {}, day, [Run("r", "d")]) for day in days)
-    return Generator(Deployment("test", (Dag("d"),), operators, workloads), 0.2)
+from tests.planning.records import recorded
+from tests.planning.searches import search_on
 
 
 def drawn(generator, day=0, count=2000):
@@ -158,3 +151,10 @@ def test_the_luck_of_a_worlds_few_days_is_not_taken_for_a_chance(between_worlds,
     )
     doubt = uncertainty(values, np.ones(values.shape, bool), np.arange(600) % 3, world)
     assert chance_above(1.0, values.mean(axis=0), doubt).mean() == pytest.approx(share, abs=0.04)
+
+
+def test_a_delay_is_certain_if_it_is_the_same_share_of_the_tolerance_in_every_world():
+    objective = search_on(Blueprint("b", [Pipeline("d", [0], [Step("t", 3000)])])).objective(64)
+    at_the_limit = (1 + LATER.share) * objective.as_written
+    assert objective.uncertainties(at_the_limit, objective.as_written)[0] > 0.01
+    assert objective.uncertainties_of_delays(at_the_limit)[0] == pytest.approx(0, abs=1e-6)
