@@ -129,7 +129,9 @@ def test_a_late_descent_goes_on_only_with_a_reserve_and_time_left():
         return [trial.candidate.risk for trial in found]
 
     (after_one_round,) = risks(Budget(None, 600))
-    assert min(risks(Budget(None, 600, 4800))) < 0.6 * after_one_round
+    first, *further = risks(Budget(None, 600, 4800))
+    assert first == after_one_round > 1
+    assert len(set(further) - {first}) == one_round.improvement.most_further
     assert len(risks(Budget(0.0, 600, 4800))) == 1
 
 

@@ -1,6 +1,6 @@
 """Spends the budget round by round, on descent or on local search, and has each result judged."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +13,7 @@ from airflow_edgesched.planning.search.edge_hints import EdgeHints
 from airflow_edgesched.planning.search.encoding import Encoding
 from airflow_edgesched.planning.search.local_search import LocalSearch
 from airflow_edgesched.planning.search.penalties import raised_for
-from airflow_edgesched.planning.search.reserve import may_recover
+from airflow_edgesched.planning.search.reserve import further_rounds, until_on_time
 from airflow_edgesched.planning.search.tidying import simulations_for_tidying
 from airflow_edgesched.planning.search_params import Round, SearchPart
 
@@ -39,23 +39,8 @@ def improve(search: Search, evaluator: Evaluator, starts: Sequence[Trial]) -> li
         current = rounds.run(this, current, share)
         trials.append(current)
     if not best_of(trials).candidate.keeps_promises:
-        trials += _further_rounds(search, evaluator, rounds, current)
+        trials += rounds.further(current)
     return trials[len(starts) :]
-
-
-def _further_rounds(
-    search: Search, evaluator: Evaluator, rounds: "_Rounds", trial: Trial
-) -> Iterator[Trial]:
-    """Goes on with a descent that is still late, which often needs only its penalties to settle."""
-    params = search.params.improvement
-    if rounds.wants_moves(params.further, trial) or not search.uses(SearchPart.FURTHER_ROUNDS):
-        return
-    for number in range(1, params.most_further + 1):
-        if trial.candidate.keeps_promises or not may_recover(search, evaluator, trial):
-            return
-        search.options.say(f"Improving a late order, round {number} of up to {params.most_further}")
-        search.meter.add(int(params.further.share * (search.options.budget.evaluations or 0)))
-        yield (trial := rounds.run(params.further, trial, 1.0))
 
 
 def _is_in_front(search: Search, trial: Trial, others: Sequence[Trial]) -> bool:
@@ -110,7 +95,7 @@ class _Rounds:
         with search.meter.share_of_time(
             share * (1 - search.params.tidying.budget_share - self._for_edges)
         ):
-            if self.wants_moves(this, trial):
+            if self._wants_moves(this, trial):
                 moves = LocalSearch(
                     search, self._penalties, None if trial.encoding.in_seconds else self._hints
                 )
@@ -123,6 +108,22 @@ class _Rounds:
         result = self._judged(encoding, trial)
         self._descent.penalties.follow(result.candidate)
         return result
+
+    def further(self, late: Trial) -> list[Trial]:
+        """Goes on with a descent that is late, which often needs only its penalties to settle."""
+        search, params = self._search, self._search.params.improvement
+        if self._wants_moves(params.further, late) or not search.uses(SearchPart.FURTHER_ROUNDS):
+            return []
+        each = int(params.further.share * (search.options.budget.evaluations or 0))
+        rounds = further_rounds(
+            search,
+            self._evaluator,
+            late,
+            "Improving a late order",
+            [each] * params.most_further,
+            lambda trial: self.run(params.further, trial, 1.0),
+        )
+        return list(until_on_time(rounds))
 
     def with_edges(self, trial: Trial, simulations: int) -> Trial:
         violation = trial.candidate.violation
@@ -148,7 +149,7 @@ class _Rounds:
     def _hints(self) -> EdgeHints | None:
         return EdgeHints.of(self._search)
 
-    def wants_moves(self, this: Round, trial: Trial) -> bool:
+    def _wants_moves(self, this: Round, trial: Trial) -> bool:
         """Descent moves all DAGs at once. Local search is slower, but sees what one move does."""
         if not (trial.encoding.in_seconds and self._search.uses(SearchPart.DESCENT)):
             return True
