@@ -19,6 +19,7 @@ COUNTS = {
     Kind.SHORT: 4,
     Kind.GENERATED: 12,
     Kind.GENERATED_SHORT: 16,
+    Kind.SMALL: 16,
     Kind.DRAWN: 18,
 }
 _NOTHING, _POLICY, _SEARCH = "nothing", "the policy", "all search"

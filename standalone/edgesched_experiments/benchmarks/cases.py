@@ -1,4 +1,4 @@
-"""The sets of deployments on which the suites `ablation` and `chances` plan."""
+"""The sets of deployments on which the suites `ablation`, `chances` and `small` plan."""
 
 import multiprocessing
 import os
@@ -29,10 +29,12 @@ class Kind(StrEnum):
     SHORT = "short history"
     GENERATED = "generated"
     GENERATED_SHORT = "generated, short history"
+    SMALL = "small"
     DRAWN = "drawn"
 
 
 _FROM_MOZILLA = Kind.NIGHTS, Kind.PARTIAL, Kind.SHORT
+SMALL_DAGS = 8
 
 
 class Case(NamedTuple):
@@ -46,6 +48,10 @@ class Case(NamedTuple):
 
     def build(self) -> tuple[Blueprint, Deployment]:
         """Returns the truth, and the history that the planner gets."""
+        if self.kind is Kind.SMALL:
+            random = np.random.default_rng([8, self.seed - 1])
+            blueprint = generate_deployment(random, SMALL_DAGS, 80, crowding=1.5, hourly=0)
+            return blueprint, blueprint.history(random)
         random = np.random.default_rng([31, self.seed])
         if self.kind is Kind.DRAWN:
             return _drawn(random, self.seed % 2 == 0, self.has_a_deadline)
