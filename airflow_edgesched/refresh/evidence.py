@@ -7,7 +7,7 @@ ever excuses a plan: when the replay shows that the author's order would have wa
 import math
 from collections.abc import Sequence
 from graphlib import TopologicalSorter
-from statistics import median, stdev
+from statistics import median, pstdev, stdev
 from typing import NamedTuple
 
 import numpy as np
@@ -187,8 +187,10 @@ def _slowness(survey: Survey, dag: DagStructure, before: Runs, after: Runs) -> H
         deadline and run.seconds <= deadline.seconds for run, deadline in zip(after, limits)
     )
 
-    # A few runs can understate how much a DAG varies, so the widest of three estimates counts.
-    spread = max(_spread(old, _USUAL_SIGMA), _spread(new, 0.0), min(stdev(new), _WIDEST_SIGMA))
+    # A few runs can understate how much a DAG varies, so the runs since the plan count too. They
+    # may vary because of the harm itself, so a wide spread needs outliers before the plan as well.
+    since = max(min(stdev(new), _WIDEST_SIGMA), min(_spread(new, 0.0), pstdev(old)))
+    spread = max(_spread(old, _USUAL_SIGMA), since)
     error = spread * math.sqrt(1 / len(old) + 1 / len(new))
     slower = survey.tolerance.is_later(expected, took, WITHDRAWN_AT)
     lasting = min(run.seconds for run in after[-RUNS_TO_JUDGE:]) > expected

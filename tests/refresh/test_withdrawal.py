@@ -39,9 +39,19 @@ def test_a_dag_with_heavy_tails_keeps_its_plan_through_a_row_of_long_runs(deploy
     for seconds in (600, 1800, 500, 4000, 750, 400, 1900, 580, 620):
         deployment.run("d", LONG_LAST | {"long": seconds})
     assert deployment.refresh(evaluations=50)["d"].action == "planned"
-    for seconds in (4000, 3300, 5600, 1200, 2300, 3400, 1500, 2700, 1300, 7900):
+    for seconds in (3200, 2600, 4500, 1000, 1800, 2700, 1200, 2200, 1100, 6300):
         deployment.run("d", LONG_LAST | {"long": seconds})
     assert deployment.refresh()["d"].action != "withdrawn"
+
+
+def test_a_growing_backlog_does_not_pass_for_a_dag_that_varies_much(deployment):
+    deployment.write("edgesched(long_task_last('d'))")
+    for seconds in (600, 620, 580, 610, 590, 630, 570, 605, 595, 600):
+        deployment.run("d", LONG_LAST | {"long": seconds})
+    assert deployment.refresh(evaluations=50)["d"].action == "planned"
+    for seconds in (620, 900, 1500, 2400, 3600, 4500):
+        deployment.run("d", LONG_LAST | {"long": seconds})
+    assert deployment.refresh()["d"].action == "withdrawn"
 
 
 def test_runs_that_are_slow_throughout_withdraw_nothing(planned):
