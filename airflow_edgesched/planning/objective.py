@@ -63,8 +63,12 @@ class Objective:
         later = Tolerance.among(dags, usual, deployment.latency)
         as_written = self.means(self.as_written)
         self.baseline, self.tolerance = self._limits(later, as_written)
-        nudged = self._limits(later, as_written + (nudge := 1e-6 * (as_written + 1)))[1]
-        self._limit_slope = 1 + (nudged - self.tolerance) / nudge
+        nudge = 1e-6 * (as_written + 1)
+        limit, nudged = (
+            np.nan_to_num(np.add(*self._limits(later, own)), posinf=0.0)
+            for own in (as_written, as_written + nudge)
+        )
+        self._limit_slope = (nudged - limit) / nudge
         """A world in which a measure is one higher as written has a limit this much higher."""
         if unchanged:
             least = np.min([self.means(scenarios.measure(order)) for order in unchanged], axis=0)

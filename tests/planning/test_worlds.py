@@ -12,7 +12,7 @@ from airflow_edgesched.planning.worlds.posterior import POSTERIOR, Posterior, Ru
 from airflow_edgesched.scheduling.task import PhaseKind, Task
 from edgesched_experiments.deployments.blueprint import Blueprint, Pipeline, Step
 from tests.planning.records import recorded
-from tests.planning.searches import search_on
+from tests.planning.searches import search_in
 
 
 def drawn(generator, day=0, count=2000):
@@ -153,8 +153,12 @@ def test_the_luck_of_a_worlds_few_days_is_not_taken_for_a_chance(between_worlds,
     assert chance_above(1.0, values.mean(axis=0), doubt).mean() == pytest.approx(share, abs=0.04)
 
 
-def test_a_delay_is_certain_if_it_is_the_same_share_of_the_tolerance_in_every_world():
-    objective = search_on(Blueprint("b", [Pipeline("d", [0], [Step("t", 3000)])])).objective(64)
-    at_the_limit = (1 + LATER.share) * objective.as_written
+@pytest.mark.parametrize("share", [LATER.share, 0.5])
+def test_a_delay_is_certain_if_it_just_reaches_the_limit_of_every_world(share):
+    blueprint = Blueprint("b", [Pipeline("d", [0], [Step("t", 3000)])])
+    history = blueprint.history(np.random.default_rng(0))
+    dags = tuple(replace(dag, allowed_share=share) for dag in history.dags)
+    objective = search_in(replace(history, dags=dags)).objective(64)
+    at_the_limit = (1 + share) * objective.as_written
     assert objective.uncertainties(at_the_limit, objective.as_written)[0] > 0.01
     assert objective.uncertainties_of_delays(at_the_limit)[0] == pytest.approx(0, abs=1e-6)
