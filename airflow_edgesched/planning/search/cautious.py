@@ -13,7 +13,7 @@ from airflow_edgesched.planning.order import Order
 from airflow_edgesched.planning.rescue import needed_by, rescues
 from airflow_edgesched.planning.search.context import Search, Trial, best_of
 from airflow_edgesched.planning.search.encoding import Encoding, weights_in_queue
-from airflow_edgesched.planning.search.reserve import rounds_from_reserve
+from airflow_edgesched.planning.search.reserve import may_go_on, rounds_from_reserve
 from airflow_edgesched.planning.search_params import SearchPart
 from airflow_edgesched.scheduling.compiled import Bools, Ints
 
@@ -41,7 +41,7 @@ def _improved(search: Search, evaluator: Evaluator, cautious: Sequence[Trial]) -
     """Searches on from the shortest order that is on time, since it is only a rough guess."""
     on_time = (trial for trial in cautious if trial.candidate.keeps_promises)
     start = min(on_time, key=lambda trial: trial.candidate.seconds, default=None)
-    if start:
+    if start and may_go_on(search, evaluator, start):
         encoding = Encoding.in_queue(start.candidate.order, search.constraints)
         yield (trial := Trial(evaluator.judge(search.order(encoding), Start.RULE), encoding))
         yield from rounds_from_reserve(search, evaluator, trial, "Improving a cautious order")

@@ -12,6 +12,16 @@ from airflow_edgesched.planning.search.tidying import simulations_for_tidying
 from airflow_edgesched.planning.search_params import SearchPart
 
 
+def may_go_on(search: Search, evaluator: Evaluator, trial: Trial) -> bool:
+    """Whether the budget may grow for this order, there is time left, and a gain is at stake."""
+    options, candidate = search.options, trial.candidate
+    if not (options.budget.reserve and options.use_search) or search.meter.out_of_time:
+        return False
+    return not candidate.score.deadlocks and evaluator.saves(
+        candidate, evaluator.author, options.min_gain
+    )
+
+
 def further_rounds(
     search: Search,
     evaluator: Evaluator,
@@ -20,19 +30,11 @@ def further_rounds(
     simulations: Sequence[int],
     one_round: Callable[[Trial], Trial],
 ) -> Iterator[Trial]:
-    """Yields the result of each round, for which the budget grows by the next of `simulations`.
-
-    It goes on only while there is time left and a gain is at stake.
-    """
-    options = search.options
-    if not (options.budget.reserve and options.use_search):
-        return
+    """Yields the result of each round, for which the budget grows by the next of `simulations`."""
     for number, more in enumerate(simulations, 1):
-        if search.meter.out_of_time or trial.candidate.score.deadlocks:
+        if not may_go_on(search, evaluator, trial):
             return
-        if not evaluator.saves(trial.candidate, evaluator.author, options.min_gain):
-            return
-        options.say(f"{purpose}, round {number} of up to {len(simulations)}")
+        search.options.say(f"{purpose}, round {number} of up to {len(simulations)}")
         search.meter.add(more)
         yield (trial := one_round(trial))
 
