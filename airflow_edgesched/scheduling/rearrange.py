@@ -1,5 +1,6 @@
 """Makes a day out of recorded runs, each at a time of our choosing."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -84,6 +85,11 @@ def _with_those_set_off(placement: Placement) -> Iterator[Placement]:
     yield placement
     for run in placement.source.sets_off.get(placement.run.id, ()):
         yield from _with_those_set_off(placement._replace(run=run))
+
+
+def recorded_id(run: Run) -> str:
+    """A run that is placed on one day several times gets numbers, which this takes off."""
+    return re.sub(r" \(\d+\)$", "", run.id)
 
 
 class _Names:

@@ -30,29 +30,46 @@ def test_the_worlds_allow_for_growth_that_noise_half_hides():
     assert holds[100:].mean() > 0.93
 
 
-def test_three_slow_runs_of_an_uneven_task_are_seldom_a_new_level():
-    logs = noise(0.35, 3000)
-    unlucky = (logs[-3:] - np.median(logs, axis=0) > np.log(1.5)).all(axis=0)
-    assert unlucky.any()
-    assert np.median(tomorrow(logs[:, unlucky])) < 5.4
+def test_three_slow_runs_of_an_uneven_task_are_a_new_level_in_only_some_worlds():
+    logs = noise(0.35, 20)
+    logs[-3:, 0] = 5.6, 5.8, 5.7
+    assert 0.05 < (tomorrow(logs)[:, 0] > 5.5).mean() < 0.8
 
 
 @pytest.mark.parametrize("factor", [0.2, 2.0])
-def test_three_runs_of_a_steady_task_show_a_new_level_despite_an_earlier_heavy_one(factor):
+@pytest.mark.parametrize("days", [3, 4, 8, 11])
+def test_a_new_level_counts_however_old_it_is_and_despite_a_weekly_full_load(factor, days):
     logs = noise(0.05, 20)
-    logs[-3:, 0] += np.log(factor)
-    logs[2, 0] += np.log(4)
+    logs[-days:, 0] += np.log(factor)
+    logs[[0, 7], 0] += np.log(6)
     low, high = np.quantile(tomorrow(logs)[:, 0], (0.05, 0.95))
-    assert (low, high) == pytest.approx((5 + np.log(factor),) * 2, abs=0.12)
+    assert (low, high) == pytest.approx((5 + np.log(factor),) * 2, abs=0.15)
 
 
-def test_a_weekly_full_load_makes_no_trend():
+def test_a_full_load_at_the_weekend_makes_no_change():
     logs = noise(0.05, 20)
-    logs[[5, 12], 0] += np.log(10)
-    assert np.quantile(tomorrow(logs)[:, 0], (0.1, 0.9)) == pytest.approx((5, 5), abs=0.06)
+    logs[[5, 6, 12, 13], 0] += np.log(10)
+    usual_day = Levels(np.zeros(14, np.int64), logs[:, 0], np.arange(14)).moves[0]
+    assert usual_day == pytest.approx(0, abs=0.1)
 
 
-def test_a_few_days_leave_no_trend_open():
-    levels = Levels(np.zeros(3, np.int64), np.array([1.0, 2.0, 3.0]), DAYS[-3:])
-    assert levels.logs.tolist() == [1, 2, 3]
+def test_slow_days_make_no_change_in_a_frequent_task():
+    random, (step, day, _) = np.random.default_rng(0), np.indices((200, 14, 24)).reshape(3, -1)
+    logs = random.normal(5, 0.15, (200, 14))[step, day] + random.normal(0, 0.1, len(day))
+    assert (Levels(step, logs, day).moves != 0).mean() < 0.05
+
+
+def test_copies_that_fill_the_days_before_a_dag_began_do_not_hide_its_growth():
+    logs = noise(0.05, 20)[-7:] + 0.15 * DAYS[-7:, None]
+    assert np.median(tomorrow(np.concatenate([logs[::-1], logs]))) == pytest.approx(5, abs=0.08)
+
+
+def test_a_task_that_has_stopped_running_does_not_grow_meanwhile():
+    step, day = np.array([0] * 6 + [1]), np.array([*range(6), 27])
+    assert Levels(step, 0.1 * day, day).moves[5] == pytest.approx(0.1)
+
+
+def test_a_few_days_leave_no_change_open():
+    levels = Levels(np.zeros(5, np.int64), np.arange(5.0), np.arange(5))
+    assert not levels.moves.any()
     assert not len(levels.open)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from airflow_edgesched.chance import MAD_TO_SIGMA
-from airflow_edgesched.planning.worlds.levels import LEVELS, Levels
+from airflow_edgesched.planning.worlds.levels import Levels
 from airflow_edgesched.planning.worlds.pooling import medians
 from airflow_edgesched.planning.worlds.posterior import Posterior, RunStatistics
 from airflow_edgesched.planning.worlds.records import Records
@@ -29,6 +29,8 @@ from airflow_edgesched.scheduling.workload import Workload
 class DurationParams:
     rare_sigmas: float = 4.5
     """A run this many sigmas from its task's usual time, as a weekly full load is, is kept."""
+    rare_factor: float = 1.5
+    """It must also differ by this factor, however steady the task is."""
     borrowed_runs: float = 4.0
     """For that test, a task's spread counts the usual spread of all tasks as this many runs."""
     few_runs: float = 3.2
@@ -65,10 +67,12 @@ class Durations:
             for at, (day, step) in enumerate(zip(self._days, records.by_day(records.step)))
             if any(task.durations for task in day.tasks)
         }
-        known, dense = np.unique(records.step[worked], return_inverse=True)
-        day = records.day[worked] - records.day[-1] - 1
-        self._levels = Levels(dense, log(records.seconds[worked]), day)
-        self._open, fit = known[self._levels.open], _fitted(records, worked, self._levels.logs)
+        is_new = records.original == np.arange(len(worked))
+        real, moves = worked & is_new, np.zeros(len(worked))
+        self._levels = Levels(records.step[real], log(records.seconds[real]), records.day[real])
+        moves[real] = self._levels.moves
+        logs = log(records.seconds[worked]) + moves[records.original][worked]
+        fit = _fitted(records.step[worked], records.run[worked], logs, is_new[worked])
         statistics = _statistics([fit, *(own.fit for own in self._listed.values())], steps)
         # Half of the variance of a task that was seen once is the error of that one time.
         once = np.bincount(fit.step, minlength=steps) == 1
@@ -95,7 +99,7 @@ class Durations:
         error = self._departures(random, sigma, self._dag_of, self._dags) / np.sqrt(self._runs)
         # Errors of a logarithm, that of the records and the drawn one, would each raise the mean.
         pooled = narrowing * error + shift - sigma**2 / self._runs
-        pooled[:, self._open] += self._levels.draw(random, count)
+        pooled[:, self._levels.open] += self._levels.draw(random, count)
         return DurationWorlds(np.where(self._once, error, pooled), sigma)
 
     def draw(
@@ -164,15 +168,8 @@ class _ListedRuns:
         return np.where(self._is_listed, durations, others)
 
 
-def _fitted(records: Records, worked: Bools, logs: Floats) -> _Fit:
-    step, seconds = records.step[worked], records.seconds[worked]
-    if not len(step):
-        return _about_the_usual(step, seconds, worked[worked])
-    pace = _rare_paces(records.run[worked], logs - medians(step, logs)[step])
-    # One recorded run may stand for several on the days to come.
-    order = np.lexsort((seconds, step))
-    is_new = np.ones(len(step), bool)
-    is_new[order[1:]] = (np.diff(step[order]) != 0) | (np.diff(seconds[order]) != 0)
+def _fitted(step: Ints, run: Ints, logs: Floats, is_new: Bools) -> _Fit:
+    pace = _rare_paces(run, logs - medians(step, logs)[step])
     fit = _about_the_usual(step, logs - pace, is_new)
     return fit._replace(centre=fit.centre + pace)
 
@@ -185,7 +182,7 @@ def _about_the_usual(step: Ints, logs: Floats, is_new: Bools) -> _Fit:
     sigma = np.sqrt(((count - 1) * spread**2 + borrowed * pooled**2) / (count - 1 + borrowed))
     doubt = 1 + (DURATIONS.few_runs / np.maximum(count - 1, 1)) ** 3
     sigma = np.maximum(sigma, pooled) * doubt
-    odd = np.abs(off) > np.maximum(DURATIONS.rare_sigmas * sigma, log(LEVELS.least_shift))
+    odd = np.abs(off) > np.maximum(DURATIONS.rare_sigmas * sigma, log(DURATIONS.rare_factor))
     usual = (np.bincount(step, logs * ~odd) / np.maximum(np.bincount(step, ~odd), 1))[step]
     centre = np.where(odd, logs, usual)
     rare_seconds = np.where(odd & (off > 0), exp(logs) - exp(usual), 0.0)
@@ -208,7 +205,7 @@ def _rare_paces(run: Ints, off: Floats) -> Floats:
     pace, count = paces[run], np.bincount(run)
     noise = MAD_TO_SIGMA * medians(run, np.abs(off - pace))[run]
     clear = (count[run] >= enough) & (np.abs(pace) * np.sqrt(count[run]) > enough * noise)
-    return np.where(clear & (np.abs(pace) > log(LEVELS.least_shift)), pace, 0.0)
+    return np.where(clear & (np.abs(pace) > log(DURATIONS.rare_factor)), pace, 0.0)
 
 
 def _shared_sigmas(fit: _Fit, run: Ints, day: Ints) -> tuple[float, float]:

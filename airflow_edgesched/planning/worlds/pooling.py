@@ -35,3 +35,18 @@ def borrowed_runs(group: Ints, values: Floats) -> float:
     within = float(((values - means[group]) ** 2).sum()) / (len(values) - len(counts))
     between = float(means.var(ddof=1) - within * (1 / counts).mean())
     return float(np.clip(within / between, least, most)) if between > 0 else most
+
+
+class Choices:
+    """Each task has a row of weights, and a world picks one column of each row by them."""
+
+    def __init__(self, weights: Floats) -> None:
+        self._tasks, self._columns = np.arange(len(weights)), weights.shape[1]
+        chances = weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
+        # One sorted array holds the distributions of all tasks, each shifted by the task's number.
+        self._cumulative = (np.minimum(chances.cumsum(axis=1), 1.0) + self._tasks[:, None]).ravel()
+
+    def draw(self, random: np.random.Generator, worlds: int) -> Ints:
+        luck = random.random((worlds, len(self._tasks)))
+        found = self._cumulative.searchsorted(self._tasks + luck) - self._columns * self._tasks
+        return np.clip(found, 0, self._columns - 1)

@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from airflow_edgesched.planning.worlds.pooling import Choices
 from airflow_edgesched.scheduling.arithmetic import dot, exp, log
 from airflow_edgesched.scheduling.compiled import Floats
 
@@ -87,13 +88,10 @@ class Posterior:
             self._sigmas = np.zeros(steps)
         trust = (records.runs > 0)[:, None] * varied / (varied + POSTERIOR.size_tasks)
         self._shift, self._narrowing = trust * self._shift, 1 + trust * (self._narrowing - 1)
-        # One sorted array holds the distributions of all tasks, each shifted by the task's number.
-        self._cumulative = (np.minimum(chances.cumsum(axis=1), 1.0) + self._tasks[:, None]).ravel()
+        self._chances = Choices(chances)
 
     def draw(self, random: np.random.Generator, worlds: int) -> Drawn:
-        steps, luck = len(self._sigmas), random.random((worlds, len(self._tasks)))
-        found = self._cumulative.searchsorted(self._tasks + luck) - steps * self._tasks
-        cells = self._tasks, np.clip(found, 0, steps - 1)
+        cells = self._tasks, self._chances.draw(random, worlds)
         return Drawn(self._sigmas[cells[1]], self._shift[cells], self._narrowing[cells])
 
 

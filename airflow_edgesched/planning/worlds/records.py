@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from airflow_edgesched.scheduling.compiled import Bools, Floats, Ints
 from airflow_edgesched.scheduling.deployment import Deployment
+from airflow_edgesched.scheduling.rearrange import recorded_id
 from airflow_edgesched.scheduling.task import PhaseKind
 
 
@@ -27,6 +28,18 @@ class Records:
         keys = ((task.operator, task.id.removeprefix(task.run or "")) for task in self.tasks)
         self.step: Ints = np.array([numbers.setdefault(key, len(numbers)) for key in keys])
         """The same step of the same DAG has one number in every run."""
+        self.original = self._originals()
+        """One recorded run may stand for several on the days to come. This is the row of the latest
+        of those, since the others mostly fill the days before a DAG began."""
+
+    def _originals(self) -> Ints:
+        names = [name for day in self._days for name in ("", *map(recorded_id, day.runs))]
+        run, rows = np.unique(names, return_inverse=True)[1][self.run], np.arange(len(self.run))
+        order = np.lexsort((-rows, self.seconds, run, self.step))
+        differs = [np.diff(key[order], prepend=-1) != 0 for key in (self.seconds, run, self.step)]
+        is_new, original = np.any(differs, axis=0), np.empty_like(rows)
+        original[order] = order[is_new][np.cumsum(is_new) - 1]
+        return original
 
     def of_kind(self, *kinds: PhaseKind) -> Bools:
         return np.concatenate([day.of_kind(*kinds) for day in self._days])
