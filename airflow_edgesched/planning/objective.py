@@ -68,8 +68,9 @@ class Objective:
             np.nan_to_num(np.add(*self._limits(later, own)), posinf=0.0)
             for own in (as_written, as_written + nudge)
         )
-        self._limit_slope = (nudged - limit) / nudge
-        """A world in which a measure is one higher as written has a limit this much higher."""
+        self._limit_slope = np.maximum((nudged - limit) / nudge, 1.0)
+        """A world in which a measure is one higher as written has a limit this much higher. Even a
+        limit that is fixed here must keep up, or the author's own order could count as late."""
         if unchanged:
             least = np.min([self.means(scenarios.measure(order)) for order in unchanged], axis=0)
             self.baseline = np.maximum(self.baseline, least - OBJECTIVE.aim * self.tolerance)
