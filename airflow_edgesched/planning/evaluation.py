@@ -28,8 +28,9 @@ from airflow_edgesched.scheduling.compiled import Bools, Floats
 
 @dataclass(frozen=True)
 class EvaluationParams:
-    tasks: float = 1.2e6
-    """An order is judged on as many scenarios as hold this many tasks."""
+    tasks: float = 2.4e6
+    """An order is judged on as many scenarios as hold this many tasks. With half as many, their
+    luck is most of the doubt about a large DAG, and the search gives up gain to make up for it."""
     scenarios: tuple[int, int] = (96, 400)
     """That number of scenarios stays within these."""
     for_rare_runs: int = 4
