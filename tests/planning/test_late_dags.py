@@ -116,6 +116,15 @@ def test_moves_from_the_reserve_bring_a_late_dag_back_and_keep_the_gain():
     assert judge.evaluator.objective.means(after.sums)[2] < 200
 
 
+def test_the_reserve_goes_on_from_a_late_order_that_is_far_shorter_than_one_on_time():
+    judge = OneSlot(flat("L", 30), flat("d", 6), flat("s", 1, seconds=10), reserve=80_000)
+    late, on_time = judge.trial(0, 1, 2), judge.trial(2, 0, 1)
+    assert (late.candidate.keeps_promises, on_time.candidate.keeps_promises) == (False, True)
+    after = best_of(moves_from_reserve(judge.search, judge.evaluator, [late, on_time])).candidate
+    assert after.keeps_promises
+    assert after.seconds < 0.8 * on_time.candidate.seconds
+
+
 def test_a_late_descent_goes_on_only_with_a_reserve_and_time_left():
     random = np.random.default_rng([11, 2])
     problem = Problem(generate_deployment(random, 30, 300, 2.0, 0).history(random), 0.2)

@@ -1,6 +1,6 @@
 """Spends the budget round by round, on descent or on local search, and has each result judged."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +13,7 @@ from airflow_edgesched.planning.search.edge_hints import EdgeHints
 from airflow_edgesched.planning.search.encoding import Encoding
 from airflow_edgesched.planning.search.local_search import LocalSearch
 from airflow_edgesched.planning.search.penalties import raised_for
-from airflow_edgesched.planning.search.reserve import further_rounds, until_on_time
+from airflow_edgesched.planning.search.reserve import further_rounds
 from airflow_edgesched.planning.search.tidying import simulations_for_tidying
 from airflow_edgesched.planning.search_params import Round, SearchPart
 
@@ -109,11 +109,11 @@ class _Rounds:
         self._descent.penalties.follow(result.candidate)
         return result
 
-    def further(self, late: Trial) -> list[Trial]:
+    def further(self, late: Trial) -> Iterator[Trial]:
         """Goes on with a descent that is late, which often needs only its penalties to settle."""
         search, params = self._search, self._search.params.improvement
         if self._wants_moves(params.further, late) or not search.uses(SearchPart.FURTHER_ROUNDS):
-            return []
+            return
         each = int(params.further.share * (search.options.budget.evaluations or 0))
         rounds = further_rounds(
             search,
@@ -123,7 +123,10 @@ class _Rounds:
             [each] * params.most_further,
             lambda trial: self.run(params.further, trial, 1.0),
         )
-        return list(until_on_time(rounds))
+        for trial in rounds:
+            yield trial
+            if trial.candidate.keeps_promises:
+                return
 
     def with_edges(self, trial: Trial, simulations: int) -> Trial:
         violation = trial.candidate.violation

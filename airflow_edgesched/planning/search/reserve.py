@@ -1,6 +1,6 @@
-"""Spends a reserve of simulations where every order found is late, and all the gain is at stake."""
+"""Spends a reserve of simulations where a late DAG stands in the way of a clear gain."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -39,21 +39,30 @@ def further_rounds(
         yield (trial := one_round(trial))
 
 
-def until_on_time(trials: Iterable[Trial]) -> Iterator[Trial]:
-    for trial in trials:
-        yield trial
-        if trial.candidate.keeps_promises:
-            return
-
-
 def moves_from_reserve(
     search: Search, evaluator: Evaluator, trials: Sequence[Trial]
 ) -> list[Trial]:
-    """Goes on from the best order until it keeps every promise."""
-    if (best := best_of(trials)).candidate.keeps_promises:
+    """Goes on from the best late order, while that is clearly shorter than the best one on time.
+
+    A descent can give up much gain for one DAG that a single move would bring back.
+    """
+    best, min_gain = best_of(trials).candidate, search.options.min_gain
+    on_time = best if best.keeps_promises else evaluator.author
+
+    def is_late_but_shorter(trial: Trial) -> bool:
+        if trial.candidate.keeps_promises or trial.candidate.score.deadlocks:
+            return False
+        return evaluator.saves(trial.candidate, on_time, min_gain)
+
+    late = [trial for trial in trials if not trial.candidate.keeps_promises]
+    if not (late and is_late_but_shorter(start := best_of(late))):
         return []
-    purpose = "Bringing late DAGs back on time"
-    return list(until_on_time(rounds_from_reserve(search, evaluator, best, purpose)))
+    found: list[Trial] = []
+    for trial in rounds_from_reserve(search, evaluator, start, "Bringing late DAGs back on time"):
+        found.append(trial)
+        if not is_late_but_shorter(trial):
+            break
+    return found
 
 
 def rounds_from_reserve(
