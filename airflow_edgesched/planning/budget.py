@@ -18,8 +18,8 @@ class Budget:
     evaluations: int | None = None
     """One is a simulation, or a placement. The default suits the size of the work."""
     reserve: int = 0
-    """If every order found leaves a DAG late, this many more may be spent on the best one, and then
-    as many on a cautious order. Only the default budget has any, and only with one does a late
+    """This many more may be spent on a late order that is clearly shorter than those on time, and
+    then as many on a cautious order. Only the default budget has any, and only with one does a late
     descent get further rounds."""
 
     def __post_init__(self) -> None:
@@ -44,7 +44,7 @@ class BudgetParams:
     least_tasks: int = 50
     """Every part counts as having at least this many tasks."""
     reserve: int = 8
-    """The reserve is this many times the budget, as all of the gain is at stake."""
+    """The reserve is this many times the budget, as all of the gain may be at stake."""
 
 
 BUDGET = BudgetParams()

@@ -6,9 +6,12 @@ from airflow_edgesched.scheduling.task import Run
 from airflow_edgesched.scheduling.workload import Workload
 
 
-def recorded(days):
+def recorded(days, runs=None):
     """Each day is a list of the tasks of one run. An id begins with that of its operator."""
-    days = [[replace(t, operator=t.id.split()[0], run="r") for t in day] for day in days]
+    runs = runs or ["r"] * len(days)
+    days = [
+        [replace(t, operator=t.id.split()[0], run=run) for t in day] for day, run in zip(days, runs)
+    ]
     operators = tuple(Operator(name, "d", 1) for name in sorted({t.operator for t in days[0]}))
-    workloads = tuple(Workload.of("day", {}, day, [Run("r", "d")]) for day in days)
+    workloads = tuple(Workload.of("day", {}, day, [Run(day[0].run, "d")]) for day in days)
     return Generator(Deployment("test", (Dag("d"),), operators, workloads), 0.2)

@@ -10,9 +10,10 @@ from tests.planning.records import recorded
 DAYS = np.arange(-14, 0)
 
 
-def tomorrow(logs):
+def tomorrow(logs, runs=None):
     """`logs` has a row for each day. The result has a row for each world, and both have tasks."""
-    generator = recorded([[Task(f"t{n}", s) for n, s in enumerate(day)] for day in np.exp(logs)])
+    days = [[Task(f"t{n}", s) for n, s in enumerate(day)] for day in np.exp(logs)]
+    generator = recorded(days, runs)
     errors = generator.worlds(np.random.default_rng(0), 400).durations.error
     return np.log(generator.durations.centres[-1]) + errors
 
@@ -59,9 +60,22 @@ def test_slow_days_make_no_change_in_a_frequent_task():
     assert (Levels(step, logs, day).moves != 0).mean() < 0.05
 
 
-def test_copies_that_fill_the_days_before_a_dag_began_do_not_hide_its_growth():
+@pytest.mark.parametrize("factor", [0.05, 10])
+@pytest.mark.parametrize(
+    "odd_days", [(9, 10, 11), (9, 11, 13), (5, 6, 10, 12, 13), (2, 6, 11, 12, 13)]
+)
+def test_a_spell_of_odd_days_is_no_new_level(factor, odd_days):
+    logs = noise(0.1, 1)[:, 0]
+    logs[list(odd_days)] += np.log(factor)
+    assert not Levels(np.zeros(14, np.int64), logs, np.arange(14)).moves.any()
+
+
+@pytest.mark.parametrize("copy", ["r{}", "r{} (1)"])
+def test_copies_that_fill_the_days_before_a_dag_began_do_not_hide_its_growth(copy):
     logs = noise(0.05, 20)[-7:] + 0.15 * DAYS[-7:, None]
-    assert np.median(tomorrow(np.concatenate([logs[::-1], logs]))) == pytest.approx(5, abs=0.08)
+    runs = [*map(copy.format, range(6, -1, -1)), *map("r{}".format, range(7))]
+    found = tomorrow(np.concatenate([logs[::-1], logs]), runs)
+    assert np.median(found) == pytest.approx(5, abs=0.08)
 
 
 def test_a_task_that_has_stopped_running_does_not_grow_meanwhile():

@@ -137,7 +137,7 @@ def centres(seconds):
 
 def test_a_rare_long_run_is_kept_and_a_lasting_shift_wins():
     assert round(centres([10, 11, 900, 10, 9, 10, 11])[2]) == 900
-    assert centres([*np.random.default_rng(0).uniform(9.9, 10.1, 9), 50, 52, 51]).min() > 49
+    assert centres([10] * 9 + [50, 52, 51]).min() > 49
 
 
 def test_a_lucky_tie_does_not_hide_a_gain():

@@ -15,14 +15,14 @@ import numpy as np
 from airflow_edgesched.chance import MAD_TO_SIGMA
 from airflow_edgesched.planning.worlds.pooling import Choices, medians
 from airflow_edgesched.scheduling.arithmetic import exp, log
-from airflow_edgesched.scheduling.compiled import Floats, Ints
+from airflow_edgesched.scheduling.compiled import Bools, Floats, Ints
 
 
 class Change(NamedTuple):
     """What is assumed about a kind of change before a task's runs are seen."""
 
     odds: float
-    """A task is this many times as likely to have changed so as to be steady."""
+    """For each steady task, this many have such a change."""
     size: float
     """The change of the logarithm has this standard deviation."""
 
@@ -71,7 +71,7 @@ class Levels:
         for number, (ahead, _) in enumerate(changes, 1):
             moves += np.where(likeliest == number, change[number], 0.0)[days.step] * ahead
         self.moves: Floats = moves[cell]
-        """These take each record to tomorrow's level, by its task's likeliest explanation."""
+        """These take each record to the next run's level, by its task's likeliest explanation."""
         self.open: Ints = np.flatnonzero(np.isfinite(log_odds[1:]).any(axis=0))
         """These tasks have more than one explanation."""
         self._chances = Choices(exp(log_odds - log_odds.max(axis=0)).T[self.open])
@@ -95,7 +95,10 @@ class _Days:
         self._later = last - np.arange(len(step))
         self.until_the_next = day[last] + 1.0 - day
         """A task that has stopped running is not taken to grow meanwhile."""
-        self._logs = self._without_outliers(logs, last)
+        usual, most = self._running_level(logs, last)
+        self._logs = np.clip(logs, usual - most, usual + most)
+        self._may_change = self.count >= 2 * LEVELS.lasting_days
+        self._may_change &= ~self._alternate(logs, usual, most, last)
 
     def before_the_latest(self, days: int) -> Floats:
         lasted = self.count[self.step] - days >= LEVELS.lasting_days
@@ -116,12 +119,29 @@ class _Days:
         doubted = error / (error + change.size**2)
         unexplained = doubted + (1 - doubted) * left / squares
         log_odds = log(change.odds) + log(doubted) / 2 - (count - 1) / 2 * log(unexplained)
-        possible, slope = (spread > 0) & (count >= 2 * LEVELS.lasting_days), slope * (1 - doubted)
+        possible, slope = (spread > 0) & self._may_change, slope * (1 - doubted)
         doubt = np.sqrt(doubted) * change.size * mean_ahead
         return _Explanation(np.where(possible, log_odds, -np.inf), slope, slope * mean_ahead, doubt)
 
-    def _without_outliers(self, logs: Floats, last: Ints) -> Floats:
-        """A running median keeps a level that lasts, and a change hardly widens the daily steps."""
+    def _alternate(self, logs: Floats, around: Floats, most: Floats, last: Ints) -> Bools:
+        """Marks the tasks whose other level is only a spell of heavy or light days.
+
+        Such a spell has a usual day within it, or its days have also come singly before.
+        """
+        usual, is_outlier = medians(self.step, logs)[self.step], logs != self._logs
+        is_usual, is_latest = (np.abs(logs - level) < most for level in (usual, around[last]))
+        in_a_spell = np.abs(around - usual) > most
+        within, singly = (
+            np.bincount(self.step, is_outlier & own)
+            for own in (is_usual & in_a_spell, is_latest & in_a_spell[last])
+        )
+        return (within > 0) | (singly > 1)
+
+    def _running_level(self, logs: Floats, last: Ints) -> tuple[Floats, Floats]:
+        """Returns the median of the days around each, and how far from it a day is an outlier.
+
+        That distance comes from the steps between days, which a change hardly widens.
+        """
         rows, reach = np.arange(len(logs)), LEVELS.lasting_days - 1
         first = last + 1 - self.count[self.step]
         middle = np.minimum(np.maximum(rows, first + reach), last - reach)
@@ -129,5 +149,4 @@ class _Days:
         usual = np.sort(logs[around], axis=0)[reach]
         steps = np.abs(logs - logs[np.where(rows < last, rows + 1, np.maximum(rows - 1, first))])
         sigma = MAD_TO_SIGMA * medians(self.step, steps)[self.step] / np.sqrt(2)
-        most = LEVELS.outlier_sigmas * sigma
-        return np.clip(logs, usual - most, usual + most)
+        return usual, LEVELS.outlier_sigmas * sigma

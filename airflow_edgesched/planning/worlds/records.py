@@ -35,11 +35,12 @@ class Records:
     def _originals(self) -> Ints:
         names = [name for day in self._days for name in ("", *map(recorded_id, day.runs))]
         run, rows = np.unique(names, return_inverse=True)[1][self.run], np.arange(len(self.run))
-        order = np.lexsort((-rows, self.seconds, run, self.step))
-        differs = [np.diff(key[order], prepend=-1) != 0 for key in (self.seconds, run, self.step)]
-        is_new, original = np.any(differs, axis=0), np.empty_like(rows)
-        original[order] = order[is_new][np.cumsum(is_new) - 1]
-        return original
+        keys = (self.step * len(names) + run)[::-1]
+        _, latest, group = np.unique(keys, return_index=True, return_inverse=True)
+        original = rows[::-1][latest][group][::-1]
+        # Days that are made by hand may use one name for different runs.
+        differs = np.bincount(original, self.seconds != self.seconds[original]) > 0
+        return np.where(differs[original], rows, original)
 
     def of_kind(self, *kinds: PhaseKind) -> Bools:
         return np.concatenate([day.of_kind(*kinds) for day in self._days])
