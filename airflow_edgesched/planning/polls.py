@@ -21,6 +21,7 @@ from airflow_edgesched.scheduling.compiled import Bools, Ints
 from airflow_edgesched.scheduling.graph import build_graph, reverse, unrelated_to, with_ancestors
 from airflow_edgesched.scheduling.profile import Profile
 from airflow_edgesched.scheduling.replay import replay, run_times
+from airflow_edgesched.scheduling.simulator import Schedule
 from airflow_edgesched.scheduling.usage import OVERRUN, Limit, limits_of
 from airflow_edgesched.scheduling.workload import Workload, as_edges
 
@@ -123,17 +124,29 @@ class PossiblePolls:
                 starts, ends = schedule.starts, schedule.finishes
                 crowd = limit.tasks[np.isin(operator[limit.tasks], users[polls[users]])]
                 others = limit.tasks[~polls[operator[limit.tasks]] & (day.run_of[limit.tasks] >= 0)]
-                due = np.array([run.due for run in day.runs])
-                until = due + OVERRUN * run_times(day, ends)
-                for task in others.tolist():
-                    run, beside = day.run_of[task], unrelated_to(day.graph, task)
-                    met = crowd[
-                        beside[crowd] & (due[run] <= starts[crowd]) & (starts[crowd] < until[run])
-                    ]
+                for task, met in _meetings(day, schedule, others, crowd):
                     last = met[np.argsort(starts[met], kind="stable")][room:].tolist()
                     last = [poll for poll in last if (dag_of[poll] == dag_of[task]) == own]
                     found += [(task, poll, bool(ends[task] <= starts[poll])) for poll in last]
         return found
+
+
+def _meetings(day: Workload, schedule: Schedule, work: Ints, polls: Ints) -> list[tuple[int, Ints]]:
+    """Returns each task of `work` with the polls that start while its run is under way.
+
+    A quick task that ended before all the work that it met was looking for none of it. It cannot
+    be stuck with a slot, so it is left out.
+    """
+    starts, ends = schedule.starts[polls], schedule.finishes
+    due = np.array([run.due for run in day.runs])
+    until = due + OVERRUN * run_times(day, ends)
+    meetings, may_look = [], np.zeros(len(day), bool)
+    for task in work.tolist():
+        run, beside = day.run_of[task], unrelated_to(day.graph, task)
+        met = polls[beside[polls] & (due[run] <= starts) & (starts < until[run])]
+        may_look[met] |= ends[task] <= ends[met]
+        meetings.append((task, met))
+    return [(task, met[may_look[met]]) for task, met in meetings]
 
 
 def _follow_work(profile: Profile) -> Bools:

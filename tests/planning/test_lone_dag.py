@@ -154,3 +154,21 @@ def test_a_few_listed_runs_are_not_taken_for_all_that_can_happen():
     durations = Generator(Deployment.of(Workload.of("few", {}, tasks)), 0.0)
     steady, varied = np.log(durations.draw(np.random.default_rng(0), 0, 2000)[:, :2]).std(axis=0)
     assert 2 * np.log(pasts[0]).std() < steady < np.log(pasts[1]).std() < varied < 0.6
+
+
+def behind_two_quick_tasks(first_weight):
+    """As written, `second` starts last. `first` has this weight, and the exports have 5."""
+    tasks = [
+        Task("first", 1, {"p": 1}, weight=first_weight),
+        Task("second", 1, {"p": 1}, weight=1),
+        *(Task(f"export_{n}", 300, {"p": 1}, weight=5) for n in range(4)),
+        Task("after_first", 100, {"p": 1}, ["first"], weight=1),
+        Task("after_second", 900, {"p": 1}, ["second"], weight=1),
+    ]
+    plan = plan_for(Workload.of("quick", {"p": 2}, tasks), latency=1.0)
+    return plan.mean_run_time / plan.mean_as_written
+
+
+def test_a_quick_task_that_ends_before_all_work_is_no_poll():
+    assert behind_two_quick_tasks(first_weight=9) < 0.85
+    assert behind_two_quick_tasks(first_weight=2) > 0.95
