@@ -6,6 +6,7 @@ The evaluator turns them into a score. The search needs a slope too, and gets th
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -60,17 +61,10 @@ class Objective:
         self.is_missed = (measures.rank == Rank.DEADLINE) & (measures.shape == MISS)
 
         usual, dags = self.mean_run_time(self.as_written), len(deployment.dags)
-        later = Tolerance.among(dags, usual, deployment.latency)
-        as_written = self.means(self.as_written)
-        self.baseline, self.tolerance = self._limits(later, as_written)
-        nudge = 1e-6 * (as_written + 1)
-        limit, nudged = (
-            np.nan_to_num(np.add(*self._limits(later, own)), posinf=0.0)
-            for own in (as_written, as_written + nudge)
-        )
-        self._limit_slope = np.maximum((nudged - limit) / nudge, 1.0)
-        """A world in which a measure is one higher as written has a limit this much higher. Even a
-        limit that is fixed here must keep up, or the author's own order could count as late."""
+        self._later = later = Tolerance.among(dags, usual, deployment.latency)
+        self._own_limits = self._limits(self.means(self.as_written))
+        """The promises give these baselines and tolerances, before other DAGs' plans count."""
+        self.baseline, self.tolerance = self._own_limits
         if unchanged:
             least = np.min([self.means(scenarios.measure(order)) for order in unchanged], axis=0)
             self.baseline = np.maximum(self.baseline, least - OBJECTIVE.aim * self.tolerance)
@@ -79,14 +73,28 @@ class Objective:
         self.rates = self.worth + (measures.shape == RISK) * OBJECTIVE.miss_penalty * usual
         """One unit of one reading adds this much to the cost, while no DAG is late."""
 
-    def _limits(self, later: Tolerance, as_written: Floats) -> tuple[Floats, Floats]:
+    @cached_property
+    def _limit_slope(self) -> Floats:
+        """A world in which a measure is one higher as written has a limit this much higher.
+
+        Even a limit that is fixed here must keep up, or the author's own order could count as late.
+        """
+        as_written = self.means(self.as_written)
+        nudge = 1e-6 * (as_written + 1)
+        limit, nudged = (
+            np.nan_to_num(baseline + tolerance, posinf=0.0)
+            for baseline, tolerance in (self._own_limits, self._limits(as_written + nudge))
+        )
+        return np.maximum((nudged - limit) / nudge, 1.0)
+
+    def _limits(self, as_written: Floats) -> tuple[Floats, Floats]:
         problem = self.scenarios.problem
         baseline, tolerance = np.empty((2, len(as_written)))
         for promise, at in problem.measures.of_promise.items():
             dags = problem.measures.dag[at]
             allowance = problem.deployment.allowances(dags, as_written[at])
             deadline, usual = problem.profile.deadline[dags], problem.profile.as_written[dags]
-            reference = Reference(as_written[at], deadline, allowance, later, usual)
+            reference = Reference(as_written[at], deadline, allowance, self._later, usual)
             baseline[at], tolerance[at] = promise.baseline(reference), promise.tolerance(reference)
         return baseline, tolerance
 

@@ -97,6 +97,8 @@ class _Days:
         """A task that has stopped running is not taken to grow meanwhile."""
         usual, most = self._running_level(logs, last)
         self._logs = np.clip(logs, usual - most, usual + most)
+        self._deviations = self._logs - self._means(self._logs)[step]
+        self._squares = np.bincount(step, self._deviations**2) + _TINY
         self._may_change = self.count >= 2 * LEVELS.lasting_days
         self._may_change &= ~self._alternate(logs, usual, most, last)
 
@@ -110,18 +112,21 @@ class _Days:
         The odds are those of a regression on one variable with Zellner's prior.
         """
         step, count = self.step, np.maximum(self.count, 1)
-        mean_ahead, mean = (np.bincount(step, own) / count for own in (ahead, self._logs))
-        x, y = mean_ahead[step] - ahead, self._logs - mean[step]
-        spread, squares = np.bincount(step, x * x), np.bincount(step, y * y) + _TINY
+        mean_ahead = self._means(ahead)
+        x, y = mean_ahead[step] - ahead, self._deviations
+        spread = np.bincount(step, x * x)
         slope = np.bincount(step, x * y) / (spread + _TINY)
         left = np.bincount(step, (y - slope[step] * x) ** 2) + _TINY
         error = left / np.maximum(count - 2, 1) / (spread + _TINY)
         doubted = error / (error + change.size**2)
-        unexplained = doubted + (1 - doubted) * left / squares
+        unexplained = doubted + (1 - doubted) * left / self._squares
         log_odds = log(change.odds) + log(doubted) / 2 - (count - 1) / 2 * log(unexplained)
         possible, slope = (spread > 0) & self._may_change, slope * (1 - doubted)
         doubt = np.sqrt(doubted) * change.size * mean_ahead
         return _Explanation(np.where(possible, log_odds, -np.inf), slope, slope * mean_ahead, doubt)
+
+    def _means(self, values: Floats) -> Floats:
+        return np.bincount(self.step, values) / np.maximum(self.count, 1)
 
     def _alternate(self, logs: Floats, around: Floats, most: Floats, last: Ints) -> Bools:
         """Marks the tasks whose other level is only a spell of heavy or light days.
