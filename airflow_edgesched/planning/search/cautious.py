@@ -41,10 +41,11 @@ def _improved(search: Search, evaluator: Evaluator, cautious: Sequence[Trial]) -
     """Searches on from the shortest order that is on time, since it is only a rough guess."""
     on_time = (trial for trial in cautious if trial.candidate.keeps_promises)
     start = min(on_time, key=lambda trial: trial.candidate.seconds, default=None)
-    if start and may_go_on(search, evaluator, start):
+    if start and may_go_on(search, evaluator, start, evaluator.author):
         encoding = Encoding.in_queue(start.candidate.order, search.constraints)
         yield (trial := Trial(evaluator.judge(search.order(encoding), Start.RULE), encoding))
-        yield from rounds_from_reserve(search, evaluator, trial, "Improving a cautious order")
+        purpose = "Improving a cautious order"
+        yield from rounds_from_reserve(search, evaluator, trial, evaluator.author, purpose)
 
 
 def _deadlines_first(search: Search, evaluator: Evaluator, best: Trial) -> Iterator[Ints]:

@@ -119,6 +119,7 @@ class _Rounds:
             search,
             self._evaluator,
             late,
+            self._evaluator.author,
             "Improving a late order",
             [each] * params.most_further,
             lambda trial: self.run(params.further, trial, 1.0),

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from airflow_edgesched.planning.evaluation import Evaluator
+from airflow_edgesched.planning.evaluation import Candidate, Evaluator
 from airflow_edgesched.planning.search.context import Search, Trial, best_of
 from airflow_edgesched.planning.search.local_search import LocalSearch
 from airflow_edgesched.planning.search.penalties import raised_for
@@ -12,27 +12,29 @@ from airflow_edgesched.planning.search.tidying import simulations_for_tidying
 from airflow_edgesched.planning.search_params import SearchPart
 
 
-def may_go_on(search: Search, evaluator: Evaluator, trial: Trial) -> bool:
-    """Whether the budget may grow for this order, there is time left, and a gain is at stake."""
+def may_go_on(search: Search, evaluator: Evaluator, trial: Trial, rival: Candidate) -> bool:
+    """Whether the budget may grow, there is time left, and the order is clearly the shorter."""
     options, candidate = search.options, trial.candidate
     if not (options.budget.reserve and options.use_search) or search.meter.out_of_time:
         return False
-    return not candidate.score.deadlocks and evaluator.saves(
-        candidate, evaluator.author, options.min_gain
-    )
+    return not candidate.score.deadlocks and evaluator.saves(candidate, rival, options.min_gain)
 
 
 def further_rounds(
     search: Search,
     evaluator: Evaluator,
     trial: Trial,
+    rival: Candidate,
     purpose: str,
     simulations: Sequence[int],
     one_round: Callable[[Trial], Trial],
 ) -> Iterator[Trial]:
-    """Yields the result of each round, for which the budget grows by the next of `simulations`."""
+    """Yields the result of each round, for which the budget grows by the next of `simulations`.
+
+    The rounds end once the order is no longer clearly shorter than `rival`.
+    """
     for number, more in enumerate(simulations, 1):
-        if not may_go_on(search, evaluator, trial):
+        if not may_go_on(search, evaluator, trial, rival):
             return
         search.options.say(f"{purpose}, round {number} of up to {len(simulations)}")
         search.meter.add(more)
@@ -46,27 +48,20 @@ def moves_from_reserve(
 
     A descent can give up much gain for one DAG that a single move would bring back.
     """
-    best, min_gain = best_of(trials).candidate, search.options.min_gain
-    on_time = best if best.keeps_promises else evaluator.author
-
-    def is_late_but_shorter(trial: Trial) -> bool:
-        if trial.candidate.keeps_promises or trial.candidate.score.deadlocks:
-            return False
-        return evaluator.saves(trial.candidate, on_time, min_gain)
-
-    late = [trial for trial in trials if not trial.candidate.keeps_promises]
-    if not (late and is_late_but_shorter(start := best_of(late))):
+    if not (late := [trial for trial in trials if not trial.candidate.keeps_promises]):
         return []
+    best, purpose = best_of(trials).candidate, "Bringing late DAGs back on time"
+    on_time = best if best.keeps_promises else evaluator.author
     found: list[Trial] = []
-    for trial in rounds_from_reserve(search, evaluator, start, "Bringing late DAGs back on time"):
+    for trial in rounds_from_reserve(search, evaluator, best_of(late), on_time, purpose):
         found.append(trial)
-        if not is_late_but_shorter(trial):
+        if trial.candidate.keeps_promises:
             break
     return found
 
 
 def rounds_from_reserve(
-    search: Search, evaluator: Evaluator, start: Trial, purpose: str
+    search: Search, evaluator: Evaluator, start: Trial, rival: Candidate, purpose: str
 ) -> Iterator[Trial]:
     """Yields the result of each round of a local search that puts lateness before gain."""
     if not search.uses(SearchPart.RESERVE):
@@ -83,4 +78,4 @@ def rounds_from_reserve(
         return search.judged(evaluator, moved, trial.candidate.start)
 
     simulations = [search.options.budget.reserve // params.rounds] * params.rounds
-    yield from further_rounds(search, evaluator, start, purpose, simulations, moves)
+    yield from further_rounds(search, evaluator, start, rival, purpose, simulations, moves)
