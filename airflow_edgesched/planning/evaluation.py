@@ -267,6 +267,13 @@ class Evaluator:
             helped.any() and saved > max(EVALUATION.clearly * error, (gain + 1e-12) * before)
         )
 
+    def is_a_tie(self, one: Candidate, other: Candidate) -> bool:
+        """Whether both keep their promises, and the luck of the scenarios could decide the rest."""
+        if not one.keeps_promises or one.score[:-1] != other.score[:-1]:
+            return False
+        _, error = self.objective.saving(one.sums, other.sums)
+        return abs(one.score.cost - other.score.cost) <= EVALUATION.clearly * error
+
     def lost(self, candidate: Candidate, other: Candidate) -> Floats:
         """It gives the seconds a day by which each DAG is clearly later than under the other."""
         objective = self.objective

@@ -172,3 +172,17 @@ def behind_two_quick_tasks(first_weight):
 def test_a_quick_task_that_ends_before_all_work_is_no_poll():
     assert behind_two_quick_tasks(first_weight=9) < 0.85
     assert behind_two_quick_tasks(first_weight=2) > 0.95
+
+
+def test_among_like_tasks_no_lucky_order_takes_the_place_of_a_better_start():
+    tasks = [Task(f"part_{n}", 300 + 2 * n, {"p": 1}) for n in range(40)]
+    workload = Workload.of("like", {"p": 36}, tasks)
+    losses = []
+    for seed in range(8):
+        options = replace(OPTIONS, seed=seed, noise=0.25)
+        searched, start = (
+            share_of_default(workload, plan_for(workload, options=own).order)
+            for own in (options, replace(options, use_search=False))
+        )
+        losses.append(searched - start)
+    assert max(losses) < 0.002

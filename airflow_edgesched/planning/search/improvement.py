@@ -19,10 +19,21 @@ from airflow_edgesched.planning.search_params import Round, SearchPart
 
 
 def improve(search: Search, evaluator: Evaluator, starts: Sequence[Trial]) -> list[Trial]:
-    """Searches for weights, and returns the further orders that were judged."""
-    trials, params = list(starts), search.params.improvement
+    """Searches for weights, and returns the further orders that were judged.
+
+    A tie goes to the best start. Where that is hard to beat, as among many like tasks, the search
+    fits the luck of its few scenarios, and one of its rounds may also be lucky at the gate.
+    """
     if not search.options.use_search:
         return []
+    start, found = best_of(starts).candidate, _results_of_rounds(search, evaluator, starts)
+    return [trial for trial in found if not evaluator.is_a_tie(trial.candidate, start)]
+
+
+def _results_of_rounds(
+    search: Search, evaluator: Evaluator, starts: Sequence[Trial]
+) -> list[Trial]:
+    trials, params = list(starts), search.params.improvement
     in_use = next((t for t in starts if t.candidate.start is Start.PLAN_IN_USE), None)
     if in_use and _is_in_front(search, in_use, starts):
         probed = _Rounds(search, evaluator).run(params.probe, in_use, params.probe.share)
