@@ -124,29 +124,32 @@ class PossiblePolls:
                 starts, ends = schedule.starts, schedule.finishes
                 crowd = limit.tasks[np.isin(operator[limit.tasks], users[polls[users]])]
                 others = limit.tasks[~polls[operator[limit.tasks]] & (day.run_of[limit.tasks] >= 0)]
-                for task, met in _meetings(day, schedule, others, crowd):
+                meetings = _meetings(day, schedule, limit.tasks, crowd)
+                for task in others.tolist():
+                    met = meetings[task]
                     last = met[np.argsort(starts[met], kind="stable")][room:].tolist()
                     last = [poll for poll in last if (dag_of[poll] == dag_of[task]) == own]
                     found += [(task, poll, bool(ends[task] <= starts[poll])) for poll in last]
         return found
 
 
-def _meetings(day: Workload, schedule: Schedule, work: Ints, polls: Ints) -> list[tuple[int, Ints]]:
-    """Returns each task of `work` with the polls that start while its run is under way.
+def _meetings(day: Workload, schedule: Schedule, tasks: Ints, polls: Ints) -> dict[int, Ints]:
+    """Returns, for each of a limit's `tasks`, the polls that start while its run is under way.
 
-    A quick task that ended before all the work that it met was looking for none of it. It cannot
-    be stuck with a slot, so it is left out.
+    A quick task that ended before all the tasks that it met, the quick ones too, was looking for
+    none of them. No order on this limit can leave it stuck, so it is left out.
     """
     starts, ends = schedule.starts[polls], schedule.finishes
     due = np.array([run.due for run in day.runs])
     until = due + OVERRUN * run_times(day, ends)
-    meetings, may_look = [], np.zeros(len(day), bool)
-    for task in work.tolist():
-        run, beside = day.run_of[task], unrelated_to(day.graph, task)
-        met = polls[beside[polls] & (due[run] <= starts) & (starts < until[run])]
+    meetings, may_look = {}, np.zeros(len(day), bool)
+    for task in tasks.tolist():
+        meets = unrelated_to(day.graph, task)[polls]
+        if (run := day.run_of[task]) >= 0:
+            meets &= (due[run] <= starts) & (starts < until[run])
+        meetings[task] = met = polls[meets]
         may_look[met] |= ends[task] <= ends[met]
-        meetings.append((task, met))
-    return [(task, met[may_look[met]]) for task, met in meetings]
+    return {task: met[may_look[met]] for task, met in meetings.items()}
 
 
 def _follow_work(profile: Profile) -> Bools:

@@ -13,6 +13,7 @@ from airflow_edgesched.planning.problem import Problem
 from airflow_edgesched.planning.worlds.generator import Generator
 from airflow_edgesched.scheduling.deployment import Deployment
 from airflow_edgesched.scheduling.orders import by_priority, present_weights
+from airflow_edgesched.scheduling.replay import replay
 from airflow_edgesched.scheduling.simulator import simulate
 from airflow_edgesched.scheduling.task import Task
 from airflow_edgesched.scheduling.workload import Workload
@@ -172,6 +173,22 @@ def behind_two_quick_tasks(first_weight):
 def test_a_quick_task_that_ends_before_all_work_is_no_poll():
     assert behind_two_quick_tasks(first_weight=9) < 0.85
     assert behind_two_quick_tasks(first_weight=2) > 0.95
+
+
+def test_a_quick_task_may_be_a_poll_for_another_quick_task():
+    """As written neither check ever waits. Both in front of all else would wait for ever."""
+    published = [f"publish_{n}" for n in range(8)]
+    tasks = [
+        *(Task(name, 15, {"p": 1}, weight=9) for name in published),
+        *(Task(f"export_{n}", 900, {"p": 1}, weight=5) for n in range(4)),
+        Task("check_a", 3, {"p": 1}, weight=8, waits_for=["publish_0"]),
+        Task("check_b", 1, {"p": 1}, weight=2, waits_for=["export_0"]),
+        Task("announce", 300, {}, published, weight=1),
+        *(Task(f"load_{name}", 2500, {}, [f"check_{name}"], weight=1) for name in "ab"),
+    ]
+    recorded = Workload.of("checks", {"p": 2}, [replace(task, waits_for=()) for task in tasks])
+    weights = plan_for(recorded, latency=1.0).order.weights
+    assert replay(Workload.of("checks", {"p": 2}, tasks), weights).makespan < np.inf
 
 
 def test_among_like_tasks_no_lucky_order_takes_the_place_of_a_better_start():
