@@ -43,6 +43,15 @@ def test_a_gain_that_makes_a_dag_later_is_refused_with_its_name():
     assert judge.plan("sL").reason.endswith("make L finish later")
 
 
+def test_orders_tie_only_if_both_are_on_time_and_luck_could_decide():
+    judge = OneSlot(flat("L", 20), flat("a", 1, seconds=10), flat("b", 1, seconds=10))
+    is_a_tie = judge.evaluator.is_a_tie
+    assert is_a_tie(judge("abL"), judge("abL", a=5))
+    assert not is_a_tie(judge("abL"), judge("aLb"))
+    late = OneSlot(flat("L", 6), flat("s", 2))
+    assert not late.evaluator.is_a_tie(late("sL"), late("sL"))
+
+
 def test_a_deadline_that_is_met_outranks_a_dag_that_is_later():
     """as written  LLLLLLss
     planned        ssLLLLLL

@@ -27,6 +27,8 @@ def improve(search: Search, evaluator: Evaluator, starts: Sequence[Trial]) -> li
     if not search.options.use_search:
         return []
     start, found = best_of(starts).candidate, _results_of_rounds(search, evaluator, starts)
+    if search.problem.estimate:  # Its gate has so few scenarios that real gains would be ties.
+        return found
     return [trial for trial in found if not evaluator.is_a_tie(trial.candidate, start)]
 
 

@@ -13,7 +13,7 @@ from airflow_edgesched.planning.search_params import SearchPart
 
 
 def may_go_on(search: Search, evaluator: Evaluator, trial: Trial, rival: Candidate) -> bool:
-    """Whether the budget may grow, there is time left, and the order is clearly the shorter."""
+    """Whether the budget may grow, time is left, and the order is clearly shorter than `rival`."""
     options, candidate = search.options, trial.candidate
     if not (options.budget.reserve and options.use_search) or search.meter.out_of_time:
         return False
