@@ -60,12 +60,13 @@ def test_slow_days_make_no_change_in_a_frequent_task():
     assert (Levels(step, logs, day).moves != 0).mean() < 0.05
 
 
+@pytest.mark.parametrize("sigma", [0, 0.1])
 @pytest.mark.parametrize("factor", [0.05, 10])
 @pytest.mark.parametrize(
     "odd_days", [(9, 10, 11), (9, 11, 13), (5, 6, 10, 12, 13), (2, 6, 11, 12, 13)]
 )
-def test_a_spell_of_odd_days_is_no_new_level(factor, odd_days):
-    logs = noise(0.1, 1)[:, 0]
+def test_a_spell_of_odd_days_is_no_new_level(sigma, factor, odd_days):
+    logs = noise(sigma, 1)[:, 0]
     logs[list(odd_days)] += np.log(factor)
     assert not Levels(np.zeros(14, np.int64), logs, np.arange(14)).moves.any()
 

@@ -95,12 +95,12 @@ class _Days:
         self._later = last - np.arange(len(step))
         self.until_the_next = day[last] + 1.0 - day
         """A task that has stopped running is not taken to grow meanwhile."""
-        usual, most = self._running_level(logs, last)
-        self._logs = np.clip(logs, usual - most, usual + most)
+        around, most = self._running_level(logs, last)
+        self._logs = np.clip(logs, around - most, around + most)
         self._deviations = self._logs - self._means(self._logs)[step]
         self._squares = np.bincount(step, self._deviations**2) + _TINY
         self._may_change = self.count >= 2 * LEVELS.lasting_days
-        self._may_change &= ~self._alternate(logs, usual, most, last)
+        self._may_change &= ~self._has_only_spells(logs, around, most, last)
 
     def before_the_latest(self, days: int) -> Floats:
         lasted = self.count[self.step] - days >= LEVELS.lasting_days
@@ -128,13 +128,13 @@ class _Days:
     def _means(self, values: Floats) -> Floats:
         return np.bincount(self.step, values) / np.maximum(self.count, 1)
 
-    def _alternate(self, logs: Floats, around: Floats, most: Floats, last: Ints) -> Bools:
+    def _has_only_spells(self, logs: Floats, around: Floats, most: Floats, last: Ints) -> Bools:
         """Marks the tasks whose other level is only a spell of heavy or light days.
 
         Such a spell has a usual day within it, or its days have also come singly before.
         """
         usual, is_outlier = medians(self.step, logs)[self.step], logs != self._logs
-        is_usual, is_latest = (np.abs(logs - level) < most for level in (usual, around[last]))
+        is_usual, is_latest = (np.abs(logs - level) <= most for level in (usual, around[last]))
         in_a_spell = np.abs(around - usual) > most
         within, singly = (
             np.bincount(self.step, is_outlier & own)
@@ -151,7 +151,7 @@ class _Days:
         first = last + 1 - self.count[self.step]
         middle = np.minimum(np.maximum(rows, first + reach), last - reach)
         around = np.maximum(middle + np.arange(-reach, reach + 1)[:, None], first)
-        usual = np.sort(logs[around], axis=0)[reach]
+        level = np.sort(logs[around], axis=0)[reach]
         steps = np.abs(logs - logs[np.where(rows < last, rows + 1, np.maximum(rows - 1, first))])
         sigma = MAD_TO_SIGMA * medians(self.step, steps)[self.step] / np.sqrt(2)
-        return usual, LEVELS.outlier_sigmas * sigma
+        return level, LEVELS.outlier_sigmas * sigma
