@@ -66,6 +66,21 @@ def test_none_are_found_where_the_scheduler_holds_tasks_back():
     assert inferred(*(day(n, 64, in_flight=32) for n in range(3))) is None
 
 
+def day_of_slow_starts(number, slots):
+    """Tasks come at random. A start takes half a minute, and now and then two."""
+    random, free, rows = np.random.default_rng(number), [0.0] * slots, []
+    for queued in number * DAY + np.cumsum(random.exponential(20, 2000)):
+        start = max(heapq.heappop(free), queued) + 30 * random.lognormal(0, 0.6)
+        heapq.heappush(free, end := start + random.uniform(20, 100))
+        rows.append((queued, queued, start, end, 1))
+    return TryTable(*np.array(rows).T, *np.full((4, len(rows)), "", object))
+
+
+def test_slow_starts_make_no_queue_and_hide_none():
+    assert inferred(*(day_of_slow_starts(n, 100) for n in range(14))) is None
+    assert inferred(*(day_of_slow_starts(n, 6) for n in range(14))).slots == 6
+
+
 @pytest.mark.parametrize("today", [16, 4])
 def test_the_latest_size_counts_and_each_day_keeps_its_own(today):
     found = inferred(*(day(n, 8) for n in range(6)), day(6, today))

@@ -19,15 +19,9 @@ from airflow_edgesched.history.capacity.parallelism import (
 )
 from airflow_edgesched.history.capacity.pods import infer_launches
 from airflow_edgesched.history.capacity.queue_groups import queue_names, served_as, shared_queues
+from airflow_edgesched.history.capacity.start_ups import StartUp, start_up_of
 from airflow_edgesched.history.capacity.ties import undated_as_recorded
-from airflow_edgesched.history.capacity.workers import (
-    Front,
-    SeenWorkers,
-    StartUp,
-    Workers,
-    infer_workers,
-    start_up_of,
-)
+from airflow_edgesched.history.capacity.workers import Front, SeenWorkers, Workers, infer_workers
 from airflow_edgesched.history.reading import History
 from airflow_edgesched.history.runs.lasting_runs import Lasting
 from airflow_edgesched.history.runs.recorded import RecordedRun, ran
