@@ -78,7 +78,22 @@ def day_of_slow_starts(number, slots):
 
 def test_slow_starts_make_no_queue_and_hide_none():
     assert inferred(*(day_of_slow_starts(n, 100) for n in range(14))) is None
-    assert inferred(*(day_of_slow_starts(n, 6) for n in range(14))).slots == 6
+    assert inferred(*(day_of_slow_starts(n, 6) for n in range(14))).by_day == [6] * 14
+
+
+def batch(number, *args, tasks, **options):
+    return day(number, *args, **options).where(np.arange(tasks))
+
+
+def test_one_slow_start_does_not_hide_a_few_long_waits():
+    days = [batch(n, 4, tasks=12) for n in range(3)] + [batch(3, 3, tasks=7)]
+    days[0].start[0] += 10
+    assert inferred(*days).by_day == [4, 4, 4, 3]
+
+
+def test_the_waits_for_an_autoscaler_are_no_slow_starts():
+    found = inferred(*(batch(n, 16, least=1, delay=600, tasks=20) for n in range(3)))
+    assert (found.by_day, found.scaling.least) == ([16] * 3, 1)
 
 
 @pytest.mark.parametrize("today", [16, 4])

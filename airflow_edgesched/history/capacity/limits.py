@@ -200,7 +200,7 @@ def _workers(
         start_ups[name] = start_up_of(tries)
         unseen = Workers(UNLIMITED, [None] * len(days), 0.0, None, Front.of(tries))
         if name == Executor.KUBERNETES and (launches := infer_launches(tries)):
-            start_ups[name] = StartUp(launches.start_up, start_ups[name].longest)
+            start_ups[name] = replace(start_ups[name], usual=launches.start_up)
             workers[name] = replace(unseen, launch_interval=launches.interval)
         elif found := infer_workers(own_days, tries, known.get(name)):
             workers[name] = found

@@ -6,10 +6,13 @@ import numpy as np
 
 from airflow_edgesched.chance import is_beyond_chance
 from airflow_edgesched.history.runs.tries import TryTable
-from airflow_edgesched.scheduling.compiled import Bools
+from airflow_edgesched.scheduling.compiled import Floats
 
 _BY_CHANCE = 1e-5
-"""Slow start-ups may pass for a queue this often. A refresh tests some hundred sizes and days."""
+"""Waits show a queue if slow start-ups would make as many less often than this. It is so low
+because a refresh tests some hundred pairs of a size and a day."""
+_NEARLY = 0.5
+"""A slow start-up could pass for the usual wait if it takes this share of that wait."""
 
 
 @dataclass(frozen=True)
@@ -19,31 +22,28 @@ class StartUp:
     usual: float
     longest: float
     """A longer time is taken for a wait."""
+    slow: tuple[float, ...] = ()
+    tries: int = 0
+    """Of this many tries with little ahead of them, the `slow` ones took longer all the same."""
+
+    def could_explain(self, seconds: Floats) -> bool:
+        """Whether tasks with these times to start, some of them long, may have met no queue."""
+        waits = seconds[seconds > self.longest]
+        least = _NEARLY * float(np.median(waits))
+        rate = sum(own >= least for own in self.slow) / max(self.tries, 1)
+        return not is_beyond_chance(int((waits >= least).sum()), len(seconds), rate, _BY_CHANCE)
 
 
 def start_up_of(tries: TryTable) -> StartUp:
+    """It goes by the tasks that were queued when little else was, as few of them met a queue."""
     if not len(tries.end):
         return StartUp(0.0, 0.0)
-    calm = (tries.start - tries.queued)[_is_calm(tries)]
+    seconds = tries.start - tries.queued
+    is_calm = tries.ahead < max(tries.running(tries.start).max() / 4, 1)
+    calm = seconds[is_calm]
     longest = 4 * float(np.percentile(calm, 20)) + 2  # Most pods differ by less than this.
-    return StartUp(float(np.median(calm[calm <= longest])), longest)
-
-
-class SlowStarts:
-    """The tries that took long to start with no crowd ahead of them, as some pods do."""
-
-    def __init__(self, tries: TryTable, start_up: StartUp) -> None:
-        calm = tries.where(is_calm := _is_calm(tries))
-        self._ahead = tries.ahead[is_calm]
-        self._is_slow = calm.start - calm.queued > start_up.longest
-
-    def could_explain(self, waited: Bools, slots: int) -> bool:
-        """Whether as many of the tasks behind `slots` others might be slow with no such limit."""
-        is_slow = self._is_slow[self._ahead < slots]
-        rate = is_slow.sum() / max(len(is_slow), 1)
-        return not is_beyond_chance(int(waited.sum()), len(waited), rate, _BY_CHANCE)
-
-
-def _is_calm(tries: TryTable) -> Bools:
-    """Marks the tries that were queued when little else was, so that they met no queue."""
-    return tries.ahead < max(tries.running(tries.start).max(initial=0) / 4, 1)
+    # A slow start-up comes singly, where a queue holds up one task after another.
+    is_long = np.pad(seconds > longest, 1)
+    slow = seconds[is_calm & is_long[1:-1] & ~is_long[:-2] & ~is_long[2:]]
+    usual = float(np.median(calm[calm <= longest]))
+    return StartUp(usual, longest, tuple(slow.tolist()), len(calm))

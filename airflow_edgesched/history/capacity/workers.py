@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from airflow_edgesched.history.capacity.start_ups import SlowStarts, StartUp, start_up_of
+from airflow_edgesched.history.capacity.start_ups import StartUp, start_up_of
 from airflow_edgesched.history.runs.tries import TryTable
 from airflow_edgesched.scheduling.compiled import Floats
 from airflow_edgesched.scheduling.queues import Scaling
@@ -85,12 +85,11 @@ def infer_workers(
     What is `known` from earlier days counts if no task has had to wait on these.
     """
     start_up = start_up_of(everything)
-    slow = SlowStarts(everything, start_up)
-    found = [_limit(d, start_up, slow) or _limit_after_scaling(d, start_up, slow) for d in days]
+    found = [_limit(day, start_up) or _limit_after_scaling(day, start_up) for day in days]
     by_day = [limit and limit[0] for limit in found]
     latest, limit = max(((at, own) for at, own in enumerate(found) if own), default=(-1, None))
     # Few tasks may wait on each day, and enough on all of them.
-    if limit is None and known is None and (limit := _limit(everything, start_up, slow)):
+    if limit is None and known is None and (limit := _limit(everything, start_up)):
         latest = len(days) - 1
     seen = SeenWorkers(limit[0], max(_hosts(days[latest])), limit[1]) if limit else known
     if seen is None:
@@ -138,7 +137,7 @@ def _most_running(tries: TryTable) -> int:
     return int(np.percentile(tries.running(tries.start), 99, method="higher"))
 
 
-def _limit(tries: TryTable, start_up: StartUp, slow: SlowStarts) -> tuple[int, float] | None:
+def _limit(tries: TryTable, start_up: StartUp) -> tuple[int, float] | None:
     """The slots and the time of a hand-over, if the day's starts agree with such a queue."""
     most, ahead, ends = _most_running(tries), tries.ahead, np.sort(tries.end)
     place = np.argsort(np.argsort(tries.start, kind="stable"))
@@ -146,23 +145,22 @@ def _limit(tries: TryTable, start_up: StartUp, slow: SlowStarts) -> tuple[int, f
     for slots in range(max(most, 1), most + most // 4 + 2):
         behind = (ahead >= slots) & (place >= slots)
         gaps = tries.start[behind] - ends[place[behind] - slots]
-        waited = (tries.start - tries.queued)[behind] > start_up.longest
+        seconds = (tries.start - tries.queued)[behind]
+        waited = seconds > start_up.longest
         handed_over = (gaps >= 0) & (gaps <= 2 * start_up.longest + _LINGERING)
         agree = waited.sum() >= _ENOUGH_WAITS and handed_over[waited].mean() >= _AGREEING
-        if agree and not slow.could_explain(waited, slots):
+        if agree and not start_up.could_explain(seconds):
             return slots, float(gaps[waited & handed_over].mean())
     return None
 
 
-def _limit_after_scaling(
-    tries: TryTable, start_up: StartUp, slow: SlowStarts
-) -> tuple[int, float] | None:
+def _limit_after_scaling(tries: TryTable, start_up: StartUp) -> tuple[int, float] | None:
     """Where more workers come late, most tasks have waited for the first few alone."""
     waited = np.flatnonzero(tries.start - tries.queued > start_up.longest)
     if not len(waited) or not 0 < (least := int(tries.ahead[waited[0]])) < _most_running(tries):
         return None
     beyond = tries.start[tries.running(tries.start) > least]
-    first = _limit(tries.where(tries.start < beyond.min()), start_up, slow)
+    first = _limit(tries.where(tries.start < beyond.min()), start_up)
     return (_most_running(tries), first[1]) if first and first[0] == least else None
 
 
