@@ -14,6 +14,7 @@ of the same DAG would have drawn the edge.
 
 from collections import Counter
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,6 +39,15 @@ class PollParams:
 
 
 POLLS = PollParams()
+
+
+class _Meeting(NamedTuple):
+    task: int
+    poll: int
+    was_before: bool
+    """The task had ended when the poll started."""
+    may_block: bool
+    """This poll, and enough before it to fill the limit, may have been looking for something."""
 
 
 class PossiblePolls:
@@ -100,19 +110,19 @@ class PossiblePolls:
         ]
         verdicts: dict[tuple[int, int], list[bool]] = {}
         for found, operator in zip(by_day, deployment.operator_of):
-            for supplier, poll, was_before in found:
+            for supplier, poll, was_before, _ in found:
                 verdicts.setdefault((operator[supplier], operator[poll]), []).append(was_before)
         always = {pair for pair, seen in verdicts.items() if np.mean(seen) >= POLLS.always}
+        blocking = ([(m.task, m.poll) for m in found if m.may_block] for found in by_day)
         return [
-            as_edges([(a, b) for a, b, _ in found if (operator[a], operator[b]) in always])
-            for found, operator in zip(by_day, deployment.operator_of)
+            as_edges([(a, b) for a, b in found if (operator[a], operator[b]) in always])
+            for found, operator in zip(blocking, deployment.operator_of)
         ]
 
-    def _on_day(self, day: Workload, operator: Ints, own: bool) -> list[tuple[int, int, bool]]:
+    def _on_day(self, day: Workload, operator: Ints, own: bool) -> list[_Meeting]:
         """It lists the tasks whose run is under way when polls could take the last of their slots.
 
-        Each comes with such a poll, and with whether it had ended when that started. With `own`
-        the two are of one DAG, and otherwise of two.
+        Each comes with such a poll. With `own` the two are of one DAG, and otherwise of two.
         """
         polls, dag_of = self.within_dag if own else self.across_dags, self._profile.dag_of[operator]
         found, schedule = [], None
@@ -124,32 +134,37 @@ class PossiblePolls:
                 starts, ends = schedule.starts, schedule.finishes
                 crowd = limit.tasks[np.isin(operator[limit.tasks], users[polls[users]])]
                 others = limit.tasks[~polls[operator[limit.tasks]] & (day.run_of[limit.tasks] >= 0)]
-                meetings = _meetings(day, schedule, limit.tasks, crowd)
+                meetings, may_look = _meetings(day, schedule, limit.tasks, crowd)
                 for task in others.tolist():
-                    met = meetings[task]
-                    last = met[np.argsort(starts[met], kind="stable")][room:].tolist()
-                    last = [poll for poll in last if (dag_of[poll] == dag_of[task]) == own]
-                    found += [(task, poll, bool(ends[task] <= starts[poll])) for poll in last]
+                    met = meetings[task][np.argsort(starts[meetings[task]], kind="stable")]
+                    may_block = may_look[met] & (may_look[met].cumsum() > room)
+                    found += [
+                        _Meeting(task, poll, bool(ends[task] <= starts[poll]), blocks)
+                        for poll, blocks in zip(met[room:].tolist(), may_block[room:].tolist())
+                        if (dag_of[poll] == dag_of[task]) == own
+                    ]
         return found
 
 
-def _meetings(day: Workload, schedule: Schedule, tasks: Ints, polls: Ints) -> dict[int, Ints]:
-    """Returns, for each of a limit's `tasks`, the polls that start while its run is under way.
+def _meetings(
+    day: Workload, schedule: Schedule, tasks: Ints, quick: Ints
+) -> tuple[dict[int, Ints], Bools]:
+    """Returns, for each of a limit's `tasks`, the `quick` ones that start during its run.
 
-    A quick task that ended before all the tasks that it met, the quick ones too, was looking for
-    none of them. No order on this limit can leave it stuck, so it is left out.
+    It also marks the quick tasks that may have been looking for one that they met, since that one
+    had ended when they did. No order on this limit can leave the others stuck.
     """
-    starts, ends = schedule.starts[polls], schedule.finishes
+    starts, ends = schedule.starts[quick], schedule.finishes
     due = np.array([run.due for run in day.runs])
     until = due + OVERRUN * run_times(day, ends)
     meetings, may_look = {}, np.zeros(len(day), bool)
     for task in tasks.tolist():
-        meets = unrelated_to(day.graph, task)[polls]
+        meets = unrelated_to(day.graph, task)[quick]
         if (run := day.run_of[task]) >= 0:
             meets &= (due[run] <= starts) & (starts < until[run])
-        meetings[task] = met = polls[meets]
+        meetings[task] = met = quick[meets]
         may_look[met] |= ends[task] <= ends[met]
-    return {task: met[may_look[met]] for task, met in meetings.items()}
+    return meetings, may_look
 
 
 def _follow_work(profile: Profile) -> Bools:

@@ -9,10 +9,12 @@ from hypothesis import strategies as st
 from airflow_edgesched.planning.budget import Budget
 from airflow_edgesched.planning.options import PlanOptions
 from airflow_edgesched.planning.planner import make_plan
+from airflow_edgesched.planning.polls import PossiblePolls
 from airflow_edgesched.planning.problem import Problem
 from airflow_edgesched.planning.worlds.generator import Generator
 from airflow_edgesched.scheduling.deployment import Deployment
 from airflow_edgesched.scheduling.orders import by_priority, present_weights
+from airflow_edgesched.scheduling.profile import Profile
 from airflow_edgesched.scheduling.replay import replay
 from airflow_edgesched.scheduling.simulator import simulate
 from airflow_edgesched.scheduling.task import Task
@@ -173,6 +175,21 @@ def behind_two_quick_tasks(first_weight):
 def test_a_quick_task_that_ends_before_all_work_is_no_poll():
     assert behind_two_quick_tasks(first_weight=9) < 0.85
     assert behind_two_quick_tasks(first_weight=2) > 0.95
+
+
+def test_one_late_day_makes_no_poll_of_a_task_that_goes_first_on_the_others():
+    def with_quick_tasks_at(release):
+        tasks = [
+            *(Task(f"quick_{n}", n, {"p": 1}, weight=10 - n, release=release) for n in (1, 2)),
+            *(Task(f"export_{n}", 300, {"p": 1}, weight=5) for n in range(4)),
+            *(Task(f"load_{n}", 900, {"p": 1}, [f"quick_{n}"], weight=1) for n in (1, 2)),
+        ]
+        return Deployment.of(Workload.of("quick", {"p": 2}, tasks), "weights", 1.0)
+
+    usual, late = with_quick_tasks_at(0), with_quick_tasks_at(400)
+    assert PossiblePolls(Profile(late)).suppliers.any()
+    fortnight = replace(usual, days=13 * usual.days + late.days)
+    assert not PossiblePolls(Profile(fortnight)).suppliers.any()
 
 
 def test_a_quick_task_may_be_a_poll_for_another_quick_task():
